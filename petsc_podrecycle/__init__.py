@@ -1,0 +1,8 @@
+"""POD-augmented CG for PETSc: a drop-in for CG on sequences of positive definite systems."""
+
+from .clients import options, release_space
+from .ksp import PODRecycle
+from .report import SolveReport
+
+__all__ = ["PODRecycle", "SolveReport", "options", "release_space"]
+__version__ = "0.1.0"

@@ -1,0 +1,33 @@
+"""The array type and the Hermitian products that every layer uses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().T
+
+
+def inner(block: Array, vector: Array) -> Array:
+    """Bᴴ v over the local rows, without a conjugated copy of B."""
+    return np.asarray(vector.conj() @ block).conj()
+
+
+def padded(matrix: Array, rows: int, columns: int) -> Array:
+    """The matrix in the top left corner of zeros."""
+    result = np.zeros((rows, columns), matrix.dtype)
+    result[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return result
+
+
+def with_identity(matrix: Array, count: int) -> Array:
+    """diag(matrix, I), with an identity of size `count`."""
+    result = padded(matrix, matrix.shape[0] + count, matrix.shape[1] + count)
+    result[matrix.shape[0] :, matrix.shape[1] :] = np.eye(count)
+    return result

@@ -1,0 +1,78 @@
+"""The output matrix C of the metric CᴴC."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import capi
+from .arrays import Array
+from .binary import read_header
+from .owned import owned
+from .team import Team
+
+OUTPUT_MATRIX = "podrecycle_output_matrix"
+
+
+def attach_output_matrix(ksp: PETSc.KSP, source: Any, layout: tuple[int, ...]) -> None:
+    """Compose C with the KSP, which then destroys it. `source` is a Mat, a path or None."""
+    if source is None or (isinstance(source, str) and ksp.getAttr(OUTPUT_MATRIX) == (source, layout)):
+        return
+    with owned(
+        _load(source, layout, ksp.getComm()) if isinstance(source, str) else copy.copy(source)
+    ) as matrix:
+        _require_width(matrix.getSize()[1], layout, "the Mat")
+        if tuple(matrix.getOwnershipRangesColumn().tolist()) != layout:
+            raise ValueError(
+                "-ksp_podrecycle_output_matrix: its columns must be distributed like the solution"
+            )
+        ksp.compose(OUTPUT_MATRIX, matrix)
+    ksp.setAttr(OUTPUT_MATRIX, (source, layout) if isinstance(source, str) else None)
+
+
+def _require_width(width: int, layout: tuple[int, ...], origin: str) -> None:
+    if width != layout[-1]:
+        raise ValueError(
+            f"-ksp_podrecycle_output_matrix: {origin} has {width} columns, "
+            f"but the system has {layout[-1]} unknowns"
+        )
+
+
+def _load(path: str, layout: tuple[int, ...], comm: PETSc.Comm) -> PETSc.Mat:
+    try:
+        header = Team(comm.tompi4py()).on_root(read_header, path, "matrix")
+    except ValueError as error:
+        raise ValueError(f"-ksp_podrecycle_output_matrix: {error}") from None
+    _require_width(header.columns, layout, path)
+    if not header.is_native:
+        raise ValueError(
+            f"-ksp_podrecycle_output_matrix: {path} has another index or scalar type than this PETSc"
+        )
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(
+        ((PETSc.DECIDE, header.rows), (layout[comm.rank + 1] - layout[comm.rank], header.columns))
+    )
+    matrix.setType("dense" if header.is_dense else "aij")
+    with owned(capi.open_binary(path, "r", comm)) as viewer:
+        return matrix.load(viewer)
+
+
+def _stacked_factor(upper: Array, lower: Array) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack([upper, lower]), mode="r"))
+
+
+def output_factor(output_matrix: PETSc.Mat, columns: Array, team: Team) -> Array:
+    """R with Rᴴ R = (C Z)ᴴ (C Z), valid on rank 0. A tree of QRs, so C may have any number of rows."""
+    source, target = output_matrix.createVecs()
+    outputs = np.zeros((target.getLocalSize() + 1, columns.shape[1]), columns.dtype)  # never empty
+    for i, column in enumerate(columns.T):
+        source.array[:] = column
+        team.attempt(output_matrix.mult, source, target)
+        outputs[1:, i] = target.array_r
+    source.destroy()
+    target.destroy()
+    factor = team.everywhere(_stacked_factor, outputs[:1], outputs[1:])
+    return team.comm.reduce(factor, op=_stacked_factor)  # type: ignore[no-any-return]

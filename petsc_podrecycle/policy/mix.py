@@ -1,0 +1,76 @@
+"""How many solutions, slow modes and POD modes `auto` keeps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..truncation.blend import Mix
+from .costs import Costs
+
+JUDGED = 6  # recent solutions on which the worth of older ones is measured; covers a Newton cycle
+SPARE_SOLUTIONS = 6  # kept beyond the proven number, so that a longer memory can prove itself
+FIRST_SOLUTIONS = 12
+# With d modes, iterations per digit go as (d + OFFSET)^-DECAY. Weyl's law gives 1/3 in three dimensions
+# and 1/2 in two; modes that were learned on other matrices gain a little less.
+OFFSET, DECAY = 4, 0.3
+POD_SHARE = 0.2  # of the modes
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What the next solve should look like if the space stays as it is."""
+
+    costs: Costs
+    iterations: float
+    iterations_per_digit: float
+    digits: float
+    mix: Mix | None
+
+
+def predicted_digits(history: Array, count: int, at_most: float) -> Array:
+    """For s = 0 … count, the digits of a recent solution that the s before it predict, on average."""
+    gains = np.zeros((min(JUDGED, history.shape[1]), count + 1))
+    for newest, gain in enumerate(gains):
+        solution, earlier = history[:, newest], history[:, newest + 1 : newest + 1 + count]
+        # The last column of R holds the solution's parts along the earlier ones, then the rest.
+        parts = abs(np.linalg.qr(np.column_stack([earlier, solution]), mode="r")[:, -1]) ** 2
+        left = np.cumsum(parts[::-1])[::-1]
+        if left[0] > 0:
+            digits = -0.5 * np.log10(np.maximum(left / left[0], 100.0**-at_most))
+            gain[:] = np.pad(digits, (0, count + 1 - len(digits)), mode="edge")
+    return np.asarray(gains.mean(axis=0))
+
+
+def _slowdown(modes: Array, outlook: Outlook) -> Array:
+    present = 0 if outlook.mix is None else outlook.mix.size - outlook.mix.solutions
+    return np.asarray(((modes + OFFSET) / (present + OFFSET)) ** -DECAY)
+
+
+def affordable_modes(room: int, solutions: int, outlook: Outlook) -> int:
+    """The number of modes, up to `room`, that minimises the modelled cost of a solve."""
+    modes = np.arange(room + 1)
+    iterations = outlook.iterations * _slowdown(modes, outlook)
+    return int(np.argmin(iterations + outlook.costs.overhead(solutions + modes, iterations)))
+
+
+def choose_mix(keep: int, history: Array, outlook: Outlook) -> Mix:
+    """`history` holds the solutions in A-orthonormal coordinates, newest first."""
+    most = max(1, 2 * keep // 3)
+    present = 0 if outlook.mix is None else min(most, outlook.mix.solutions)
+    gains = predicted_digits(history, most, outlook.digits)
+    solutions, modes = np.ogrid[: most + 1, : keep + 1]
+    saved = outlook.iterations_per_digit * (gains - gains[present])[:, None]
+    iterations = np.maximum(0, outlook.iterations - saved) * _slowdown(modes, outlook)
+    cost = iterations + outlook.costs.overhead(solutions + modes, iterations)
+    proven = np.where(solutions + modes <= keep, cost, np.inf).min(axis=1).argmin()
+    # What is dropped cannot come back, so keep all at first and then shrink by one at a time.
+    known = history.shape[1]
+    wanted = known if known <= FIRST_SOLUTIONS else max(int(proven) + SPARE_SOLUTIONS, present - 1)
+    wanted = min(wanted, known, most)
+    count = affordable_modes(keep - wanted, wanted, outlook)
+    if outlook.mix is not None:
+        count = min(keep - wanted, max(count, outlook.mix.size - outlook.mix.solutions - 2))
+    return Mix(wanted + count, wanted, count - int(POD_SHARE * count))

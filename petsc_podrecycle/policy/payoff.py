@@ -1,0 +1,78 @@
+"""When `auto` stands aside, and when it comes back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..truncation.blend import Mix
+from .costs import Costs
+from .mix import Outlook
+
+MEMORY = 0.8  # weight of the past in the running sums
+DOUBTFUL = 0.75  # of plain CG's cost: above it, the saving is checked against a fresh plain solve
+FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 16, 7
+GRACE = 4  # solves in which to learn a sequence that has changed
+
+
+@dataclass
+class Experience:
+    """Running figures of a sequence. A digit is a tenfold fall of the residual.
+
+    Recycling is weighed against plain CG by cost per digit. Before giving up, `auto` runs one plain
+    solve, because the sequence itself may have grown harder.
+    """
+
+    mix: tuple[int, int, int] | None = None
+    iterations: float = 0.0  # running mean over recycled solves
+    stage3_iterations: float = 0.0  # running sums
+    stage3_digits: float = 0.0
+    cost: float = 0.0
+    digits: float = 0.0
+    plain_cost_per_digit: float = 0.0
+    recycled_solves: int = 0  # since the last plain one
+    checks_passed: int = 0
+    failures: int = 0
+    resting: bool = False
+    rested: int = 0
+    grace: int = 0
+
+    def outlook(self, costs: Costs, iterations: int, digits: float) -> Outlook:
+        """`iterations` and `digits` are those of the running solve."""
+        per_digit = self.stage3_iterations / self.stage3_digits if self.stage3_digits else 0.0
+        mix = None if self.mix is None else Mix(*self.mix)
+        return Outlook(costs, self.iterations or iterations, per_digit, digits, mix)
+
+    def note_plain(self, iterations: int, digits: float, is_related: bool) -> None:
+        """`is_related`: this system resembles the one before."""
+        past = self.plain_cost_per_digit if self.rested else iterations / digits
+        self.plain_cost_per_digit = (past + iterations / digits) / 2
+        self.recycled_solves = 0
+        if not self.resting:
+            return
+        if self.rested == 0 and self.cost < 0.95 * self.plain_cost_per_digit * self.digits:
+            self.resting, self.checks_passed = False, min(self.checks_passed + 1, MAX_DOUBLINGS)
+            return
+        self.rested += 1
+        if self.rested >= (1 if is_related else FIRST_REST) * 2**self.failures:
+            self.resting, self.failures = False, min(self.failures + 1, MAX_DOUBLINGS)
+            self.cost = self.digits = self.rested = self.checks_passed = 0
+            self.grace = GRACE * is_related
+
+    def note_recycled(self, iterations: int, overhead: float, digits: float, stage3_digits: float) -> None:
+        self.iterations = (
+            MEMORY * self.iterations + (1 - MEMORY) * iterations if self.iterations else iterations
+        )
+        self.stage3_iterations = MEMORY * self.stage3_iterations + iterations
+        self.stage3_digits = MEMORY * self.stage3_digits + stage3_digits
+        self.cost = MEMORY * self.cost + iterations + overhead
+        self.digits = MEMORY * self.digits + digits
+        self.recycled_solves += 1
+        plain = self.plain_cost_per_digit * self.digits
+        if self.cost <= DOUBTFUL * plain:
+            self.failures = self.grace = 0
+        elif self.grace:
+            self.grace -= 1
+        elif self.cost > plain and (self.recycled_solves > 1 or self.cost > 1.25 * plain):
+            self.resting = True
+        else:
+            self.resting = self.recycled_solves >= FIRST_CHECK * 2**self.checks_passed

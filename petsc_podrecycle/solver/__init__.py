@@ -1,0 +1,1 @@
+"""Augmented PCG and the three stages built from it."""

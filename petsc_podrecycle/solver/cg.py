@@ -1,0 +1,124 @@
+"""Augmented preconditioned CG, one step at a time. Stage 2, stage 3 and the inner iteration use it."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array, inner
+from .basis import ConjugateBasis
+from .operator import Operator, Vector
+
+NAN_OR_INF = -9  # KSP_DIVERGED_NANORINF; petsc4py's name for it depends on the version
+Reason = PETSc.KSP.ConvergedReason
+
+
+class Breakdown(Exception):
+    """CG cannot go on. Raised from reduced scalars only, so on all ranks at once."""
+
+    def __init__(self, reason: int) -> None:
+        self.reason = reason
+
+
+class AugmentedCG:
+    """Minimises the energy error over `bases` plus a Krylov space, updating `residual` in place.
+
+    Each direction is made A-orthogonal to the bases. With `short`, CG's recurrence does the same for
+    the earlier directions; without, the caller appends them to one of the bases. An iteration makes
+    two reductions. Like PETSc's CG, it accepts A or M of either sign, but no change of sign.
+    """
+
+    def __init__(
+        self,
+        operator: Operator,
+        precondition: Callable[[Vector, Vector], None],
+        residual: Vector,
+        solution: PETSc.Vec | None,
+    ) -> None:
+        self._operator, self._team = operator, operator.team
+        # `precondition` is a method of this object's owner; a cycle would hold vectors past the solve.
+        self._precondition: Any = weakref.WeakMethod(precondition)
+        self.residual, self._solution = residual, solution
+        self.direction, self.image, self._preconditioned = (operator.vector() for _ in range(3))
+        self.restart((), short=True)
+
+    def restart(self, bases: Sequence[ConjugateBasis], short: bool) -> None:
+        """Forget the recurrence. Call it too after a change to the residual from outside."""
+        self.bases, self.short = bases, short
+        self.rho = self.gamma = self._previous_rho = self.beta = self.drift = 0.0
+        self.alpha: complex = 0.0
+        self.coefficients: list[Array] = []
+        self._is_preconditioned = False
+
+    def _solve_each(self, joined: Array) -> list[Array]:
+        result, start = [], 0
+        for basis in self.bases:
+            result.append(basis.solve(joined[start : start + basis.size]))
+            start += basis.size
+        return result
+
+    def project(self) -> list[Array]:
+        """The Galerkin correction: x <- x + B c, r <- r − A B c with BᴴAB c = Bᴴr. Returns each c."""
+        residual, update = self.residual, self._preconditioned
+        summed = self._team.sum_arrays(*(inner(basis.vectors, residual.array) for basis in self.bases))
+        corrections = self._solve_each(summed)
+        for basis, correction in zip(self.bases, corrections):
+            residual.array -= basis.images @ correction
+            if self._solution is not None:
+                update.assign(basis.vectors @ correction)
+                if self._operator.null_space:
+                    self._operator.null_space.remove(update.vec)
+                self._solution.axpy(1.0, update.vec)
+        residual.changed()
+        self._is_preconditioned = False
+        return corrections
+
+    def precondition(self) -> Vector:
+        """z <- M⁻¹ r, with ρ = rᴴz and the parts c of z in the bases, once for each residual."""
+        z = self._preconditioned
+        if not self._is_preconditioned:
+            self._precondition()(self.residual, z)
+            rho = np.vdot(self.residual.array, z.array)
+            summed = self._team.sum_arrays(*(inner(basis.images, z.array) for basis in self.bases), [rho])
+            self.rho, self.coefficients = float(summed[-1].real), self._solve_each(summed)
+            self._is_preconditioned = True
+        return z
+
+    def step(self) -> None:
+        z, p, w, r = self.precondition(), self.direction, self.image, self.residual
+        _require_sign(self.rho, self._previous_rho, Reason.DIVERGED_INDEFINITE_PC)
+        self.digits_gained = math.log10(self._previous_rho / self.rho) / 2 if self._previous_rho else 0.0
+        self.beta = self.rho / self._previous_rho if self.short and self._previous_rho else 0.0
+        if self.beta:
+            p.vec.aypx(self.beta, z.vec)  # p <- z + β p
+        else:
+            z.vec.copy(p.vec)
+        for basis, coefficients in zip(self.bases, self.coefficients):
+            p.array -= basis.vectors @ coefficients  # p <- p − B c
+            p.changed()
+        self._operator.apply(p.vec, w.vec)  # w <- A p
+
+        # pᴴr equals ρ while r is orthogonal to the bases, and is the safe step length when it is not.
+        if self.bases:
+            gamma, descent = self._team.sum(np.vdot(p.array, w.array), np.vdot(p.array, r.array))
+        else:
+            (gamma,), descent = self._team.sum(np.vdot(p.array, w.array)), self.rho
+        _require_sign(gamma.real, self.gamma, Reason.DIVERGED_INDEFINITE_MAT)
+        self.gamma, self.drift = gamma.real, abs(descent / self.rho - 1)
+        self.alpha = descent / self.gamma
+        if self._solution is not None:
+            self._solution.axpy(self.alpha, p.vec)  # x <- x + α p
+        r.vec.axpy(-self.alpha, w.vec)  # r <- r − α w
+        self._previous_rho, self._is_preconditioned = self.rho, False
+
+
+def _require_sign(value: float, previous: float, reason: int) -> None:
+    if not math.isfinite(value):
+        raise Breakdown(NAN_OR_INF)
+    if value == 0 or (previous != 0 and (value < 0) != (previous < 0)):
+        raise Breakdown(reason)

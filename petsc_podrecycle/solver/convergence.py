@@ -1,0 +1,64 @@
+"""The KSP's norm, monitors, history and convergence test."""
+
+from __future__ import annotations
+
+import math
+
+from petsc4py import PETSc
+
+from .cg import AugmentedCG, Reason
+from .operator import Operator
+
+Norm = PETSc.KSP.NormType
+
+
+class Convergence:
+    """Reports to the KSP as PETSc's CG does: once for the user's guess, then once an iteration."""
+
+    def __init__(self, ksp: PETSc.KSP, operator: Operator) -> None:
+        self._ksp, self._operator, self._team = ksp, operator, operator.team
+        self._norm_type = ksp.getNormType()
+        self.uses_true_norm = self._norm_type == Norm.UNPRECONDITIONED
+        self.has_norm = self._norm_type != Norm.NONE
+        self._rtol, self._atol, _, self.max_iterations = ksp.getTolerances()
+        self.target = 0.0
+
+    def measure(self, cg: AugmentedCG) -> float:
+        if self.uses_true_norm:
+            return self._operator.norm(cg.residual.array)
+        if not self.has_norm:
+            return 0.0
+        preconditioned = cg.precondition()
+        if self._norm_type == Norm.NATURAL:
+            return math.sqrt(abs(cg.rho))
+        return self._operator.norm(preconditioned.array)
+
+    def aim(self, reference: float) -> None:
+        """Predict the default test's threshold. It steers the work; only the test itself ends it."""
+        self.target = max(self._rtol * reference, self._atol)
+
+    def report(self, iteration: int, norm: float) -> int:
+        ksp = self._ksp
+        norm = math.inf if math.isnan(norm) else norm  # petsc4py refuses NaN
+        ksp.setIterationNumber(iteration)
+        ksp.setResidualNorm(norm)
+        ksp.logConvergenceHistory(norm)
+        self._team.attempt(ksp.monitor, iteration, norm)
+        return self.test(iteration, norm)
+
+    def test(self, iteration: int, norm: float) -> int:
+        reason = self._team.attempt(self._ksp.callConvergenceTest, iteration, norm)
+        if reason is None:  # it raised here: follow the other ranks to the next reduction
+            return int(Reason.CONVERGED_RTOL) if norm <= self.target else 0
+        return int(reason)
+
+    def accept_projection(self, norm: float) -> int:
+        """The converged reason if stages 1 and 2 alone pass the test, else 0."""
+        if not (self.has_norm and norm <= self.target):
+            return 0
+        # Asked as iteration 1, because iteration 0 would reset the reference of rtol.
+        reason = self.test(1, norm)
+        if reason <= 0 or reason == Reason.CONVERGED_ITS:
+            return 0
+        self._ksp.setResidualNorm(norm)
+        return reason

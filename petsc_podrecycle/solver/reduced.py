@@ -1,0 +1,96 @@
+"""Stages 1 and 2, and the inner iteration: everything that is solved within the recycled space."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from ..arrays import Array, inner
+from ..space.block import Block, local_gram
+from ..space.recycled import RecycledSpace
+from ..truncation.whitening import whiten
+from .basis import ConjugateBasis
+from .cg import AugmentedCG, Breakdown
+from .operator import Operator, Vector
+
+ROUNDING = 1e-14  # no reduced solve aims below this share of its right-hand side
+EXHAUSTED = 1e-2  # drift at which a reduced direction is rounding noise
+
+
+class ReducedSolver:
+    """Holds the augmenting basis of one solve: W, and then the reduced Krylov directions."""
+
+    def __init__(self, operator: Operator, space: RecycledSpace, is_direct: Array, has_images: bool) -> None:
+        self._operator, self._team, self._space = operator, operator.team, space
+        self.iterations = 0
+        self.is_whole = bool(is_direct.all())
+        direct = int(is_direct.sum())
+        vectors, images = space.vectors, space.images
+        if not self.is_whole:
+            vectors, images = self._team.everywhere(
+                lambda: [Block(len(space.basis), space.size) for _ in range(2)]
+            )
+            vectors.array[:, :direct] = space.basis[:, is_direct]
+            if has_images:
+                images.array[:, :direct] = space.images.array[:, : space.size][:, is_direct]
+        if not has_images:
+            operator.apply_block(vectors.array[:, :direct], images.array[:, :direct])
+            if self.is_whole:
+                space.imaged_matrix = operator.version
+        self.has_images = has_images or self.is_whole
+        gram = self._team.sum_to_root(local_gram(vectors.array[:, :direct], images.array[:, :direct]))
+        self.whitening = self._team.on_root(whiten, gram)
+        self.is_usable = space.size > 0 and (self.whitening.rank > 0 or direct == 0)
+        self.basis = ConjugateBasis(vectors, images, 0, self.whitening)
+        if not self.is_whole:
+            self._coordinates = np.eye(space.size, dtype=gram.dtype)[:, np.argsort(~is_direct, kind="stable")]
+
+    @property
+    def is_complete(self) -> bool:
+        return self.basis.size == self._space.size
+
+    def in_space(self, coefficients: Array) -> Array:
+        """Coefficients of the augmenting basis as coefficients of Y."""
+        return coefficients if self.is_whole else self._coordinates[:, : len(coefficients)] @ coefficients
+
+    def restrict(self, vector: Array) -> Array:
+        """Yᴴ v."""
+        return self._team.sum_arrays(inner(self._space.basis, vector))
+
+    def _through_space(self, residual: Vector, result: Vector) -> None:
+        self._restricted = self.restrict(residual.array)
+        result.assign(self._space.basis @ self._restricted)
+
+    @functools.cached_property
+    def _cg(self) -> AugmentedCG:
+        # CG on YᴴAY is PCG on A with the preconditioner Y Yᴴ. Then ρ = ‖Yᴴr‖², and A p comes for free.
+        return AugmentedCG(self._operator, self._through_space, self._operator.vector(), None)
+
+    def extend(self, rhs: Array, tolerance: float, scale: float) -> None:
+        """Grow the basis until the Galerkin solution on it leaves ‖Yᴴ(rhs − A x)‖ ≤ tolerance · scale."""
+        cg = self._cg
+        cg.residual.assign(rhs)
+        cg.restart([self.basis], short=False)
+        cg.project()
+        while not self.is_complete:
+            cg.precondition()
+            if not np.sqrt(abs(cg.rho)) > max(tolerance, ROUNDING) * scale:
+                return
+            try:
+                cg.step()
+            except Breakdown:
+                return
+            if cg.gamma < 0 or cg.drift > EXHAUSTED:
+                return
+            direction = self._restricted - self.in_space(cg.coefficients[0])
+            self._coordinates[:, self.basis.size] = direction / np.sqrt(cg.gamma)
+            self.basis.append(cg.direction.array, cg.image.array, cg.gamma)
+            self.iterations += 1
+
+    def cover(self, vector: Vector, tolerance: float) -> None:
+        """The inner iteration: grow the basis until it holds the A-projection of `vector` on Y."""
+        if not self.is_complete:
+            image = self._operator.image_of(vector.array)
+            (energy,) = self._team.sum(np.vdot(vector.array, image).real)
+            self.extend(image, tolerance, np.sqrt(abs(energy)))

@@ -1,0 +1,1 @@
+"""The recycled space: its storage, its sharing and its file format."""

@@ -1,0 +1,43 @@
+"""Refuse a space that cannot fit before any of it is allocated."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from ..team import Team
+
+ALWAYS_FITS = 2**26  # bytes
+CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _node_memory() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in map(Path, CGROUP_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(vectors: int, local_rows: int, total_rows: int, team: Team) -> None:
+    """Raise MemoryError on all ranks if `vectors` of them exceed the memory of any node."""
+    row_bytes = vectors * np.dtype(PETSc.ScalarType).itemsize
+    if row_bytes * total_rows <= ALWAYS_FITS:
+        return
+    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = node.allreduce(local_rows) * row_bytes
+    node.Free()
+
+    def check() -> None:
+        if needed > (available := _node_memory()):
+            raise MemoryError(
+                f"the recycled space would need {needed / 2**30:.1f} GiB for {vectors} vectors on a node "
+                f"with {available / 2**30:.1f} GiB of memory; lower -ksp_podrecycle_max_vectors "
+                "or -ksp_podrecycle_keep"
+            )
+
+    team.everywhere(check)

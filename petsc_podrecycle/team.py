@@ -1,0 +1,94 @@
+"""Collective operations that keep all ranks on the same branch, also when one of them fails."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from .arrays import Array
+
+Result = TypeVar("Result")
+
+
+def _portable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+class Team:
+    """The ranks of a communicator. Counts the collectives it performs and the bytes in them."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self.is_root, self.alone = comm.rank == 0, comm.size == 1
+        self.collectives = self.bytes = 0
+        self._failure: Exception | None = None
+
+    def attempt(self, action: Callable[..., Result], *arguments: Any) -> Result | None:
+        """Run local work. Its exception waits for the next `sum`, which raises it on every rank."""
+        try:
+            return action(*arguments)
+        except Exception as error:
+            if self.alone:
+                raise
+            self._failure = self._failure or error
+            return None
+
+    def everywhere(self, action: Callable[..., Result], *arguments: Any) -> Result:
+        """Run local work on every rank, and raise on all of them if it failed on any."""
+        result = self.attempt(action, *arguments)
+        self.sum()
+        return result  # type: ignore[return-value]
+
+    def sum(self, *values: Any) -> list[Any]:
+        """Sum scalars over the ranks in one reduction."""
+        return list(self._allreduce(np.array([*values, 0.0])).tolist())
+
+    def sum_arrays(self, *arrays: Any) -> Array:
+        """Join one-dimensional arrays and sum them over the ranks in one reduction."""
+        return self._allreduce(np.concatenate([*arrays, [0.0]]))
+
+    def _allreduce(self, buffer: Array) -> Array:
+        self._count(buffer.nbytes)
+        if not self.alone:
+            buffer[-1] = self._failure is not None
+            self.comm.Allreduce(MPI.IN_PLACE, buffer)
+            if buffer[-1]:
+                try:
+                    raise self._shared_failure()
+                finally:
+                    self._failure = None
+        return buffer[:-1]
+
+    def _shared_failure(self) -> Exception:
+        own = self._failure
+        first = self.comm.allreduce(self.comm.rank if own else self.comm.size, MPI.MIN)
+        shared: Exception = self.comm.bcast(own and _portable(own), first)
+        return own or shared
+
+    def sum_to_root(self, matrix: Array) -> Array:
+        """The sum over the ranks, valid on rank 0 only."""
+        self._count(matrix.nbytes)
+        total = np.ascontiguousarray(matrix)
+        if not self.alone:
+            self.comm.Reduce(*((MPI.IN_PLACE, total) if self.is_root else (total, None)))
+        return total
+
+    def on_root(self, action: Callable[..., Result], *arguments: Any) -> Result:
+        """Run on rank 0; give every rank its result or its exception."""
+        result = self.everywhere(lambda: action(*arguments) if self.is_root else None)
+        if self.alone:
+            return result  # type: ignore[return-value]
+        message = self.comm.bcast(pickle.dumps(result) if self.is_root else None)
+        self._count(len(message))
+        return pickle.loads(message)  # type: ignore[no-any-return]
+
+    def _count(self, size: int) -> None:
+        self.collectives += 1
+        self.bytes += size
