@@ -1,0 +1,25 @@
+"""podrecycle demo"""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from petsc4py import PETSc
+
+from ..models.ibeam import beam_mesh, twisted_beam
+from ..sequences.race import CG, race, recycling
+from . import display
+
+
+def run(arguments: Namespace) -> int:
+    display.on_root(display.require_plottable, arguments.plot)
+    unknowns, ranks = beam_mesh(arguments.size)[0].size, PETSc.COMM_WORLD.size
+    title = f"I-beam in torsion: {arguments.systems} Newton systems, {unknowns:,} unknowns, ranks: {ranks}"
+    display.say(title)
+    contenders = [CG, recycling("PODRecycle"), recycling("PODRecycle, pc_refresh auto", pc_refresh="auto")]
+    systems = twisted_beam(arguments.size, arguments.systems)
+    results = race(systems, contenders, PETSc.Options().getAll(), display.progress(arguments.systems))
+    display.say(f"\n{display.table(results)}\n")
+    display.on_root(display.plot, results, title, arguments.plot)
+    display.say(f"Plot saved to {arguments.plot}")
+    return int(any(result.failures for result in results))

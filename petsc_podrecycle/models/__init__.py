@@ -1,0 +1,1 @@
+"""Model problems. Each is a generator of systems that takes a mesh scale and a count."""

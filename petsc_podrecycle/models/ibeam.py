@@ -1,0 +1,82 @@
+"""A steel I-beam with web holes at finite strain, by load steps and Newton's method. Units: N, mm."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from ..sequences.system import System
+from .elasticity import neo_hookean
+from .solid import Solid, lame, voxel_mesh
+
+LENGTH, HEIGHT, WIDTH, FLANGE, WEB = 1680.0, 200.0, 120.0, 16.0, 12.0
+HOLES, HOLE_RADIUS = 6, 50.0
+STEEL = lame(2.1e5, 0.33)
+TORQUE_STEP = 1.2e5  # 16 steps twist the beam by about 12°, near the yield stress of steel
+CANTILEVER_TORQUE_STEP, CANTILEVER_SHEAR_STEP = 4e5, 4e3  # far larger steps
+
+
+def beam_mesh(size: float) -> tuple[Array, Array]:
+    """The beam along x, with its web in the x-z plane; `size` scales the cells along each edge."""
+
+    def axis(breaks: list[float], counts: list[int]) -> Array:
+        cells = np.cumsum([0] + [max(1, round(count * size)) for count in counts])
+        return np.interp(np.arange(cells[-1] + 1), cells, breaks)
+
+    x = axis([0, LENGTH], [140])
+    y = axis([-WIDTH / 2, -WEB / 2, WEB / 2, WIDTH / 2], [4, 2, 4])
+    z = axis([-HEIGHT / 2, FLANGE - HEIGHT / 2, HEIGHT / 2 - FLANGE, HEIGHT / 2], [2, 12, 2])
+    mid_x, mid_y, mid_z = np.meshgrid(*((a[1:] + a[:-1]) / 2 for a in (x, y, z)), indexing="ij")
+    pitch = LENGTH / HOLES
+    in_hole = np.hypot(mid_x % pitch - pitch / 2, mid_z) < HOLE_RADIUS
+    in_web = (abs(mid_y) < WEB / 2) & ~in_hole
+    return voxel_mesh(x, y, z, in_web | (abs(mid_z) > HEIGHT / 2 - FLANGE))
+
+
+def _unit_torque(points: Array, end: float) -> Array:
+    on_face = np.isclose(points[:, 0], end)
+    arms = points * [0, 1, 1] * on_face[:, None]
+    return np.cross([1.0, 0, 0], arms) / np.sum(arms**2)
+
+
+def _newton(solid: Solid, load_step: Array, tolerance: float, count: int) -> Iterator[System]:
+    """A load step ends when the residual is below `tolerance` times the applied load."""
+    displacement = np.zeros_like(solid.points)
+    load = load_step
+    try:
+        for _ in range(count):
+            forces, tangent = neo_hookean(solid, displacement, *STEEL)
+            internal = solid.sum_at_nodes(solid.cells, forces)
+            if solid.set_rhs(load - internal) <= tolerance * np.linalg.norm(load):
+                load = load + load_step
+                solid.set_rhs(load - internal)
+            solid.set_matrix(tangent)
+            yield solid.system
+            displacement += solid.answer()
+    finally:
+        solid.destroy()
+
+
+def twisted_beam(size: float = 1.0, count: int = 49) -> Iterator[System]:
+    """The paper's case: opposite torques on the ends, three corner points held against rigid motion."""
+    points, cells = beam_mesh(size)
+    fixed = np.zeros(points.shape, bool)
+    supports = {(0, -1, -1): [0, 1, 2], (1, -1, -1): [1, 2], (0, -1, 1): [1]}
+    for corner, components in supports.items():
+        place = np.multiply(corner, [LENGTH, WIDTH / 2, HEIGHT / 2])
+        fixed[np.linalg.norm(points - place, axis=1).argmin(), components] = True
+    load_step = TORQUE_STEP * (_unit_torque(points, LENGTH) - _unit_torque(points, 0))
+    return _newton(Solid(points, cells, fixed, PETSc.COMM_WORLD), load_step, 1e-5, count)
+
+
+def bent_beam(size: float = 1.0, count: int = 49) -> Iterator[System]:
+    """A cantilever, twisted and bent at once by loads on its free end, with a tight Newton tolerance."""
+    points, cells = beam_mesh(size)
+    fixed = np.isclose(points[:, [0, 0, 0]], 0)
+    tip = np.isclose(points[:, 0], LENGTH)
+    shear = np.outer(tip / tip.sum(), [0, 0.2, -1])
+    load_step = CANTILEVER_TORQUE_STEP * _unit_torque(points, LENGTH) + CANTILEVER_SHEAR_STEP * shear
+    return _newton(Solid(points, cells, fixed, PETSc.COMM_WORLD), load_step, 1e-8, count)

@@ -1,0 +1,44 @@
+"""A load that rolls along the I-beam, by Newmark's trapezoidal rule. Units: N, mm, t, s."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..sequences.system import System
+from .elasticity import linear_stiffness
+from .ibeam import HEIGHT, LENGTH, STEEL, WIDTH, beam_mesh
+from .solid import Solid
+
+DENSITY, TIME_STEP = 7.8e-9, 1e-3
+WEIGHT, FOOTPRINT, STEPS_TO_CROSS = 1e4, 60.0, 100
+
+
+def moving_load(size: float = 1.0, count: int = 100) -> Iterator[System]:
+    """One matrix, K + 4 M / Δt², and a new right-hand side at every step."""
+    points, cells = beam_mesh(size)
+    x, y, z = points.T
+    at_ends = np.isclose(x, 0) | np.isclose(x, LENGTH)
+    solid = Solid(points, cells, np.repeat(at_ends[:, None], 3, axis=1), PETSc.COMM_WORLD)
+    inertia = 4 * DENSITY / TIME_STEP**2 * np.einsum("eq,eqa->ea", solid.volumes, solid.shapes)
+    lumped = np.einsum("ea,ab,ij->eaibj", inertia, np.eye(8), np.eye(3))
+    solid.set_matrix(linear_stiffness(solid, *STEEL) + lumped)
+    nodal_inertia = solid.sum_at_nodes(solid.cells, np.repeat(inertia[..., None], 3, axis=2))
+
+    displacement, velocity, acceleration = np.zeros((3, *points.shape))
+    try:
+        for step in range(count):
+            along = LENGTH * ((step + 0.5) / STEPS_TO_CROSS % 1)
+            patch = np.exp(-((x - along) ** 2 + (y - WIDTH / 4) ** 2) / FOOTPRINT**2)
+            patch *= np.isclose(z, HEIGHT / 2)
+            predicted = displacement + TIME_STEP * velocity + TIME_STEP**2 / 4 * acceleration
+            solid.set_rhs(np.outer(patch / patch.sum(), [0, 0, -WEIGHT]) + nodal_inertia * predicted)
+            yield solid.system
+            displacement = solid.answer()
+            new_acceleration = 4 / TIME_STEP**2 * (displacement - predicted)
+            velocity = velocity + TIME_STEP / 2 * (acceleration + new_acceleration)
+            acceleration = new_acceleration
+    finally:
+        solid.destroy()

@@ -1,0 +1,1 @@
+"""Sequences of linear systems: files of them, and races between solvers on them."""

@@ -1,0 +1,136 @@
+"""Give several solvers the same sequence, system by system, so that noise falls on all alike."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from ..clients import GAMG, SOLVER
+from ..owned import owned
+from ..settings import PREFIX
+from .memory_meter import MemoryMeter
+from .system import System
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    options: Mapping[str, Any]
+    rebuild_every: int = 1
+
+
+CG = Contender("CG", {"ksp_type": "cg"})
+
+
+def recycling(name: str, **settings: Any) -> Contender:
+    return Contender(name, {**SOLVER, **{PREFIX + key: value for key, value in settings.items()}})
+
+
+@dataclass
+class Result:
+    """One entry a system in each list. Times include the set-up; residuals are ‖b − Ax‖ / ‖b‖."""
+
+    name: str
+    iterations: list[int] = field(default_factory=list)
+    matvecs: list[int] = field(default_factory=list)
+    pc_applications: list[int] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    residuals: list[float] = field(default_factory=list)
+    reasons: list[int] = field(default_factory=list)
+    peak_bytes: float = 0.0
+
+    @property
+    def failures(self) -> int:
+        return sum(reason <= 0 for reason in self.reasons)
+
+    @property
+    def time(self) -> float:
+        return sum(self.seconds)
+
+
+def relative_residual(system: System, solution: PETSc.Vec) -> float:
+    with owned(system.rhs.duplicate()) as residual:
+        system.matrix.mult(solution, residual)
+        residual.aypx(-1, system.rhs)
+        value = residual.norm() / (system.rhs.norm() or 1)
+    return float(value) if math.isfinite(value) else math.inf
+
+
+class _Runner:
+    def __init__(
+        self, contender: Contender, prefix: str, common: Mapping[str, Any], cleanup: ExitStack
+    ) -> None:
+        self._contender, self._meter = contender, MemoryMeter()
+        self.result = Result(contender.name)
+        self._options = {"ksp_norm_type": "unpreconditioned", **common, **contender.options}
+        if self._options.get("pc_type", "gamg") == "gamg":
+            self._options = {**GAMG, **self._options}
+        database = PETSc.Options(prefix)
+        for name, value in self._options.items():
+            database[name] = value
+            cleanup.callback(database.delValue, name)
+        self._ksp = cleanup.enter_context(owned(PETSc.KSP().create()))
+        self._ksp.setOptionsPrefix(prefix)
+        self._ksp.setTolerances(rtol=1e-6)
+        self._ksp.setFromOptions()
+        self._size = 0
+
+    def solve(self, system: System, solution: PETSc.Vec) -> None:
+        ksp, result, comm = self._ksp, self.result, PETSc.COMM_WORLD.tompi4py()
+        if self._size not in (0, solution.getSize()):
+            ksp.reset()
+        self._size = solution.getSize()
+        ksp.setTolerances(**{k: v for k, v in system.tolerances.items() if f"ksp_{k}" not in self._options})
+        ksp.setInitialGuessNonzero(system.guess is not None)
+        if system.guess is not None:
+            system.guess.copy(solution)
+        if self._contender.rebuild_every > 1:
+            with owned(ksp.getPC()) as pc:
+                pc.setReusePreconditioner(len(result.seconds) % self._contender.rebuild_every > 0)
+        with self._meter.watching():
+            comm.Barrier()
+            start = time.perf_counter()
+            ksp.setOperators(system.matrix, system.preconditioning_matrix)
+            ksp.solve(system.rhs, solution)
+            seconds = time.perf_counter() - start
+        result.seconds.append(comm.allreduce(seconds, MPI.MAX))
+        result.peak_bytes = comm.allreduce(self._meter.peak)
+        iterations = ksp.getIterationNumber()
+        report = ksp.getPythonContext().last_solve if ksp.getType() == "python" else None
+        result.iterations.append(iterations)
+        result.matvecs.append(report.matvecs if report else iterations + ksp.getInitialGuessNonzero())
+        result.pc_applications.append(report.pc_applications if report else iterations)
+        result.reasons.append(int(ksp.getConvergedReason()))
+        result.residuals.append(relative_residual(system, solution))
+
+
+def race(
+    systems: Iterable[System],
+    contenders: Sequence[Contender],
+    options: Mapping[str, Any],
+    progress: Callable[[list[Result]], None] = lambda results: None,
+) -> list[Result]:
+    """The first contender's answers drive the sequence.
+
+    `options` go to all contenders, over the defaults GAMG, rtol 1e-6 and the true residual norm.
+    """
+    with ExitStack() as cleanup:
+        cleanup.enter_context(threadpool_limits(1, "blas"))
+        runners = [_Runner(entry, f"race{i}_", options, cleanup) for i, entry in enumerate(contenders)]
+        results = [runner.result for runner in runners]
+        for system in systems:
+            for runner in runners:
+                with owned(system.solution.duplicate()) as solution:
+                    runner.solve(system, solution)
+                    if runner is runners[0]:
+                        solution.copy(system.solution)
+            progress(results)
+    return results
