@@ -1,0 +1,24 @@
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+
+import launching  # noqa: E402, F401  (notes the environment before MPI adds to it)
+import pytest  # noqa: E402
+from mpi4py import MPI  # noqa: E402
+from petsc4py import PETSc  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def clean_options():
+    yield
+    database = PETSc.Options()
+    for name in database.getAll():
+        database.delValue(name)
+    PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+
+
+@pytest.fixture
+def folder(tmp_path_factory):
+    """A new folder, the same on all ranks."""
+    return MPI.COMM_WORLD.bcast(tmp_path_factory.mktemp("shared") if MPI.COMM_WORLD.rank == 0 else None)
