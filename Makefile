@@ -1,0 +1,59 @@
+RANKS ?= 2
+BIN := .venv/bin
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+export OMP_NUM_THREADS := 1
+export OPENBLAS_NUM_THREADS := 1
+# Let Open MPI start as root and with more ranks than cores. Other MPIs ignore these.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+
+.PHONY: demo test lint test-clients test-builds test-current test-firedrake bench paper
+
+demo: .venv/installed-demo
+	mpiexec -n $(RANKS) $(BIN)/podrecycle demo $(ARGS)
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest $(ARGS) --ignore tests/clients
+
+lint: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# C programs, DOLFINx, legacy FEniCS and the packages, on Debian's PETSc.
+test-clients:
+	scripts/apt-install build-essential git pkg-config libpetsc-real-dev libpetsc3.18-dev-examples \
+	  python3-dolfinx-real python3-dolfin
+	PETSC_BUILD=real scripts/setup .venv-debian demo,test
+	.venv-debian/bin/python -m pytest tests/clients -k 'not firedrake'
+
+test-builds:
+	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
+	.venv-complex/bin/python -m pytest tests/solver tests/test_ranks.py -k 'not 3-ranks'
+	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
+	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
+
+test-current:
+	scripts/setup-current .venv-current
+	.venv-current/bin/python -m pytest tests/solver tests/test_ranks.py tests/clients/test_examples.py \
+	  -k 'not (3-ranks or firedrake or legacy)'
+
+test-firedrake:
+	scripts/setup-firedrake .venv-firedrake
+	.venv-firedrake/bin/python -m pytest tests/clients/test_examples.py -k firedrake
+
+bench: .venv/installed-demo
+	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers $(ARGS) || exit; done
+
+paper: .venv/installed-demo
+	mpiexec -n $(RANKS) $(BIN)/python -m benchmarks.paper $(ARGS)
+
+.venv/installed-demo: pyproject.toml
+	scripts/setup .venv demo
+	touch $@
+
+.venv/installed-test: pyproject.toml
+	scripts/setup .venv demo,test
+	touch $@ .venv/installed-demo
