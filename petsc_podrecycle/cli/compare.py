@@ -58,7 +58,7 @@ def _summary(results: Sequence[Result], paste: str | None) -> str:
             "peak_bytes": finite(result.peak_bytes),
             "total_iterations": sum(result.iterations),
             "total_seconds": result.time,
-            "speedup": results[0].time / result.time,
+            "speedup": result.speedup_over(results[0]),
             "worst_residual": finite(max(result.residuals)),
             "failures": result.failures,
         }

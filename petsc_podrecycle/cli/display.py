@@ -64,7 +64,7 @@ def table(results: Sequence[Result]) -> str:
     ]
     for result in results:
         counts = (result.iterations, result.matvecs, result.pc_applications)
-        speed = f"{result.failures} failed" if result.failures else f"{results[0].time / result.time:.2f}x"
+        speed = f"{result.failures} failed" if result.failures else f"{result.speedup_over(results[0]):.2f}x"
         rows.append(
             [
                 result.name,

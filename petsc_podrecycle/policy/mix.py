@@ -60,7 +60,8 @@ def choose_mix(keep: int, history: Array, outlook: Outlook) -> Mix:
     """`history` holds the solutions in A-orthonormal coordinates, newest first."""
     most = max(1, 2 * keep // 3)
     present = 0 if outlook.mix is None else min(most, outlook.mix.solutions)
-    gains = predicted_digits(history, most, outlook.digits)
+    # Older solutions are known only as projections on a space that holds the newer, and would flatter.
+    gains = predicted_digits(history[:, : present + 1], most, outlook.digits)
     solutions, modes = np.ogrid[: most + 1, : keep + 1]
     saved = outlook.iterations_per_digit * (gains - gains[present])[:, None]
     iterations = np.maximum(0, outlook.iterations - saved) * _slowdown(modes, outlook)

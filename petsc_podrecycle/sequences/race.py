@@ -25,6 +25,7 @@ class Contender:
     name: str
     options: Mapping[str, Any]
     rebuild_every: int = 1
+    systems: int | None = None  # it stops after this many
 
 
 CG = Contender("CG", {"ksp_type": "cg"})
@@ -55,6 +56,10 @@ class Result:
     def time(self) -> float:
         return sum(self.seconds)
 
+    def speedup_over(self, other: Result) -> float:
+        """On the systems that this solver was given."""
+        return sum(other.seconds[: len(self.seconds)]) / self.time
+
 
 def relative_residual(system: System, solution: PETSc.Vec) -> float:
     with owned(system.rhs.duplicate()) as residual:
@@ -82,6 +87,10 @@ class _Runner:
         self._ksp.setTolerances(rtol=1e-6)
         self._ksp.setFromOptions()
         self._size = 0
+
+    @property
+    def is_done(self) -> bool:
+        return len(self.result.seconds) == self._contender.systems
 
     def solve(self, system: System, solution: PETSc.Vec) -> None:
         ksp, result, comm = self._ksp, self.result, PETSc.COMM_WORLD.tompi4py()
@@ -127,7 +136,7 @@ def race(
         runners = [_Runner(entry, f"race{i}_", options, cleanup) for i, entry in enumerate(contenders)]
         results = [runner.result for runner in runners]
         for system in systems:
-            for runner in runners:
+            for runner in (runner for runner in runners if not runner.is_done):
                 with owned(system.solution.duplicate()) as solution:
                     runner.solve(system, solution)
                     if runner is runners[0]:
