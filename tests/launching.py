@@ -1,6 +1,7 @@
 """Run programs as a user would: in a new process, under mpiexec, with a time limit."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -39,3 +40,8 @@ def python(*arguments, **options):
 
 def podrecycle(*arguments, **options):
     return python("-m", "petsc_podrecycle", *arguments, **options)
+
+
+def savings(output):
+    """CG's iterations and ours, from each line in which an example compares them."""
+    return [(int(cg), int(ours)) for cg, ours in re.findall(r"CG (\d+) iterations, PODRecycle (\d+)", output)]

@@ -1,0 +1,34 @@
+"""Each way to install, into a new environment outside the checkout, on top of the PETSc stack."""
+
+import shutil
+import sysconfig
+from pathlib import Path
+
+import numpy
+import pytest
+from launching import ROOT, python, run
+
+
+@pytest.fixture(scope="module")
+def distributions(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dist")
+    python("-m", "build", "--outdir", folder, ROOT)
+    return {"wheel": next(folder.glob("*.whl")), "sdist": next(folder.glob("*.tar.gz"))}
+
+
+@pytest.mark.parametrize("route", ["wheel", "sdist", "git"])
+def test_install(route, distributions, tmp_path):
+    python("-m", "venv", "--system-site-packages", tmp_path / "venv")
+    packages, commands = next(tmp_path.glob("venv/lib/*/site-packages")), tmp_path / "venv/bin"
+    shutil.copy(Path(sysconfig.get_path("purelib"), "petsc-stack.pth"), packages)
+    source = f"git+file://{ROOT}" if route == "git" else distributions[route].as_uri()
+    run(commands / "pip", "install", "-q", f"petsc-podrecycle[demo] @ {source}")
+
+    assert (packages / "petsc_podrecycle/py.typed").exists()
+    assert not [name for name in ("numpy", "scipy", "mpi4py", "petsc4py") if (packages / name).exists()]
+    assert (
+        run(commands / "python", "-c", "import numpy; print(numpy.__version__)").stdout.strip()
+        == numpy.__version__
+    )
+    demo = run(commands / "podrecycle", "demo", "--size", 0.2, "--systems", 4, ranks=2, cwd=tmp_path)
+    assert "| PODRecycle " in demo.stdout and (tmp_path / "podrecycle-demo.png").exists()
