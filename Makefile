@@ -46,6 +46,7 @@ test-firedrake:
 
 bench: .venv/installed-demo
 	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers $(ARGS) || exit; done
+	$(BIN)/python -m benchmarks.summary
 
 paper: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/python -m benchmarks.paper $(ARGS)

@@ -28,7 +28,8 @@ def _get(name: str, handle: int, kind: Any = c_int) -> int:
 
 def version_of(matrix: PETSc.Mat) -> tuple[int, int]:
     """Identity and change count. Unlike a handle, the identity is never reused."""
-    return _get("PetscObjectGetId", matrix.handle, c_int64), matrix.stateGet()
+    handle = matrix.handle
+    return _get("PetscObjectGetId", handle, c_int64), _get("PetscObjectStateGet", handle, c_int64)
 
 
 def support_norms_of_cg(ksp: PETSc.KSP) -> None:

@@ -154,7 +154,7 @@ class Recycler:
         ksp.setConvergedReason(reason)
         used = lesson.vectors_used if lesson else 0
         if reason > 0 and is_mine and solve.has_worked:
-            increment = solve.increment
+            increment = solve.iterate.increment
             (energy,) = operator.team.sum(np.vdot(increment, solve.first_residual).real)
             if settings.adaptive:
                 advisor.note_payoff(used, energy)

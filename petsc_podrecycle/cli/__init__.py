@@ -89,21 +89,21 @@ def _split(arguments: list[str]) -> tuple[list[str], list[str]]:
 def main(arguments: list[str] | None = None) -> int:
     ours, petscs = _split(sys.argv[1:] if arguments is None else arguments)
     options = _parser().parse_args(ours)
-    petsc_errors: tuple[type[Exception], ...] = ()
+    expected: tuple[type[Exception], ...] = (ValueError, OSError, MemoryError)
     try:
         if options.command != "doctor":
             from mpi4py import MPI  # noqa: F401, I001  (some builds need MPI loaded before PETSc)
             import petsc4py
 
             petsc4py.init(["podrecycle", *petscs])
-            petsc_errors = (importlib.import_module("petsc4py.PETSc").Error,)
+            expected += (importlib.import_module("petsc4py.PETSc").Error,)
         return int(importlib.import_module(f".{options.command}", __name__).run(options))
     except ImportError as error:
         is_extra = (error.name or "").split(".")[0] in EXTRAS
         cause = f"{error}; " + (
             "install this project with its extra [demo]" if is_extra else "run podrecycle doctor"
         )
-    except (ValueError, OSError, MemoryError, *petsc_errors) as error:
+    except expected as error:
         cause = " ".join(str(error).split())
     if not launched_rank():
         print(f"podrecycle: error: {cause}", file=sys.stderr)

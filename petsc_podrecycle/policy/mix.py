@@ -36,7 +36,8 @@ def predicted_digits(history: Array, count: int, at_most: float) -> Array:
     for newest, gain in enumerate(gains):
         solution, earlier = history[:, newest], history[:, newest + 1 : newest + 1 + count]
         # The last column of R holds the solution's parts along the earlier ones, then the rest.
-        parts = abs(np.linalg.qr(np.column_stack([earlier, solution]), mode="r")[:, -1]) ** 2
+        triangle = np.asarray(np.linalg.qr(np.column_stack([earlier, solution]), mode="r"))
+        parts = abs(triangle[:, -1]) ** 2
         left = np.cumsum(parts[::-1])[::-1]
         if left[0] > 0:
             digits = -0.5 * np.log10(np.maximum(left / left[0], 100.0**-at_most))

@@ -133,7 +133,7 @@ def vector_rows(path: Path, size: int, rows: slice) -> Array:
     """A column for each vector in the file. Not collective."""
     kind = _format(path)
     with _uncompressed(path) as name:
-        whole = _petsc_vectors(name) if kind == "petsc" else read_whole(path, kind)
+        whole: Any = _petsc_vectors(name) if kind == "petsc" else read_whole(path, kind)
         if len(whole.shape) == 1:
             whole = whole.reshape(-1, 1)
         if len(whole.shape) == 2 and whole.shape[0] != size == whole.shape[1]:

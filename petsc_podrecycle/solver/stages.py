@@ -15,7 +15,8 @@ from ..settings import Settings
 from .basis import ConjugateBasis
 from .cg import NAN_OR_INF, AugmentedCG, Breakdown, Reason
 from .convergence import Convergence
-from .operator import HOST_VECTORS, Operator, Vector
+from .iterate import Iterate
+from .operator import Operator, Vector
 from .preconditioner import Preconditioner
 from .reduced import ReducedSolver
 
@@ -23,6 +24,8 @@ PC_FAILED, ITERATION_LIMIT = -11, -3  # petsc4py's names for them depend on the 
 DRIFT = 1e-3  # of pᴴr from ρ, at which the residual is projected again
 MAX_DRIFTS = 8
 NOISE_MARGIN = 10  # a residual within this factor of the noise in A x cannot be improved
+STILL_AN_ANSWER = 1e-6  # of ‖b‖: above it, a residual that misses the tolerance is never converged
+MAX_RECOVERIES = 8
 PATIENCE = 100  # iterations without a new best residual before A's symmetry is examined
 ASYMMETRIC = 1e-3
 SAME_SYSTEM = 1e-12  # relative change of xᴴb
@@ -53,29 +56,17 @@ class ThreeStageSolve:
     ) -> None:
         self._operator, self._preconditioner, self._settings = operator, preconditioner, settings
         self.convergence = Convergence(ksp, operator)
-        self._users_solution = self._solution = solution
-        self._host_solution: Vector | None = None
-        if solution.getType() not in HOST_VECTORS:
-            self._host_solution = operator.vector()
-            self._host_solution.assign(_entries(solution))
-            self._solution = self._host_solution.vec
-        self._rhs = _entries(rhs)
-        self._guess = _entries(solution) if ksp.getInitialGuessNonzero() else None
-        self._cg = AugmentedCG(operator, self._precondition, operator.vector(), self._solution)
+        self.iterate = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
+        self._cg = AugmentedCG(operator, self._precondition, operator.vector(), self.iterate.vec)
         self._learner: Learner | None = None
         self._reduced: ReducedSolver | None = None
         self._replaced_at = math.inf
-        self.iterations = self._drifts = 0
+        self.iterations = self._drifts = self._breakdowns = 0
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
         self.natural_digits = 0.0  # by which √ρ fell in stage 3
         self.true_norm: float | None = None
         self.has_worked = False  # neither the guess nor the last solution was the answer
         self.notes: list[str] = []
-
-    @property
-    def increment(self) -> Array:
-        """x minus the user's guess."""
-        return _entries(self._solution) - (0 if self._guess is None else self._guess)
 
     def run(
         self,
@@ -96,15 +87,18 @@ class ThreeStageSolve:
                 try:
                     reason = self._iterate(is_overdue)
                 except Breakdown as breakdown:
-                    reason = self._recover(breakdown.reason)
-        self._publish()
+                    self._breakdowns += 1
+                    is_hopeless = self._breakdowns > MAX_RECOVERIES
+                    reason = breakdown.reason if is_hopeless else self._recover(breakdown.reason)
+        self.iterate.publish()
         return self._explained(reason)
 
     def close(self) -> None:
         self._learner = None  # it refers back to this solve
 
     def _report_guess(self) -> int:
-        self.first_residual = self._rhs if self._guess is None else self._true_residual()
+        x = self.iterate
+        self.first_residual = x.rhs if x.guess is None else x.true_residual(self._cg.image)
         self._cg.residual.assign(self.first_residual)
         self._start_norm = self._operator.norm(self._cg.residual.array)
         if not math.isfinite(self._start_norm):
@@ -112,8 +106,8 @@ class ThreeStageSolve:
             return NAN_OR_INF
         norm = self._start_norm if self.convergence.uses_true_norm else self.convergence.measure(self._cg)
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = norm
-        if self._guess is not None and self._start_norm:
-            norm *= self._operator.norm(self._rhs) / self._start_norm or 1
+        if self.iterate.guess is not None and self._start_norm:
+            norm *= self._operator.norm(self.iterate.rhs) / self._start_norm or 1
         self.convergence.aim(norm)
         return self.convergence.report(0, self.norm)
 
@@ -124,10 +118,10 @@ class ThreeStageSolve:
             return 0
         cg = self._cg
         cg.direction.assign(increment)
-        self._solution.axpy(1.0, cg.direction.vec)
-        cg.residual.assign(self._true_residual())
+        self.iterate.vec.axpy(1.0, cg.direction.vec)
+        cg.residual.assign(self.iterate.true_residual(self._cg.image))
         self._restart()
-        self._publish()
+        self.iterate.publish()
         norm = self.convergence.measure(cg)
         reason = self.convergence.accept_projection(norm)
         if reason:
@@ -138,8 +132,7 @@ class ThreeStageSolve:
         return reason
 
     def _back_to_guess(self) -> None:
-        with self._solution as entries:
-            entries[:] = 0 if self._guess is None else self._guess
+        self.iterate.back_to_guess()
         self._cg.residual.assign(self.first_residual)
         self._restart()
 
@@ -171,7 +164,7 @@ class ThreeStageSolve:
     def _project_and_test(self) -> int:
         self._restart()
         self.norm = self.convergence.measure(self._cg)
-        self._publish()
+        self.iterate.publish()
         reason = self.convergence.accept_projection(self.norm)
         return self._confirmed(reason) if reason else 0
 
@@ -210,7 +203,7 @@ class ThreeStageSolve:
             self.natural_digits += cg.digits_gained
             self._learn_step()
             self.norm = convergence.measure(cg)
-            self._publish()
+            self.iterate.publish()
             reason = convergence.report(self.iterations, self.norm)
             if reason > 0:
                 reason = self._confirmed(reason)
@@ -257,17 +250,13 @@ class ThreeStageSolve:
         self._stop_recycling()
         self._restart()
 
-    def _true_residual(self) -> Array:
-        image = self._cg.image
-        self._operator.apply(self._solution, image.vec)
-        return self._rhs - image.array
-
     def _confirmed(self, reason: int) -> int:
         """Hold a claim of convergence against b − A x. Return 0 to iterate on."""
         convergence, cg = self.convergence, self._cg
-        if reason == Reason.CONVERGED_ITS or not (convergence.uses_true_norm or cg.bases):
+        is_checked = convergence.uses_true_norm or (convergence.has_norm and cg.bases)
+        if reason == Reason.CONVERGED_ITS or not is_checked:
             return reason
-        residual = self._true_residual()
+        residual = self.iterate.true_residual(self._cg.image)
         true = self.true_norm = self._operator.norm(residual)
         if not math.isfinite(true):
             return NAN_OR_INF
@@ -286,21 +275,24 @@ class ThreeStageSolve:
             else:
                 self._restart()
             return 0
-        if true <= NOISE_MARGIN * self._operator.rounding_noise(_entries(self._solution)):
+        return reason if self._is_rounding(true) else int(Reason.DIVERGED_BREAKDOWN)
+
+    def _is_rounding(self, true: float) -> bool:
+        """Restarts no longer help. Is that because A x cannot be computed any better, and is it small?"""
+        size = max(self._start_norm, self._operator.norm(self.iterate.rhs))
+        noise = self._operator.rounding_noise(self.iterate.values)
+        if true <= min(NOISE_MARGIN * noise, STILL_AN_ANSWER * size):
             self.notes.append("the tolerance is below the rounding error of A x")
-            return reason
-        return int(Reason.DIVERGED_BREAKDOWN)
+            return True
+        self.notes.append(f"the true residual stalls at {true:.1e}")
+        return False
 
     def _recover(self, reason: int) -> int:
         """Remove one possible cause of a breakdown and return 0, or return the reason."""
         cg = self._cg
         if self._operator.norm(cg.residual.array) <= np.finfo(float).eps ** 2 * self._start_norm:
             self.norm = 0.0  # nothing is left to iterate on
-            return (
-                self._confirmed(Reason.CONVERGED_ATOL)
-                if self.convergence.has_norm
-                else int(Reason.CONVERGED_ATOL)
-            )
+            return self._confirmed(Reason.CONVERGED_ATOL)
         if self._preconditioner.is_kept:
             self.notes.append("kept preconditioner broke down")
             self._preconditioner.rebuild()
@@ -317,13 +309,3 @@ class ThreeStageSolve:
 
     def _explained(self, reason: int) -> int:
         return PC_FAILED if reason == NAN_OR_INF and self._preconditioner.has_failed() else reason
-
-    def _publish(self) -> None:
-        if self._host_solution is not None:
-            with self._users_solution as entries:
-                entries[:] = self._host_solution.array
-
-
-def _entries(vector: PETSc.Vec) -> Array:
-    with vector.getBuffer(readonly=True) as entries:
-        return np.array(entries)

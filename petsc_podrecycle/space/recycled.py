@@ -33,6 +33,7 @@ class RecycledSpace:
     def __init__(self) -> None:
         self.busy = False
         self.revision = 0
+        self._owed_to_images: Array | None = None
         self.clear(layout=(), local_rows=0)
 
     def clear(self, layout: tuple[int, ...], local_rows: int) -> None:
@@ -71,7 +72,7 @@ class RecycledSpace:
 
     def forget_images(self) -> None:
         self.imaged_matrix: object = None
-        self._owed_to_images: Array | None = None
+        self._owed_to_images = None
 
     def catch_up_images(self) -> None:
         if self._owed_to_images is not None:

@@ -69,7 +69,8 @@ def test_ksp_ex56(program, ranks):
 
 @needs_fracture
 def test_ksp_ex75_gains_although_it_sets_options_before_each_solve(program, ranks):
-    options = f"-load_dir {FRACTURE} -nmat 10 -ksp_rtol 1e-10 -ksp_converged_reason -pc_type bjacobi -sub_pc_type icc"
+    options = f"-load_dir {FRACTURE} -nmat 10 -ksp_rtol 1e-10 -ksp_converged_reason"
+    options += " -pc_type bjacobi -sub_pc_type icc"
     cg, ours = (
         counts(program("ksp/ksp/tutorials/ex75.c", f"{kind} {options}", ranks)) for kind in (CG, OURS)
     )

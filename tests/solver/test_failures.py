@@ -228,3 +228,14 @@ def test_an_exception_on_one_rank_reaches_all(place):
     solver.ksp.setConvergenceTest(lambda ksp, i, norm: fail((place, i) == ("test", 2)))
     with raises(KeyError, match="only here"):
         solver.solve(*next(sequence()))
+
+
+@every_preset
+def test_a_system_too_ill_conditioned_to_solve_is_not_called_converged(preset):
+    random = np.random.default_rng(0)
+    axes = np.linalg.qr(random.standard_normal((12, 12)))[0]
+    dense, rhs = axes * np.logspace(0, -14, 12) @ axes.T, random.standard_normal(12)
+    solver = Solver(preset, pc="none")
+    solver.ksp.setTolerances(divtol=1e30)
+    assert residual(dense, rhs, solver.solve(dense, rhs)) > 1e-6
+    assert solver.reason == Reason.DIVERGED_BREAKDOWN and "stalls" in solver.report.notes[-1]

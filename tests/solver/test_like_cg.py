@@ -280,3 +280,19 @@ def test_as_a_block_of_a_fieldsplit(preset):
         coupled = np.kron(dense, [[1, 0.3], [0.3, 1]])
         solver.converges(coupled, np.repeat(rhs, 2))
     assert solver.ksp.getPC().getFieldSplitSubKSP()[0].getPythonContext().last_solve.number > 1
+
+
+def test_the_step_is_cut_after_a_failed_solve_and_the_run_goes_on(preset):
+    """TS shortens the step when SNES fails. Long steps make this Jacobian indefinite."""
+    PETSc.Options().insertString(
+        "-ksp_type python -ksp_python_type petsc_podrecycle.PODRecycle -pc_type none -ksp_rtol 1e-10 "
+        f"-ksp_podrecycle_preset {preset} -ts_type beuler -ts_max_snes_failures 100 -ts_adapt_type basic "
+        "-ts_dt 8 -ts_max_time 20 -ts_max_steps 3 -ts_rtol 1e3 -ts_atol 1e3"
+    )
+    growth = to_mat(diffusion(side=5) - np.eye(25))
+    ts, state = PETSc.TS().create(), to_vec(growth, np.cos(np.arange(25.0)))
+    ts.setIFunction(lambda ts, t, u, rate, f: growth.multAdd(u, rate, f), state.duplicate())
+    ts.setIJacobian(lambda ts, t, u, rate, shift, a, _: (growth.copy(a), a.shift(shift)), growth.copy())
+    ts.setFromOptions()
+    ts.solve(state)
+    assert ts.getSNESFailures() > 0 and ts.getStepNumber() == 3 and ts.getConvergedReason() > 0

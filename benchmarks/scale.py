@@ -1,0 +1,42 @@
+"""Race CG, MUMPS and PODRecycle on one model at several sizes."""
+
+from __future__ import annotations
+
+import argparse
+import statistics
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from petsc_podrecycle.cli import display
+from petsc_podrecycle.sequences.race import CG, race
+from petsc_podrecycle.sequences.system import System
+
+from .peers import AUTO, MODELS, MUMPS, REFRESHED
+
+
+def _announced(systems: Iterator[System]) -> Iterator[System]:
+    for number, system in enumerate(systems):
+        if not number:
+            display.say(f"\n{system.rhs.getSize():,} unknowns, ranks: {PETSc.COMM_WORLD.size}")
+        yield system
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sequence", choices=MODELS, default="ibeam")
+    parser.add_argument(
+        "--sizes", type=float, nargs="+", default=[1, 2.4], help="2.4 gives ten times the unknowns"
+    )
+    parser.add_argument("--systems", type=int, default=15)
+    arguments = parser.parse_args()
+    for size in arguments.sizes:
+        systems = _announced(MODELS[arguments.sequence](size, count=arguments.systems))
+        results = race(systems, [CG, MUMPS, AUTO, REFRESHED], {})
+        display.say(display.table(results))
+        late = (f"{result.name} {statistics.mean(result.seconds[-6:]):.2f}" for result in results)
+        display.say("Seconds a system over the last six: " + "; ".join(late))
+
+
+if __name__ == "__main__":
+    main()

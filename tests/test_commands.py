@@ -1,0 +1,172 @@
+"""The command, the benchmarks and whole programs, each in a process of its own."""
+
+import json
+import re
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import scipy.sparse
+from launching import ENVIRONMENT, FRACTURE, ROOT, needs_fracture, podrecycle, python
+from problems import sequence
+
+from petsc_podrecycle.settings import OPTIONS, shown
+
+QUICKSTART = ROOT / "examples/quickstart.py"
+
+
+@pytest.fixture
+def systems(tmp_path):
+    for number, (dense, rhs) in enumerate(sequence(3)):
+        scipy.sparse.save_npz(tmp_path / f"K{number}.npz", scipy.sparse.csr_matrix(dense))
+        np.save(tmp_path / f"f{number}.npy", rhs)
+    return tmp_path
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_demo(ranks, tmp_path):
+    output = podrecycle("demo", "--size", 0.25, "--systems", 12, ranks=ranks, cwd=tmp_path).stdout
+    cg, ours, _ = re.findall(r"^\| (?:CG|PODRecycle).*?\| +(\d+) .* (\S+) \|$", output, re.MULTILINE)
+    assert int(ours[0]) < int(cg[0]) / 2 and float(ours[1]) <= 1e-6
+    assert (tmp_path / "podrecycle-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@needs_fracture
+def test_compare_on_the_fracture_data(tmp_path):
+    options = "-pc_type icc --presets pod,auto -ksp_rtol 1e-10 --json --plot".split()
+    summary = json.loads(podrecycle("compare", FRACTURE, *options, tmp_path / "plot.png").stdout)
+    assert [solver["name"] for solver in summary["solvers"]] == ["CG", "pod", "auto"]
+    assert summary["solvers"][0]["total_iterations"] == pytest.approx(923, abs=3)
+    assert summary["solvers"][2]["worst_residual"] <= 1e-10 and (tmp_path / "plot.png").exists()
+
+
+def test_record_then_compare_on_other_ranks(tmp_path):
+    live = python(QUICKSTART, "-ksp_podrecycle_record", tmp_path, ranks=2).stdout
+    done = podrecycle("compare", tmp_path, "-pc_type", "jacobi", "--json", tmp_path / "out.json", ranks=3)
+    replayed = json.loads((tmp_path / "out.json").read_text())["solvers"][1]["iterations"]
+    assert replayed == pytest.approx([int(count) for count in re.findall(r"(\d+) iterations", live)], abs=2)
+    assert "system  10 of 10" in done.stderr
+    assert re.search(
+        r"(CG is better here\.|-ksp_python_type petsc_podrecycle.PODRecycle .*-pc_type jacobi)\n$",
+        done.stdout,
+    )
+
+
+def test_compare_exits_1_if_a_solve_fails(systems):
+    assert "3 failed" in podrecycle("compare", systems, "-ksp_max_it", 1, status=1).stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_bad_file_is_one_line_and_no_hang(ranks, systems):
+    np.save(systems / "f2.npy", np.append(np.ones(143), np.nan))  # in the last rank's rows only
+    errors = podrecycle("compare", systems, ranks=ranks, status=2, timeout=60).stderr
+    assert errors.count("podrecycle: error:") == 1 and "f2.npy: holds NaN" in errors
+    assert "Traceback" not in errors and "system " not in errors
+
+
+def test_doctor():
+    output = podrecycle("doctor").stdout
+    assert all(
+        word in output for word in ("scalar type", "SLEPc", "MPI", "Two-rank solve  ok", "./app -python")
+    )
+    assert "WARNING" not in output
+
+
+def test_doctor_spots_a_launcher_of_another_mpi_and_a_missing_stack(tmp_path):
+    (tmp_path / "mpiexec").write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')  # starts two singletons
+    (tmp_path / "mpiexec").chmod(0o755)
+    output = podrecycle("doctor", environment={"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}"}, status=1).stdout
+    assert "started two separate programs" in output
+    python("-m", "venv", "--without-pip", tmp_path / "bare")
+    command = [tmp_path / "bare/bin/python", "-m", "petsc_podrecycle", "doctor"]
+    assert (
+        "a part of the stack is missing"
+        in subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    )
+
+
+def test_import_leaves_petsc_uninitialised():
+    script = "import sys; from petsc_podrecycle import *; PODRecycle(keep=3); options(); print(sys.modules)"
+    assert "petsc4py" not in python("-c", script).stdout
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_program_that_never_destroys_its_ksp_saves_and_exits_cleanly(ranks, tmp_path):
+    options = ("-ksp_podrecycle_save", tmp_path / "space", "-ksp_podrecycle_load", tmp_path / "space")
+    first, second = (int(python(QUICKSTART, *options, ranks=count).stdout.split()[2]) for count in (ranks, 3))
+    assert second < first / 10
+
+
+WRITER = """
+import resource, signal, sys
+from problems import Solver, sequence
+solver = Solver(load=sys.argv[1], save=sys.argv[1])
+solver.counts(sequence(1, side=30))
+print(solver.iterations, flush=True)
+if sys.argv[2] == "full":  # writes past this size fail, as on a full disk
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10**5, 10**5))
+while sys.argv[2] != "once":
+    solver.context.save(sys.argv[1])
+"""
+
+
+def test_a_kill_or_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
+    path, partial = tmp_path / "space", tmp_path / "space.partial"
+    python("-c", WRITER, path, "once", cwd=ROOT / "tests")
+    whole, interrupted = path.read_bytes(), 0
+    for delay in (0.02, 0.05, 0.11, 0.17, 0.23):
+        with subprocess.Popen(
+            [sys.executable, "-c", WRITER, path, "forever"],
+            cwd=ROOT / "tests",
+            env=ENVIRONMENT,
+            stdout=subprocess.PIPE,
+        ) as writer:
+            iterations = writer.stdout.readline()
+            time.sleep(delay)
+            writer.kill()
+        assert writer.returncode == -signal.SIGKILL and int(iterations) <= 1  # so the file had loaded
+        interrupted += partial.exists()
+    assert interrupted and len(whole) > 10**5
+    before = path.read_bytes()
+    errors = python("-c", WRITER, path, "full", cwd=ROOT / "tests", status=1).stderr
+    assert "cannot save the recycled space" in errors and path.read_bytes() == before
+
+
+def test_quick_run_of_the_papers_experiments(tmp_path):
+    python("-m", "benchmarks.paper", "--quick", "--output", tmp_path, cwd=ROOT, ranks=2)
+    assert len(list(tmp_path.glob("*.png"))) == 5
+    for problem in ("pancake", "ibeam"):
+        for run in json.loads((tmp_path / f"{problem}.json").read_text())["runs"].values():
+            assert run["costs"]["No truncation"][1] < run["costs"]["FOM"][1]
+
+
+def test_quick_run_of_the_benchmark(tmp_path):
+    python(
+        "-m",
+        "benchmarks.peers",
+        "--size",
+        0.2,
+        "--sequences",
+        "topology",
+        "--short",
+        2,
+        "--output",
+        tmp_path,
+        cwd=ROOT,
+    )
+    results = json.loads((tmp_path / "topology-1.json").read_text())
+    assert len(results) == 9 and all(max(result["residuals"]) <= 1e-6 for result in results[-3:])
+
+
+def test_the_reference_lists_the_options_as_the_code_declares_them():
+    rows = re.findall(
+        r"^\| `(\w+)` \| (.*) \| (.*) \| (.*) \|$", (ROOT / "docs/options.md").read_text(), re.MULTILINE
+    )
+    assert rows == [
+        (name, option.metadata["kind"].allowed, shown(option.default), option.metadata["meaning"])
+        for name, option in OPTIONS.items()
+    ]
