@@ -2,6 +2,7 @@
 
 import sys
 
+import mpi4py.MPI  # noqa: F401  (some builds need it loaded before PETSc)
 import petsc4py
 
 petsc4py.init(sys.argv)
