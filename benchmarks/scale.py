@@ -26,7 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sequence", choices=MODELS, default="ibeam")
     parser.add_argument(
-        "--sizes", type=float, nargs="+", default=[1, 2.4], help="2.4 gives ten times the unknowns"
+        "--sizes", type=float, nargs="+", default=[1, 2.3], help="2.3 gives ten times the unknowns"
     )
     parser.add_argument("--systems", type=int, default=15)
     arguments = parser.parse_args()

@@ -4,6 +4,7 @@ import pytest
 from launching import FRACTURE, needs_fracture
 from problems import (
     ALL_PRESETS,
+    IS_COMPLEX,
     WORLD,
 )
 
