@@ -4,14 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from problems import (
-    IS_COMPLEX,
-    RECYCLING_PRESETS,
-    WORLD,
-    Solver,
-    raises,
-    sequence,
-)
+from problems import IS_COMPLEX, RECYCLING_PRESETS, WORLD, Solver, raises, sequence
 
 from petsc_podrecycle.space.checkpoint import FOOTER, MAGIC
 

@@ -2,11 +2,7 @@
 
 import pytest
 from launching import FRACTURE, needs_fracture
-from problems import (
-    ALL_PRESETS,
-    IS_COMPLEX,
-    WORLD,
-)
+from problems import ALL_PRESETS, IS_COMPLEX, WORLD
 
 from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.race import CG, race, recycling
@@ -21,7 +17,7 @@ def counts(contenders, pc):
     return {result.name: result.iterations for result in results}
 
 
-@pytest.mark.skipif(WORLD.size > 1, reason="ICC is sequential")
+@pytest.mark.skipif(WORLD.size > 1 or IS_COMPLEX, reason="ICC is sequential, and not for Hermitian matrices")
 def test_icc():
     iterations = counts([CG, *(recycling(name, preset=name) for name in ALL_PRESETS)], "icc")
     total = {name: sum(each) for name, each in iterations.items()}

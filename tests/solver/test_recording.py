@@ -1,16 +1,7 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from problems import (
-    WORLD,
-    Shell,
-    Solver,
-    diffusion,
-    gathered,
-    raises,
-    sequence,
-    to_mat,
-)
+from problems import WORLD, Shell, Solver, diffusion, gathered, raises, sequence, to_mat
 
 from petsc_podrecycle.models.ibeam import twisted_beam
 from petsc_podrecycle.sequences.discovery import find_systems
