@@ -114,6 +114,8 @@ class Solver:
     """A KSP of type CG, or PODRecycle with a preset. `pc` is a type or a Python context."""
 
     def __init__(self, preset="auto", pc="jacobi", rtol=1e-8, comm=PETSc.COMM_WORLD, **options):
+        if options.get("eigensolver") == "slepc":
+            pytest.importorskip("slepc4py")
         self.ksp = PETSc.KSP().create(comm)
         self.ksp.setTolerances(rtol=rtol)
         self.ksp.getPC().setType(pc if isinstance(pc, str) else "python")

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from launching import ENVIRONMENT, FRACTURE, ROOT, needs_fracture, podrecycle, python
+from petsc4py import PETSc
 from problems import sequence
 
 from petsc_podrecycle.settings import OPTIONS, shown
@@ -102,6 +103,7 @@ def test_a_program_that_never_destroys_its_ksp_saves_and_exits_cleanly(ranks, tm
 
 WRITER = """
 import resource, signal, sys
+from petsc4py import PETSc
 from problems import Solver, sequence
 solver = Solver(load=sys.argv[1], save=sys.argv[1])
 solver.counts(sequence(1, side=30))
@@ -144,6 +146,9 @@ def test_quick_run_of_the_papers_experiments(tmp_path):
             assert run["costs"]["No truncation"][1] < run["costs"]["FOM"][1]
 
 
+@pytest.mark.skipif(
+    not all(map(PETSc.Sys.hasExternalPackage, ("hypre", "mumps"))), reason="peers are missing"
+)
 def test_quick_run_of_the_benchmark(tmp_path):
     python(
         "-m",

@@ -80,6 +80,12 @@ class Observer:
         self._multigrid.apply(source, target)
         self._start[0] += self._counters()[0] - before[0]
 
+    def mult(self, _: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        """As the solver's output matrix, whose products are not products with A."""
+        assert self._functionals is not None
+        self._functionals.mult(source, target)
+        self._start[0] += 2  # this call and the one inside it
+
     def solve(self, ksp: PETSc.KSP, system: System, exact: PETSc.Vec) -> Array:
         """Rows of (output error, matvecs, preconditioner applications, seconds); the last is the total."""
         self._solution, self._samples = system.solution, []
@@ -96,9 +102,12 @@ class Observer:
 
 
 def _cost_to_reach(histories: list[Array], tolerance: float) -> list[float] | None:
-    """Mean costs up to the first sample within `tolerance`; None if some solve never gets there."""
+    """Mean costs up to the first sample within `tolerance`, or the last; None if most never get there."""
     reached = [samples[samples[:, 0] <= tolerance] for samples in histories]
-    return np.mean([rows[0, 1:] for rows in reached], axis=0).tolist() if all(map(len, reached)) else None
+    if np.mean([len(rows) > 0 for rows in reached]) <= 0.5:
+        return None
+    ends = [rows[0] if len(rows) else samples[-1] for rows, samples in zip(reached, histories)]
+    return np.mean(ends, axis=0)[1:].tolist()
 
 
 def compare_methods(
@@ -110,12 +119,11 @@ def compare_methods(
 ) -> dict[str, Any]:
     """`in_depth` adds the condition numbers, the output metric and the output errors."""
     functionals = _random_functionals(sequence.matrix) if in_depth else None
-    methods = dict(METHODS)
-    if in_depth:
-        methods |= {
-            f"{name} CtC": {**METHODS[name], "output_matrix": functionals} for name in WITH_OUTPUT_METRIC
-        }
-    observer = Observer(sequence, functionals)
+    methods, observer = dict(METHODS), Observer(sequence, functionals)
+    if functionals is not None:
+        outputs = PETSc.Mat().createPython(functionals.getSizes(), observer)
+        outputs.setUp()
+        methods |= {f"{name} CtC": {**METHODS[name], "output_matrix": outputs} for name in WITH_OUTPUT_METRIC}
     solvers = {
         name: sequence.solver(
             tolerance, observer, **options, **(common if name.startswith(("POD", "DF")) else {})

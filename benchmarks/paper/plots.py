@@ -35,7 +35,7 @@ def _cost_figure(curves: dict[str, dict[str, tuple[Any, Any]]], label: str, path
                 axes.semilogx(
                     tolerances, [cost[column] if cost else np.nan for cost in costs], **_style(name)
                 )
-            axes.set(xlabel=label, ylabel=f"{COSTS[column]} per system", title=problem, ylim=(0, None))
+            axes.set(xlabel=label, ylabel=f"{COSTS[column]} per system", title=problem, yscale="log")
             axes.invert_xaxis()
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=80)

@@ -95,7 +95,7 @@ def _check_two_ranks(problems: list[str]) -> None:
 
 
 def _print_c_instructions(paths: list[str]) -> None:
-    search_path = os.pathsep.join(dict.fromkeys([*paths, sysconfig.get_path("purelib")]))
+    search_path = os.pathsep.join(dict.fromkeys([sysconfig.get_path("purelib"), *paths]))
     print("\nFor a C or Fortran program:")
     print(f'  export PATH={shlex.quote(os.path.dirname(sys.executable))}:"$PATH"')
     print(f"  export PYTHONPATH={shlex.quote(search_path)}")
