@@ -72,7 +72,11 @@ class Advisor:
                 float(self._costs().overhead(vectors_used, solve.iterations)) if solve.iterations else 0.0
             )
             experience.note_recycled(
-                solve.iterations, overhead, self._wanted_digits, _digits(solve.stage2_norm, solve.norm)
+                solve.iterations,
+                overhead,
+                self._wanted_digits,
+                _digits(solve.stage2_norm, solve.norm),
+                lambda: self._resembles_last(energy),
             )
         else:
             if experience.resting:

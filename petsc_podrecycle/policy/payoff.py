@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..truncation.blend import Mix
@@ -11,6 +12,8 @@ from .mix import Outlook
 MEMORY = 0.8  # weight of the past in the running sums
 DOUBTFUL = 0.75  # of plain CG's cost: above it, the saving is checked against a fresh plain solve
 FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 16, 7
+# Recycling goes on below this share of that solve's cost. Counts of unrelated systems scatter widely.
+RELATED_MARGIN, UNRELATED_MARGIN = 0.95, DOUBTFUL
 GRACE = 4  # solves in which to learn a sequence that has changed
 
 
@@ -49,7 +52,8 @@ class Experience:
         self.recycled_solves = 0
         if not self.resting:
             return
-        if self.rested == 0 and self.cost < 0.95 * self.plain_cost_per_digit * self.digits:
+        margin = RELATED_MARGIN if is_related else UNRELATED_MARGIN
+        if self.rested == 0 and self.cost < margin * self.plain_cost_per_digit * self.digits:
             self.resting, self.checks_passed = False, min(self.checks_passed + 1, MAX_DOUBLINGS)
             return
         self.rested += 1
@@ -58,7 +62,14 @@ class Experience:
             self.cost = self.digits = self.rested = self.checks_passed = 0
             self.grace = GRACE * is_related
 
-    def note_recycled(self, iterations: int, overhead: float, digits: float, stage3_digits: float) -> None:
+    def note_recycled(
+        self,
+        iterations: int,
+        overhead: float,
+        digits: float,
+        stage3_digits: float,
+        is_related: Callable[[], bool],
+    ) -> None:
         self.iterations = (
             MEMORY * self.iterations + (1 - MEMORY) * iterations if self.iterations else iterations
         )
@@ -75,4 +86,7 @@ class Experience:
         elif self.cost > plain and (self.recycled_solves > 1 or self.cost > 1.25 * plain):
             self.resting = True
         else:
-            self.resting = self.recycled_solves >= FIRST_CHECK * 2**self.checks_passed
+            is_due = self.recycled_solves >= FIRST_CHECK * 2**self.checks_passed
+            self.resting = is_due or (
+                self.recycled_solves > 1 and not self.checks_passed and not is_related()
+            )

@@ -1,0 +1,28 @@
+"""When `auto` stands aside, from counts alone."""
+
+import pytest
+
+from petsc_podrecycle.policy.payoff import Experience
+
+
+def recycled_solves(plain_counts, gain, is_related, overhead=9):
+    experience, recycled = Experience(), []
+    for number, count in enumerate(plain_counts):
+        if number == 0 or experience.resting:
+            experience.note_plain(count, 6, is_related)
+        else:
+            experience.note_recycled(gain * count, overhead, 6, 6, lambda: is_related)
+            recycled.append(number)
+    return recycled
+
+
+@pytest.mark.parametrize("lucky", range(6))
+def test_one_hard_system_among_unrelated_ones_does_not_pass_for_a_gain(lucky):
+    counts = [33] * 30
+    counts[lucky] = 50
+    assert len(recycled_solves(counts, 1.0, is_related=False)) <= 4
+
+
+def test_a_sequence_that_grows_harder_is_not_given_up():
+    counts = [min(45, 14 + 4 * number) for number in range(30)]
+    assert len(recycled_solves(counts, 0.5, is_related=True, overhead=4)) >= 26
