@@ -11,7 +11,7 @@ from .mix import Outlook
 
 MEMORY = 0.8  # weight of the past in the running sums
 DOUBTFUL = 0.75  # of plain CG's cost: above it, the saving is checked against a fresh plain solve
-FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 16, 7
+FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 32, 7
 # Recycling goes on below this share of that solve's cost. Counts of unrelated systems scatter widely.
 RELATED_MARGIN, UNRELATED_MARGIN = 0.95, DOUBTFUL
 GRACE = 4  # solves in which to learn a sequence that has changed
