@@ -148,6 +148,8 @@ class Recycler:
         may_keep = settings.pc_refresh == "auto" and solve.convergence.uses_true_norm
         preconditioner.keep = may_keep and self._refresh.keeps
         was_kept = preconditioner.is_kept
+        # A solver that has learned nothing yet repeats CG's iterates to the last.
+        solve.may_smooth = settings.adaptive and solve.convergence.uses_true_norm and space.size > 0
 
         reason = solve.run(lesson, self._refresh.is_overdue, space.last_solution if is_mine else None)
         operator.team.sum()  # raises here if a monitor failed in the last iteration

@@ -84,7 +84,7 @@ class Observer:
         """As the solver's output matrix, whose products are not products with A."""
         assert self._functionals is not None
         self._functionals.mult(source, target)
-        self._start[0] += 2  # this call and the one inside it
+        self._start[0] += 1  # PETSc counts this call, but not the one nested in it
 
     def solve(self, ksp: PETSc.KSP, system: System, exact: PETSc.Vec) -> Array:
         """Rows of (output error, matvecs, preconditioner applications, seconds); the last is the total."""

@@ -19,6 +19,7 @@ from .iterate import Iterate
 from .operator import Operator, Vector
 from .preconditioner import Preconditioner
 from .reduced import ReducedSolver
+from .smoothing import REACH, Smoothing
 
 PC_FAILED, ITERATION_LIMIT = -11, -3  # petsc4py's names for them depend on the version
 DRIFT = 1e-3  # of pᴴr from ρ, at which the residual is projected again
@@ -60,6 +61,8 @@ class ThreeStageSolve:
         self._cg = AugmentedCG(operator, self._precondition, operator.vector(), self.iterate.vec)
         self._learner: Learner | None = None
         self._reduced: ReducedSolver | None = None
+        self._smoothing: Smoothing | None = None
+        self.may_smooth = False
         self._replaced_at = math.inf
         self.iterations = self._drifts = self._breakdowns = 0
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
@@ -202,11 +205,7 @@ class ThreeStageSolve:
             self.iterations += 1
             self.natural_digits += cg.digits_gained
             self._learn_step()
-            self.norm = convergence.measure(cg)
-            self.iterate.publish()
-            reason = convergence.report(self.iterations, self.norm)
-            if reason > 0:
-                reason = self._confirmed(reason)
+            reason = self._report_step()
             if reason in (Reason.DIVERGED_DTOL, NAN_OR_INF) or not math.isfinite(self.norm):
                 raise Breakdown(reason if reason < 0 else NAN_OR_INF)
             if reason:
@@ -222,6 +221,35 @@ class ThreeStageSolve:
                 if self._operator.asymmetry(cg.direction.array, cg.residual.array) > ASYMMETRIC:
                     raise Breakdown(Reason.DIVERGED_NONSYMMETRIC)
         return ITERATION_LIMIT
+
+    def _report_step(self) -> int:
+        convergence, smoothing = self.convergence, self._smoothing
+        if self.may_smooth and self.norm <= REACH * convergence.target:
+            smoothing = self._smoothing = smoothing or Smoothing(self._operator)
+            self.norm = smoothing.follow(self._cg)
+            if smoothing.norm <= convergence.target < self.norm:
+                reason = self._offer(smoothing.shift)
+                if reason is not None:
+                    return reason
+        else:
+            self.norm = convergence.measure(self._cg)
+        self.iterate.publish()
+        reason = convergence.report(self.iterations, self.norm)
+        return self._confirmed(reason) if reason > 0 else reason
+
+    def _offer(self, shift: Vector) -> int | None:
+        """Report x + shift if it truly meets the tolerance. Unless that ends the solve, CG goes on from x."""
+        self.may_smooth, reason = False, None
+        self.iterate.vec.axpy(1.0, shift.vec)
+        true = self._operator.norm(self.iterate.true_residual(self._cg.image))
+        if true <= self.convergence.target:
+            self.iterate.publish()
+            reason = self.convergence.report(self.iterations, true)
+        if reason:
+            self.norm = self.true_norm = true
+        else:
+            self.iterate.vec.axpy(-1.0, shift.vec)
+        return reason
 
     def _learn_step(self) -> None:
         cg = self._cg

@@ -21,7 +21,7 @@ def test_install(route, distributions, tmp_path):
     python("-m", "venv", "--system-site-packages", tmp_path / "venv")
     packages, commands = next(tmp_path.glob("venv/lib/*/site-packages")), tmp_path / "venv/bin"
     shutil.copy(Path(sysconfig.get_path("purelib"), "petsc-stack.pth"), packages)
-    source = f"git+file://{ROOT}" if route == "git" else distributions[route].as_uri()
+    source = f"git+file://localhost{ROOT}" if route == "git" else distributions[route].as_uri()
     run(commands / "pip", "install", "-q", f"petsc-podrecycle[demo] @ {source}")
 
     assert (packages / "petsc_podrecycle/py.typed").exists()

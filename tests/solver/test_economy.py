@@ -115,7 +115,7 @@ def sparse_solve(solver, matrix, rhs):
     return solver.report
 
 
-@pytest.mark.parametrize(("options", "bound"), [({}, 250), ({"max_vectors": 40}, 92)])
+@pytest.mark.parametrize(("options", "bound"), [({}, 250), ({"max_vectors": 40}, 94)])
 def test_a_long_solve_has_bounded_memory_and_leaves_a_useful_space(options, bound):
     chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (2100, 2100))
     solver, random = Solver(rtol=1e-6, **options), np.random.default_rng(0)

@@ -1,0 +1,38 @@
+"""Minimal-residual smoothing, which ends a solve a step or two before CG."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .cg import AugmentedCG
+from .operator import Operator
+
+REACH = 10  # of the tolerance: earlier iterates would add next to nothing
+
+
+class Smoothing:
+    """Follows CG without changing it: x + `shift` has the residual r + `_gap`, of length `norm`."""
+
+    def __init__(self, operator: Operator) -> None:
+        self._team = operator.team
+        self.shift, self._gap = operator.vector(), operator.vector()
+        self.shift.vec.zeroEntries()
+        self._gap.vec.zeroEntries()
+        self.norm = math.inf
+
+    def follow(self, cg: AugmentedCG) -> float:
+        """After a step, find the least residual between the new iterate and the last smoothed one.
+
+        Returns ‖r‖, from the same reduction.
+        """
+        self.shift.vec.axpy(-cg.alpha, cg.direction.vec)  # s <- s − α p
+        self._gap.vec.axpy(cg.alpha, cg.image.vec)  # g <- g + α w
+        r, g = cg.residual.array, self._gap.array
+        rr, gr, gg = self._team.sum(np.vdot(r, r), np.vdot(g, r), np.vdot(g, g))
+        weight = -gr / gg.real if gg.real > 0 else 0.0  # θ minimises ‖r + θ g‖
+        self.shift.vec.scale(weight)
+        self._gap.vec.scale(weight)
+        self.norm = math.sqrt(abs(rr.real - abs(weight) * abs(gr)))
+        return math.sqrt(rr.real)
