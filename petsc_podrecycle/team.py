@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from .arrays import Array
 
@@ -15,6 +16,9 @@ Result = TypeVar("Result")
 
 
 def _portable(error: Exception) -> Exception:
+    # Current petsc4py wraps a callback's exception, and pickling would drop that cause.
+    while isinstance(error, PETSc.Error) and isinstance(error.__cause__, Exception):
+        error = error.__cause__
     try:
         return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
     except Exception:

@@ -1,4 +1,5 @@
 import os
+import time
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
@@ -7,6 +8,14 @@ import launching  # noqa: E402, F401  (notes the environment before MPI adds to 
 import pytest  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
+
+
+def pytest_runtest_logreport(report):
+    """A rank that fails alone would leave the others waiting in a collective."""
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(f"\n{report.nodeid} failed on rank {MPI.COMM_WORLD.rank}\n{report.longreprtext}", flush=True)
+        time.sleep(1)  # lets the launcher pass the output on
+        MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture(autouse=True)
