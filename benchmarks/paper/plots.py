@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from .methods import METHODS, OUTPUT_TOLERANCES, WITH_OUTPUT_METRIC
 
@@ -27,6 +28,14 @@ def _style(name: str) -> dict[str, Any]:
     }
 
 
+def _label_plainly(axis: Any) -> None:
+    """A logarithmic axis with ticks such as 20, 50, 100."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 6 * low else range(1, 10)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
+
+
 def _cost_figure(curves: dict[str, dict[str, tuple[Any, Any]]], label: str, path: Path) -> None:
     figure = Figure(figsize=(12, 3.3 * len(curves)), layout="constrained")
     for row, (problem, methods) in zip(figure.subplots(len(curves), 3, squeeze=False), curves.items()):
@@ -37,6 +46,7 @@ def _cost_figure(curves: dict[str, dict[str, tuple[Any, Any]]], label: str, path
                 )
             axes.set(xlabel=label, ylabel=f"{COSTS[column]} per system", title=problem, yscale="log")
             axes.invert_xaxis()
+            _label_plainly(axes.yaxis)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=80)
 
