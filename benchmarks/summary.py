@@ -49,14 +49,14 @@ def main(folder: Path) -> None:
             )
     print(markdown_table(rows), markdown_table(details), sep="\n\n")
 
-    figure = Figure(figsize=(12, 6), layout="constrained")
+    figure = Figure(figsize=(14, 6), layout="constrained")
     most = max(ranks for _, ranks in runs)
     plotted = [(name, run) for (name, ranks), run in runs.items() if ranks == most and len(run) > 2]
-    for axes, (name, run) in zip(figure.subplots(2, 3).flat, plotted):
+    for axes, (name, run) in zip(figure.subplots(2, 4).flat, plotted):
         for solver in ("CG", "MUMPS", "pod", "auto", "auto, pc_refresh auto"):
             axes.plot(np.cumsum([0, *run[solver].seconds]), label=solver)
         axes.set(title=f"{name}, {most} ranks", xlabel="systems", ylabel="cumulative seconds")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     figure.savefig(folder / "performance.png", dpi=80)
 
 
