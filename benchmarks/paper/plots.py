@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from .methods import METHODS, OUTPUT_TOLERANCES, WITH_OUTPUT_METRIC
 
@@ -31,9 +31,9 @@ def _style(name: str) -> dict[str, Any]:
 def _label_plainly(axis: Any) -> None:
     """A logarithmic axis with ticks such as 20, 50, 100."""
     low, high = axis.get_view_interval()
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 6 * low else range(1, 10)))
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high > 6 * low else MaxNLocator(6))
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def _cost_figure(curves: dict[str, dict[str, tuple[Any, Any]]], label: str, path: Path) -> None:
@@ -104,4 +104,5 @@ def draw(numbers: Numbers, folder: Path) -> None:
         left.set(xlabel="POD vectors kept", ylabel="relative residual before stage 3", title=problem)
         right.set(xlabel="POD vectors kept", ylabel="stage-3 iterations", title=problem)
         left.legend()
+        _label_plainly(left.yaxis)
     figure.savefig(folder / "weights.png", dpi=80)
