@@ -1,6 +1,7 @@
 """Each way to install, into a new environment outside the checkout, on top of the PETSc stack."""
 
 import shutil
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -14,6 +15,11 @@ def distributions(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dist")
     python("-m", "build", "--outdir", folder, ROOT)
     return {"wheel": next(folder.glob("*.whl")), "sdist": next(folder.glob("*.tar.gz"))}
+
+
+def assert_demo_runs(folder):
+    demo = run(folder / "venv/bin/podrecycle", "demo", "--size", 0.2, "--systems", 4, ranks=2, cwd=folder)
+    assert "| PODRecycle " in demo.stdout and (folder / "podrecycle-demo.png").exists()
 
 
 @pytest.mark.parametrize("route", ["wheel", "sdist", "git"])
@@ -30,5 +36,16 @@ def test_install(route, distributions, tmp_path):
         run(commands / "python", "-c", "import numpy; print(numpy.__version__)").stdout.strip()
         == numpy.__version__
     )
-    demo = run(commands / "podrecycle", "demo", "--size", 0.2, "--systems", 4, ranks=2, cwd=tmp_path)
-    assert "| PODRecycle " in demo.stdout and (tmp_path / "podrecycle-demo.png").exists()
+    assert_demo_runs(tmp_path)
+
+
+@pytest.mark.parametrize("host", ["/usr/bin/python3", sys.executable], ids=["system", "venv"])
+def test_setup_builds_on_an_existing_petsc4py(host, tmp_path):
+    locate = ["-c", "from petsc4py import PETSc; print(PETSc.__file__)"]
+    existing = run(host, *locate, status=None)
+    if existing.returncode:
+        pytest.skip(f"{host} has no petsc4py")
+    run(ROOT / "scripts/setup", tmp_path / "venv", environment={"PYTHON": host, "PETSC_BUILD": ""})
+
+    assert run(tmp_path / "venv/bin/python", *locate).stdout == existing.stdout
+    assert_demo_runs(tmp_path)
