@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -18,11 +18,11 @@ from petsc_podrecycle.models.pancake import pancake
 from petsc_podrecycle.models.topology import topology
 from petsc_podrecycle.models.unrelated import unrelated
 from petsc_podrecycle.sequences.discovery import find_systems
-from petsc_podrecycle.sequences.race import CG, Contender, race, recycling
+from petsc_podrecycle.sequences.race import CG, Contender, race, race_apart, recycling
 from petsc_podrecycle.sequences.replay import replay
-from petsc_podrecycle.sequences.system import System
+from petsc_podrecycle.sequences.system import Run
 
-MODELS: dict[str, Callable[..., Iterator[System]]] = {
+MODELS: dict[str, Callable[..., Run]] = {
     "ibeam": twisted_beam,
     "bent_beam": bent_beam,
     "topology": topology,
@@ -84,6 +84,9 @@ def main() -> None:
     parser.add_argument(
         "--short", type=int, help="systems given to the peers that have no memory (default all)"
     )
+    parser.add_argument(
+        "--same-systems", action="store_true", help="give all the systems that CG's answers lead to"
+    )
     parser.add_argument("--fracture", type=Path, default=Path("../shared/data/fracture"), metavar="FOLDER")
     parser.add_argument("--output", type=Path, default=Path("build/bench"), metavar="FOLDER")
     arguments = parser.parse_args()
@@ -94,13 +97,16 @@ def main() -> None:
             display.say(f"\nfracture: skipped, no data in {arguments.fracture}")
             continue
         display.say(f"\n{name}, ranks: {ranks}")
-        systems = (
-            replay(find_systems(arguments.fracture)) if name == "fracture" else MODELS[name](arguments.size)
-        )
         field = [
             c for c in contenders(name, arguments.short) if c.name in (arguments.only or [c.name]) or c is CG
         ]
-        results = race(systems, field, {"ksp_max_it": 2000})
+        options = {"ksp_max_it": 2000}
+        if name == "fracture":
+            results = race(replay(find_systems(arguments.fracture)), field, options)
+        elif arguments.same_systems:
+            results = race(MODELS[name](arguments.size), field, options)
+        else:
+            results = race_apart(partial(MODELS[name], arguments.size), field, options)
         display.say(display.table(results))
         path = arguments.output / f"{name}-{ranks}.json"
         display.on_root(path.write_text, json.dumps([asdict(result) for result in results]))

@@ -47,14 +47,14 @@ def _seconds_in(profile: cProfile.Profile, functions: list[tuple[str, str]], own
 def main() -> None:
     cg, auto = _solver(options(ksp_type="cg"), "cg_"), _solver(options(), "auto_")
     profile, times, cg_iterations, reports = cProfile.Profile(), [], [], []
-    for system in twisted_beam():
-        cg.setOperators(system.matrix)
-        auto.setOperators(system.matrix)
+    for for_cg, for_auto in zip(twisted_beam(), twisted_beam()):
+        cg.setOperators(for_cg.matrix)
+        auto.setOperators(for_auto.matrix)
         start = time.perf_counter()
         with profile:
-            auto.solve(system.rhs, system.solution)
+            auto.solve(for_auto.rhs, for_auto.solution)
         middle = time.perf_counter()
-        cg.solve(system.rhs, system.solution)
+        cg.solve(for_cg.rhs, for_cg.solution)
         times.append((time.perf_counter() - middle, middle - start))
         cg_iterations.append(cg.getIterationNumber())
         reports.append(auto.getPythonContext().last_solve)

@@ -4,22 +4,22 @@ from __future__ import annotations
 
 import argparse
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
 
 from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
-from petsc_podrecycle.sequences.race import CG, race
-from petsc_podrecycle.sequences.system import System
+from petsc_podrecycle.sequences.race import CG, race_apart
+from petsc_podrecycle.sequences.system import Run
 
 from .peers import AUTO, MODELS, MUMPS, REFRESHED
 
 
-def _announced(systems: Iterator[System]) -> Iterator[System]:
-    for number, system in enumerate(systems):
-        if not number:
-            display.say(f"\n{system.rhs.getSize():,} unknowns, ranks: {PETSc.COMM_WORLD.size}")
-        yield system
+def _unknowns(model: Callable[[], Run]) -> int:
+    with closing(model()) as run:
+        return int(next(run).rhs.getSize())
 
 
 def main() -> None:
@@ -31,8 +31,9 @@ def main() -> None:
     parser.add_argument("--systems", type=int, default=15)
     arguments = parser.parse_args()
     for size in arguments.sizes:
-        systems = _announced(MODELS[arguments.sequence](size, count=arguments.systems))
-        results = race(systems, [CG, MUMPS, AUTO, REFRESHED], {})
+        model = partial(MODELS[arguments.sequence], size, count=arguments.systems)
+        display.say(f"\n{_unknowns(model):,} unknowns, ranks: {PETSc.COMM_WORLD.size}")
+        results = race_apart(model, [CG, MUMPS, AUTO, REFRESHED], {})
         display.say(display.table(results))
         late = (f"{result.name} {statistics.mean(result.seconds[-6:]):.2f}" for result in results)
         display.say("Seconds a system over the last six: " + "; ".join(late))

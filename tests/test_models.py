@@ -1,5 +1,8 @@
 """The model problems are what they claim to be."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pytest
 import skfem
@@ -10,6 +13,7 @@ from benchmarks.peers import MODELS
 from petsc_podrecycle.models.elasticity import apply_elements, linear_stiffness, neo_hookean
 from petsc_podrecycle.models.ibeam import beam_mesh
 from petsc_podrecycle.models.solid import Solid, voxel_mesh
+from petsc_podrecycle.sequences.race import CG, Contender, race, race_apart
 
 
 @pytest.fixture
@@ -48,3 +52,12 @@ def test_each_model_gives_distinct_spd_systems(name):
         solutions.append(np.linalg.solve(factor.T, np.linalg.solve(factor, system.rhs.array)))
         system.solution.array[:] = solutions[-1]
     assert np.linalg.matrix_rank(np.array([x / np.linalg.norm(x) for x in solutions]), 1e-6) >= 4
+
+
+def test_each_solver_drives_its_own_run_of_a_model():
+    model = partial(MODELS["ibeam"], 0.12, count=6)
+    field = [CG, Contender("loose", {**CG.options, "ksp_rtol": 0.3}), replace(CG, name="brief", systems=2)]
+    apart = race_apart(model, field, {})
+
+    assert [r.iterations for r in apart] == [race(model(), [c], {})[0].iterations[: c.systems] for c in field]
+    assert apart[1].iterations != race(model(), field, {})[1].iterations

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 
 from petsc4py import PETSc
 
 from ..models.ibeam import beam_mesh, twisted_beam
-from ..sequences.race import CG, race, recycling
+from ..sequences.race import CG, race_apart, recycling
 from . import display
 
 
@@ -17,8 +18,8 @@ def run(arguments: Namespace) -> int:
     title = f"I-beam in torsion: {arguments.systems} Newton systems, {unknowns:,} unknowns, ranks: {ranks}"
     display.say(title)
     contenders = [CG, recycling("PODRecycle"), recycling("PODRecycle, pc_refresh auto", pc_refresh="auto")]
-    systems = twisted_beam(arguments.size, arguments.systems)
-    results = race(systems, contenders, PETSc.Options().getAll(), display.progress(arguments.systems))
+    model = partial(twisted_beam, arguments.size, arguments.systems)
+    results = race_apart(model, contenders, PETSc.Options().getAll(), display.progress(arguments.systems))
     display.say(f"\n{display.table(results)}\n")
     display.on_root(display.plot, results, title, arguments.plot)
     display.say(f"Plot saved to {arguments.plot}")

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..sequences.system import System
+from ..sequences.system import Run
 from .elasticity import neo_hookean
 from .solid import Solid, lame, voxel_mesh
 
@@ -42,7 +40,7 @@ def _unit_torque(points: Array, end: float) -> Array:
     return np.cross([1.0, 0, 0], arms) / np.sum(arms**2)
 
 
-def _newton(solid: Solid, load_step: Array, tolerance: float, count: int) -> Iterator[System]:
+def _newton(solid: Solid, load_step: Array, tolerance: float, count: int) -> Run:
     """A load step ends when the residual is below `tolerance` times the applied load."""
     displacement = np.zeros_like(solid.points)
     load = load_step
@@ -60,7 +58,7 @@ def _newton(solid: Solid, load_step: Array, tolerance: float, count: int) -> Ite
         solid.destroy()
 
 
-def twisted_beam(size: float = 1.0, count: int = 49) -> Iterator[System]:
+def twisted_beam(size: float = 1.0, count: int = 49) -> Run:
     """The paper's case: opposite torques on the ends, three corner points held against rigid motion."""
     points, cells = beam_mesh(size)
     fixed = np.zeros(points.shape, bool)
@@ -72,7 +70,7 @@ def twisted_beam(size: float = 1.0, count: int = 49) -> Iterator[System]:
     return _newton(Solid(points, cells, fixed, PETSc.COMM_WORLD), load_step, 1e-5, count)
 
 
-def bent_beam(size: float = 1.0, count: int = 49) -> Iterator[System]:
+def bent_beam(size: float = 1.0, count: int = 49) -> Run:
     """A cantilever, twisted and bent at once by loads on its free end, with a tight Newton tolerance."""
     points, cells = beam_mesh(size)
     fixed = np.isclose(points[:, [0, 0, 0]], 0)

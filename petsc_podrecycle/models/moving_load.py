@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from petsc4py import PETSc
 
-from ..sequences.system import System
+from ..sequences.system import Run
 from .elasticity import linear_stiffness
 from .ibeam import HEIGHT, LENGTH, STEEL, WIDTH, beam_mesh
 from .solid import Solid
@@ -16,7 +14,7 @@ DENSITY, TIME_STEP = 7.8e-9, 1e-3
 WEIGHT, FOOTPRINT, STEPS_TO_CROSS = 1e4, 60.0, 100
 
 
-def moving_load(size: float = 1.0, count: int = 100, damped: bool = True) -> Iterator[System]:
+def moving_load(size: float = 1.0, count: int = 100, damped: bool = True) -> Run:
     """One matrix, K + M / (β Δt²), and a new right-hand side at every step.
 
     The damped scheme removes the frequencies that the step cannot resolve; the other, the

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
-from ..sequences.system import System
+from ..sequences.system import Run
 from .elasticity import apply_elements, linear_stiffness
 from .solid import Solid, lame, voxel_mesh
 
@@ -39,7 +37,7 @@ def _in_bolt(places: Array, radius: float) -> Array:
     return abs((places[:, 0] + 1j * places[:, 1])[:, None] - centres).min(axis=1) < radius
 
 
-def pancake(size: float = 1.0, count: int = 47) -> Iterator[System]:
+def pancake(size: float = 1.0, count: int = 47) -> Run:
     """The bolts cool and clamp the discs; then a pressure on the top face cycles in sign."""
     points, cells = _mesh(size)
     layer = np.arange(len(points)) % LAYERS

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from petsc4py import PETSc
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 
 from ..arrays import Array
-from ..sequences.system import System
+from ..sequences.system import Run
 from .elasticity import apply_elements, linear_stiffness
 from .solid import Solid, lame, voxel_mesh
 
@@ -26,7 +24,7 @@ def _next_design(design: Array, gain: Array) -> Array:
     return update(brentq(lambda trial: update(trial).mean() - VOLUME_FRACTION, -60, 20))
 
 
-def topology(size: float = 1.0, count: int = 50) -> Iterator[System]:
+def topology(size: float = 1.0, count: int = 50) -> Run:
     """One system per design iteration: the same load, a new density."""
     shape = [max(2, round(cells * size)) for cells in (48, 16, 16)]
     points, cells = voxel_mesh(*(np.arange(n + 1.0) for n in shape))

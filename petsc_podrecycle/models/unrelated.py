@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 from petsc4py import PETSc
 
-from ..sequences.system import System
+from ..sequences.system import Run
 from .elasticity import linear_stiffness
 from .solid import Solid, lame, voxel_mesh
 
 
-def unrelated(size: float = 1.0, count: int = 30) -> Iterator[System]:
+def unrelated(size: float = 1.0, count: int = 30) -> Run:
     """An elastic cube with a new log-normal stiffness in every cell and a new random load."""
     side = np.arange(max(2, round(22 * size)) + 1.0)
     points, cells = voxel_mesh(side, side, side)

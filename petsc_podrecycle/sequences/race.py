@@ -1,11 +1,11 @@
-"""Give several solvers the same sequence, system by system, so that noise falls on all alike."""
+"""Run several solvers on a sequence, system by system, so that noise falls on all alike."""
 
 from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from ..clients import GAMG, SOLVER
 from ..owned import owned
 from ..settings import PREFIX
 from .memory_meter import MemoryMeter
-from .system import System
+from .system import Run, System
 
 
 @dataclass(frozen=True)
@@ -121,19 +121,24 @@ class _Runner:
         result.residuals.append(relative_residual(system, solution))
 
 
+@contextmanager
+def _runners(contenders: Sequence[Contender], options: Mapping[str, Any]) -> Iterator[list[_Runner]]:
+    with ExitStack() as cleanup:
+        cleanup.enter_context(threadpool_limits(1, "blas"))
+        yield [_Runner(entry, f"race{i}_", options, cleanup) for i, entry in enumerate(contenders)]
+
+
 def race(
     systems: Iterable[System],
     contenders: Sequence[Contender],
     options: Mapping[str, Any],
     progress: Callable[[list[Result]], None] = lambda results: None,
 ) -> list[Result]:
-    """The first contender's answers drive the sequence.
+    """All get the same systems, and the first contender's answers drive the sequence.
 
     `options` go to all contenders, over the defaults GAMG, rtol 1e-6 and the true residual norm.
     """
-    with ExitStack() as cleanup:
-        cleanup.enter_context(threadpool_limits(1, "blas"))
-        runners = [_Runner(entry, f"race{i}_", options, cleanup) for i, entry in enumerate(contenders)]
+    with _runners(contenders, options) as runners:
         results = [runner.result for runner in runners]
         for system in systems:
             for runner in (runner for runner in runners if not runner.is_done):
@@ -143,3 +148,26 @@ def race(
                         solution.copy(system.solution)
             progress(results)
     return results
+
+
+def race_apart(
+    model: Callable[[], Run],
+    contenders: Sequence[Contender],
+    options: Mapping[str, Any],
+    progress: Callable[[list[Result]], None] = lambda results: None,
+) -> list[Result]:
+    """Like `race`, but each contender drives its own run of the model, as it would in a user's program.
+
+    A Newton step's right-hand side holds the error that the solver left in the step before.
+    """
+    with ExitStack() as cleanup, _runners(contenders, options) as runners:
+        results = [runner.result for runner in runners]
+        runs = [cleanup.enter_context(closing(model())) for _ in runners]
+        while True:
+            turns = [(runner, next(run, None)) for runner, run in zip(runners, runs) if not runner.is_done]
+            ready = [(runner, system) for runner, system in turns if system is not None]
+            if not ready:
+                return results
+            for runner, system in ready:
+                runner.solve(system, system.solution)
+            progress(results)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,3 +22,6 @@ class System:
     preconditioning_matrix: PETSc.Mat | None = None
     guess: PETSc.Vec | None = None
     tolerances: dict[str, Any] = field(default_factory=dict)
+
+
+Run = Generator[System, None, None]  # of a model; closing it destroys its PETSc objects
