@@ -28,6 +28,8 @@ def main(folder: Path) -> None:
         for ranks in (1, 2)
         if (path := folder / f"{name}-{ranks}.json").exists()
     }
+    if not runs:
+        sys.exit(f"no results in {folder}: run benchmarks.peers first")
     names = [contender.name for contender in contenders("", None)][1:]
     rows = [["sequence", "ranks", "CG (s)", *names]]
     details = [["sequence", "solver", "PC applies", "memory (MB)", "worst true residual"]]
@@ -44,19 +46,21 @@ def main(folder: Path) -> None:
                     " / ".join(r.name for r in shown),
                     " / ".join(str(sum(r.pc_applications)) for r in shown),
                     " / ".join(f"{r.peak_bytes / 1e6:.0f}" for r in shown),
-                    f"{max(max(r.residuals) for r in ours):.2e}",
+                    f"{max(max(r.residuals) for r in ours):.2e}" if ours else "",
                 ]
             )
     print(markdown_table(rows), markdown_table(details), sep="\n\n")
 
     figure = Figure(figsize=(14, 6), layout="constrained")
     most = max(ranks for _, ranks in runs)
-    plotted = [(name, run) for (name, ranks), run in runs.items() if ranks == most and len(run) > 2]
+    plotted = [(name, run) for (name, ranks), run in runs.items() if ranks == most]
+    lines = {}
     for axes, (name, run) in zip(figure.subplots(2, 4).flat, plotted):
-        for solver in ("CG", "MUMPS", "pod", "auto", "auto, pc_refresh auto"):
-            axes.plot(np.cumsum([0, *run[solver].seconds]), label=solver)
+        for colour, solver in enumerate(("CG", "MUMPS", "pod", "auto", "auto, pc_refresh auto")):
+            if solver in run:
+                (lines[solver],) = axes.plot(np.cumsum([0, *run[solver].seconds]), f"C{colour}")
         axes.set(title=f"{name}, {most} ranks", xlabel="systems", ylabel="cumulative seconds")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=5)
     figure.savefig(folder / "performance.png", dpi=80)
 
 

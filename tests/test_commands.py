@@ -165,6 +165,11 @@ def test_quick_run_of_the_benchmark(tmp_path):
     )
     results = json.loads((tmp_path / "topology-1.json").read_text())
     assert len(results) == 9 and all(max(result["residuals"]) <= 1e-6 for result in results[-3:])
+    for only in (results, results[:2], [results[0], results[-1]]):  # as --only leaves them
+        (tmp_path / "topology-1.json").write_text(json.dumps(only))
+        row = python("-m", "benchmarks.summary", tmp_path, cwd=ROOT).stdout.splitlines()[2]
+        assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only)
+        (tmp_path / "performance.png").unlink()
 
 
 def test_the_reference_lists_the_options_as_the_code_declares_them():
