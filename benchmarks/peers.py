@@ -18,7 +18,7 @@ from petsc_podrecycle.models.pancake import pancake
 from petsc_podrecycle.models.topology import topology
 from petsc_podrecycle.models.unrelated import unrelated
 from petsc_podrecycle.sequences.discovery import find_systems
-from petsc_podrecycle.sequences.race import CG, Contender, race, race_apart, recycling
+from petsc_podrecycle.sequences.race import CG, Contender, Result, race, race_apart, recycling
 from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 
@@ -74,6 +74,18 @@ def contenders(sequence: str, short: int | None) -> list[Contender]:
     ]
 
 
+def add_same_systems_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--same-systems", action="store_true", help="give all the systems that CG's answers lead to"
+    )
+
+
+def race_model(
+    model: Callable[[], Run], field: list[Contender], options: dict[str, int], same_systems: bool
+) -> list[Result]:
+    return race(model(), field, options) if same_systems else race_apart(model, field, options)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -84,9 +96,7 @@ def main() -> None:
     parser.add_argument(
         "--short", type=int, help="systems given to the peers that have no memory (default all)"
     )
-    parser.add_argument(
-        "--same-systems", action="store_true", help="give all the systems that CG's answers lead to"
-    )
+    add_same_systems_flag(parser)
     parser.add_argument("--fracture", type=Path, default=Path("../shared/data/fracture"), metavar="FOLDER")
     parser.add_argument("--output", type=Path, default=Path("build/bench"), metavar="FOLDER")
     arguments = parser.parse_args()
@@ -103,10 +113,9 @@ def main() -> None:
         options = {"ksp_max_it": 2000}
         if name == "fracture":
             results = race(replay(find_systems(arguments.fracture)), field, options)
-        elif arguments.same_systems:
-            results = race(MODELS[name](arguments.size), field, options)
         else:
-            results = race_apart(partial(MODELS[name], arguments.size), field, options)
+            model = partial(MODELS[name], arguments.size)
+            results = race_model(model, field, options, arguments.same_systems)
         display.say(display.table(results))
         path = arguments.output / f"{name}-{ranks}.json"
         display.on_root(path.write_text, json.dumps([asdict(result) for result in results]))

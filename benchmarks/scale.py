@@ -11,10 +11,10 @@ from functools import partial
 from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
-from petsc_podrecycle.sequences.race import CG, race, race_apart
+from petsc_podrecycle.sequences.race import CG
 from petsc_podrecycle.sequences.system import Run
 
-from .peers import AUTO, MODELS, MUMPS, REFRESHED
+from .peers import AUTO, MODELS, MUMPS, REFRESHED, add_same_systems_flag, race_model
 
 
 def _unknowns(model: Callable[[], Run]) -> int:
@@ -29,15 +29,12 @@ def main() -> None:
         "--sizes", type=float, nargs="+", default=[1, 2.3], help="2.3 gives ten times the unknowns"
     )
     parser.add_argument("--systems", type=int, default=15)
-    parser.add_argument(
-        "--same-systems", action="store_true", help="give all the systems that CG's answers lead to"
-    )
+    add_same_systems_flag(parser)
     arguments = parser.parse_args()
-    field = [CG, MUMPS, AUTO, REFRESHED]
     for size in arguments.sizes:
         model = partial(MODELS[arguments.sequence], size, count=arguments.systems)
         display.say(f"\n{_unknowns(model):,} unknowns, ranks: {PETSc.COMM_WORLD.size}")
-        results = race(model(), field, {}) if arguments.same_systems else race_apart(model, field, {})
+        results = race_model(model, [CG, MUMPS, AUTO, REFRESHED], {}, arguments.same_systems)
         display.say(display.table(results))
         late = (f"{result.name} {statistics.mean(result.seconds[-6:]):.2f}" for result in results)
         display.say("Seconds a system over the last six: " + "; ".join(late))
