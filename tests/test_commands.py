@@ -1,7 +1,9 @@
 """The command, the benchmarks and whole programs, each in a process of its own."""
 
 import json
+import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +12,7 @@ import time
 import numpy as np
 import pytest
 import scipy.sparse
-from launching import ENVIRONMENT, FRACTURE, ROOT, needs_fracture, podrecycle, python
+from launching import ENVIRONMENT, FRACTURE, ROOT, needs_fracture, podrecycle, python, run
 from petsc4py import PETSc
 from problems import sequence
 
@@ -73,20 +75,34 @@ def test_doctor():
     assert all(
         word in output for word in ("scalar type", "SLEPc", "MPI", "Two-rank solve  ok", "./app -python")
     )
-    assert "WARNING" not in output
+    assert "WARNING" not in output and output.count("Two-rank solve") == 1
 
 
-def test_doctor_spots_a_launcher_of_another_mpi_and_a_missing_stack(tmp_path):
-    (tmp_path / "mpiexec").write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')  # starts two singletons
-    (tmp_path / "mpiexec").chmod(0o755)
-    output = podrecycle("doctor", environment={"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}"}, status=1).stdout
-    assert "started two separate programs" in output
+@pytest.fixture
+def bare_python(tmp_path):
+    """An environment of the test's own: the one it runs in may or may not hold an mpiexec."""
     python("-m", "venv", "--without-pip", tmp_path / "bare")
-    command = [tmp_path / "bare/bin/python", "-m", "petsc_podrecycle", "doctor"]
-    assert (
-        "a part of the stack is missing"
-        in subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    return tmp_path / "bare/bin/python"
+
+
+@pytest.mark.parametrize("foreign_is_on_path", [True, False])
+def test_doctor_spots_a_launcher_of_another_mpi(foreign_is_on_path, bare_python, tmp_path):
+    on_path, beside_python = tmp_path / "mpiexec", bare_python.with_name("mpiexec")
+    foreign, matching = (on_path, beside_python) if foreign_is_on_path else (beside_python, on_path)
+    foreign.write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')  # starts two singletons
+    foreign.chmod(0o755)
+    matching.symlink_to(shutil.which("mpiexec", path=ENVIRONMENT["PATH"]))
+    environment = {"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}", "PYTHONPATH": os.pathsep.join(sys.path)}
+    output = run(bare_python, "-m", "petsc_podrecycle", "doctor", cwd=ROOT, environment=environment, status=1)
+    assert f"PROBLEM: {foreign} started two separate programs" in output.stdout
+    assert f"Two-rank solve  ok under {matching}" in output.stdout
+
+
+def test_doctor_spots_a_missing_stack(bare_python):
+    output = run(
+        bare_python, "-m", "petsc_podrecycle", "doctor", cwd=ROOT, environment={"PYTHONPATH": ""}, status=1
     )
+    assert "a part of the stack is missing" in output.stdout
 
 
 def test_import_leaves_petsc_uninitialised():
@@ -142,8 +158,8 @@ def test_quick_run_of_the_papers_experiments(tmp_path):
     python("-m", "benchmarks.paper", "--quick", "--output", tmp_path, cwd=ROOT, ranks=2)
     assert len(list(tmp_path.glob("*.png"))) == 5
     for problem in ("pancake", "ibeam"):
-        for run in json.loads((tmp_path / f"{problem}.json").read_text())["runs"].values():
-            assert run["costs"]["No truncation"][1] < run["costs"]["FOM"][1]
+        for result in json.loads((tmp_path / f"{problem}.json").read_text())["runs"].values():
+            assert result["costs"]["No truncation"][1] < result["costs"]["FOM"][1]
 
 
 @pytest.mark.skipif(

@@ -72,21 +72,25 @@ def _linked_mpi(package: str, extension: str) -> set[str]:
     return {os.path.realpath(path) for path in re.findall(r"libmpi(?:ch)?\.so\S* => (/\S+)", listing)}
 
 
-def _check_two_ranks(problems: list[str]) -> None:
-    launcher = shutil.which(
-        "mpiexec", path=os.pathsep.join([os.path.dirname(sys.executable), *os.get_exec_path()])
-    )
-    facts = _probe([launcher, "-n", "2"]) if launcher else "no mpiexec on the PATH"
+def _launchers() -> list[str]:
+    """The mpiexec that the shell finds now, and the one it finds once this environment is activated."""
+    found = [shutil.which("mpiexec"), shutil.which("mpiexec", path=os.path.dirname(sys.executable))]
+    return list({os.path.realpath(launcher): launcher for launcher in found if launcher}.values())
+
+
+def _check_two_ranks(launcher: str, problems: list[str]) -> None:
+    facts = _probe([launcher, "-n", "2"])
     if isinstance(facts, str):
-        problems.append(f"the two-rank solve failed: {facts}")
+        problems.append(f"the two-rank solve under {launcher} failed: {facts}")
     elif facts["ranks"] != [2, 2]:
         problems.append(
             f"{launcher} started two separate programs: it belongs to another MPI than mpi4py and PETSc"
         )
     elif not facts["residual"] <= 1e-5:
-        problems.append(f"the two-rank solve left a residual of {facts['residual']:.1e}")
+        problems.append(f"the two-rank solve under {launcher} left a residual of {facts['residual']:.1e}")
     else:
-        print("Two-rank solve  ok: {} iterations, then {} for the same system".format(*facts["iterations"]))
+        first, again = facts["iterations"]
+        print(f"Two-rank solve  ok under {launcher}: {first} iterations, then {again} for the same system")
         if (threads := max(facts["blas"].values(), default=1)) > 1:
             print(
                 f"WARNING: BLAS runs {threads} threads on each rank under mpirun; "
@@ -99,7 +103,7 @@ def _print_c_instructions(paths: list[str]) -> None:
     print("\nFor a C or Fortran program:")
     print(f'  export PATH={shlex.quote(os.path.dirname(sys.executable))}:"$PATH"')
     print(f"  export PYTHONPATH={shlex.quote(search_path)}")
-    print("  mpirun -n 2 ./app -python " + " ".join(f"-{name} {value}" for name, value in options().items()))
+    print("  mpiexec -n 2 ./app -python " + " ".join(f"-{name} {value}" for name, value in options().items()))
 
 
 def run(_: Namespace) -> int:
@@ -123,7 +127,10 @@ def run(_: Namespace) -> int:
             "BLAS threads    "
             + (", ".join(f"{count} in {name}" for name, count in facts["blas"].items()) or "1")
         )
-        _check_two_ranks(problems)
+        if not (launchers := _launchers()):
+            problems.append("no mpiexec on the PATH")
+        for launcher in launchers:
+            _check_two_ranks(launcher, problems)
         _print_c_instructions(facts["paths"])
     for problem in problems:
         print(f"PROBLEM: {problem}")
