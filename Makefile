@@ -9,6 +9,9 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
+# The tests that tests/test_ranks.py runs again under mpiexec.
+PARALLEL := $(addprefix tests/,surface recycling solver storage)
+
 .PHONY: demo test lint test-clients test-builds test-current test-firedrake bench paper
 
 demo: .venv/installed-demo
@@ -21,6 +24,7 @@ lint: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # C programs, DOLFINx, legacy FEniCS and the packages, on Debian's PETSc.
 test-clients:
@@ -31,13 +35,13 @@ test-clients:
 
 test-builds:
 	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
-	.venv-complex/bin/python -m pytest tests/solver tests/test_ranks.py -k 'not 3-ranks'
+	.venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
 	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest tests/solver tests/test_ranks.py tests/clients/test_examples.py \
+	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/clients/test_examples.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
 
 test-firedrake:

@@ -22,7 +22,7 @@ PARTS = {
     "A Y": [("operator.py", "apply_block")],
     "Gram matrix": [("block.py", "local_gram")],
     "rotating the basis": [("block.py", "combine")],
-    "reduced problems on rank 0": [("learning.py", "_blend"), ("whitening.py", "whiten")],
+    "reduced problems on rank 0": [("update.py", "_blend"), ("whitening.py", "whiten")],
     "projections": [("arrays.py", "inner"), ("cg.py", "project")],
 }
 

@@ -15,7 +15,29 @@ GAMG = {"pc_type": "gamg", "pc_gamg_use_sa_esteig": 0, "mg_levels_ksp_chebyshev_
 def options(**overrides: Any) -> dict[str, Any]:
     """PETSc options that choose this solver with GAMG.
 
-    A keyword is one of the solver's options (`space="beam"`) or any PETSc option (`ksp_rtol=1e-8`).
+    Parameters
+    ----------
+    **overrides
+        The solver's own options (`space="beam"`), and any PETSc option (`ksp_rtol=1e-8`). Another
+        `pc_type` replaces GAMG and its options.
+
+    Returns
+    -------
+    dict
+        For DOLFINx's `petsc_options` or Firedrake's `solver_parameters`. The names have no dash.
+
+    Raises
+    ------
+    TypeError
+        For an unknown word without an underscore.
+    ValueError
+        For a value that the solver does not allow.
+
+    Examples
+    --------
+    >>> chosen = options(space="beam", ksp_rtol=1e-8)
+    >>> chosen["ksp_python_type"], chosen["pc_type"], chosen["ksp_podrecycle_space"], chosen["ksp_rtol"]
+    ('petsc_podrecycle.PODRecycle', 'gamg', 'beam', 1e-08)
     """
     # Every PETSc option has an underscore, so a bare unknown word is a slip and gets an error.
     own = {name: value for name, value in overrides.items() if name in OPTIONS or "_" not in name}
@@ -36,7 +58,38 @@ def options(**overrides: Any) -> dict[str, Any]:
 
 
 def release_space(name: str | None = None, comm: Any = None) -> None:
-    """Free the shared space `name` (default: all) on `comm` (default: every communicator). Collective."""
+    """Free a shared space. Collective.
+
+    A named space outlives its solvers, until this call or the end of the program.
+
+    Parameters
+    ----------
+    name : str, optional
+        As given to the option `space`. By default, all. An unknown name frees nothing.
+    comm : PETSc.Comm or mpi4py.MPI.Comm, optional
+        The communicator of the solvers that used it. By default, every one.
+
+    Examples
+    --------
+    >>> from petsc4py import PETSc
+    >>> from petsc_podrecycle import PODRecycle
+    >>> A = PETSc.Mat().createDense(8)
+    >>> _ = A.setUp(), A.assemble(), A.shift(2)
+    >>> x, b = A.createVecs()
+    >>> b.set(1)
+    >>> def iterations_of_a_new_solver():
+    ...     ksp = PETSc.KSP().createPython(PODRecycle(space="beam"))
+    ...     ksp.getPC().setType("none")
+    ...     ksp.setOperators(A)
+    ...     ksp.solve(b, x)
+    ...     return ksp.getIterationNumber()
+    >>> iterations_of_a_new_solver(), iterations_of_a_new_solver()
+    (1, 0)
+    >>> release_space("beam")
+    >>> iterations_of_a_new_solver()
+    1
+    >>> release_space()
+    """
     from .space.sharing import release
 
     release(name, comm)

@@ -13,7 +13,7 @@ from .settings import OPTIONS, PREFIX, Settings, help_text, shown
 if TYPE_CHECKING:  # importing PETSc would initialise it, perhaps ahead of the user's petsc4py.init
     from petsc4py import PETSc
 
-    from .recycler import Recycler
+    from .recycling.recycler import Recycler
 
 HANDOVER = "podrecycle"
 
@@ -21,12 +21,58 @@ HANDOVER = "podrecycle"
 class PODRecycle:
     """CG for sequences of Hermitian positive definite systems, recycling what earlier solves found.
 
-    Each option `-ksp_podrecycle_NAME` is also a keyword argument `NAME=`. The options database wins.
+    This is the context of a KSP of type "python". Tolerances, monitors, the preconditioner and the
+    converged reasons are the KSP's own, as with CG. The default norm is the true residual.
+
+    Parameters
+    ----------
+    **options
+        Each option `-ksp_podrecycle_NAME` of docs/options.md, as `NAME=`. The options database wins.
+        The usual ones are `space`, a name under which solvers share their vectors; `max_vectors`, which
+        bounds the memory; and `pc_refresh="auto"`, which rebuilds the preconditioner only when that pays.
+
+    Attributes
+    ----------
+    last_solve : SolveReport or None
+        The figures of the latest solve.
+
+    Raises
+    ------
+    TypeError
+        For an unknown option.
+    ValueError
+        For a value that is not allowed, or two that contradict each other.
+
+    See Also
+    --------
+    options : The same choice as a dictionary, for DOLFINx and Firedrake.
+
+    References
+    ----------
+    K. Carlberg, V. Forstall and R. Tuminaro, "Krylov-subspace recycling via the POD-augmented
+    conjugate-gradient method", SIAM J. Matrix Anal. Appl. 37(3), 1304-1336, 2016.
 
     Examples
     --------
-    >>> ksp.setType("python")
-    >>> ksp.setPythonContext(PODRecycle(preset="pod", keep=50))
+    >>> from petsc4py import PETSc
+    >>> A = PETSc.Mat().createAIJ(50, nnz=1)
+    >>> for row in range(*A.getOwnershipRange()):
+    ...     A[row, row] = 1 + row
+    >>> _ = A.assemble()
+    >>> x, b = A.createVecs()
+    >>> b.set(1)
+    >>> ksp = PETSc.KSP().createPython(PODRecycle(keep=20))
+    >>> ksp.getPC().setType("none")
+    >>> ksp.setOperators(A)
+    >>> ksp.solve(b, x)
+    >>> ksp.getIterationNumber() > 20
+    True
+
+    The solver remembers what it found:
+
+    >>> ksp.solve(b, x)
+    >>> ksp.getIterationNumber()
+    0
     """
 
     def __init__(self, **options: Any) -> None:
@@ -43,12 +89,38 @@ class PODRecycle:
         return None if recycler is None else recycler.last_solve
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the space, atomically. Collective."""
+        """Write the space, atomically. Collective.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The checkpoint. If the save fails, an earlier one there stays whole.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+        ValueError
+            Before the first solve.
+        """
         recycler = self._attached()
         recycler.persistence.save(recycler.space, os.fspath(path))
 
     def load(self, path: str | os.PathLike[str]) -> None:
-        """Replace the space with a saved one. Collective."""
+        """Replace the space with a saved one. Collective.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A checkpoint, saved on any number of ranks.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be read.
+        ValueError
+            If it is damaged or does not fit the system. The space then stays as it was.
+        """
         recycler = self._attached()
         recycler.persistence.load(recycler.space, os.fspath(path))
 
@@ -61,7 +133,7 @@ class PODRecycle:
     # PETSc calls the methods below.
 
     def create(self, ksp: PETSc.KSP) -> None:
-        from .recycler import Recycler
+        from .recycling.recycler import Recycler
 
         recycler = self._recyclers[ksp.handle] = ksp.getAttr(HANDOVER) or Recycler(ksp.getComm())
         ksp.setAttr(HANDOVER, None)

@@ -7,7 +7,51 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class SolveReport:
-    """The figures of one solve, the same on every rank. docs/options.md describes the fields."""
+    """The figures of one solve, the same on every rank. `str` gives the monitor's line.
+
+    Attributes
+    ----------
+    number : int
+        The solve's index, from 0.
+    reason : int
+        PETSc's converged reason.
+    iterations : int
+        Those of stage 3, which the KSP reports.
+    reduced_iterations : int
+        Those of stage 2 and of the inner iteration.
+    matvecs, pc_applications : int
+        Products with A, of which a block counts its columns, and applications of the preconditioner.
+    pc_rebuilt : bool
+        Whether the preconditioner was set up for this solve.
+    initial_residual, stage1_residual, stage2_residual, final_residual : float
+        In the KSP's norm.
+    true_residual : float or None
+        ‖b − Ax‖ at the last check, if there was one.
+    vectors_used, space_size, truncations : int
+        The size of the space before and after the solve, and its truncations so far.
+    peak_vectors : int
+        Most vectors of length n in use.
+    collectives, collective_bytes : int
+        The solver's own reductions and broadcasts, which -log_view does not count.
+    notes : tuple of str
+        What was unusual; docs/troubleshooting.md explains each.
+
+    Examples
+    --------
+    >>> from petsc4py import PETSc
+    >>> from petsc_podrecycle import PODRecycle
+    >>> A = PETSc.Mat().createDense(4)
+    >>> _ = A.setUp(), A.assemble(), A.shift(2)
+    >>> x, b = A.createVecs()
+    >>> b.set(1)
+    >>> ksp = PETSc.KSP().createPython(PODRecycle())
+    >>> ksp.getPC().setType("none")
+    >>> ksp.setOperators(A)
+    >>> ksp.solve(b, x)
+    >>> report = ksp.getPythonContext().last_solve
+    >>> report.iterations, report.initial_residual, report.space_size
+    (1, 2.0, 1)
+    """
 
     number: int
     reason: int

@@ -1,10 +1,12 @@
-"""Everything in tests/solver again, under mpiexec."""
+"""The tests of the layers that run on many ranks, again, under mpiexec."""
 
 import pytest
 from launching import ROOT, python
 
+PARALLEL = [f"tests/{layer}" for layer in ("surface", "recycling", "solver", "storage")]
+
 
 @pytest.mark.parametrize("ranks", [2, 3], ids="{}-ranks".format)
 def test_solver_suite(ranks):
-    done = python("-m", "pytest", "-xq", "--timeout=120", "tests/solver", ranks=ranks, cwd=ROOT)
+    done = python("-m", "pytest", "-xq", "--timeout=120", *PARALLEL, ranks=ranks, cwd=ROOT)
     assert done.stdout.count(" passed") == ranks

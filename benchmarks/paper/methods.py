@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_podrecycle.arrays import Array
-from petsc_podrecycle.owned import owned
+from petsc_podrecycle.backend.arrays import Array
+from petsc_podrecycle.backend.owned import owned
 from petsc_podrecycle.sequences.race import relative_residual
 from petsc_podrecycle.sequences.system import System
 from petsc_podrecycle.space.block import dense_view

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from petsc_podrecycle.arrays import Array, adjoint, inner
+from petsc_podrecycle.backend.arrays import Array, adjoint, inner
 from petsc_podrecycle.truncation.eigensolvers import Lapack
 from petsc_podrecycle.truncation.pod import pod, snapshot_weights
 from petsc_podrecycle.truncation.whitening import whiten

@@ -12,12 +12,12 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..backend.collectives import Collectives
 from ..clients import GAMG
 from ..sequences.discovery import find_systems
 from ..sequences.race import CG, Contender, Result, race, recycling
 from ..sequences.replay import replay
 from ..settings import PREFIX
-from ..team import Team
 from . import display
 
 WORTH_SWITCHING = 1.05
@@ -84,22 +84,22 @@ def _verdict(results: Sequence[Result], paste: str | None) -> str:
 
 
 def run(arguments: Namespace) -> int:
-    team, options = Team(PETSc.COMM_WORLD.tompi4py()), PETSc.Options().getAll()
+    collectives, options = Collectives(PETSc.COMM_WORLD.tompi4py()), PETSc.Options().getAll()
     json_file = None if arguments.json in (None, "-") else Path(arguments.json)
     if json_file is not None:
-        team.on_root(display.require_writable, json_file)
+        collectives.on_root(display.require_writable, json_file)
     if arguments.plot is not None:
-        team.on_root(display.require_plottable, arguments.plot)
-    entries = team.on_root(find_systems, arguments.folder, arguments.matrices, arguments.rhs)
+        collectives.on_root(display.require_plottable, arguments.plot)
+    entries = collectives.on_root(find_systems, arguments.folder, arguments.matrices, arguments.rhs)
     total = sum(1 for _ in replay(entries, arguments.block_size))  # a bad file shows before any solve
 
     contenders = _contenders(arguments.presets, options)
     results = race(replay(entries, arguments.block_size), contenders, options, display.progress(total))
     paste = _options_to_paste(contenders, results, options)
     if arguments.plot is not None:
-        team.on_root(display.plot, results, arguments.folder.resolve().name, arguments.plot)
+        collectives.on_root(display.plot, results, arguments.folder.resolve().name, arguments.plot)
     if json_file is not None:
-        team.on_root(json_file.write_text, _summary(results, paste))
+        collectives.on_root(json_file.write_text, _summary(results, paste))
     is_json = arguments.json == "-"
     display.say(
         _summary(results, paste) if is_json else f"\n{display.table(results)}\n\n{_verdict(results, paste)}"

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from petsc4py import PETSc
 
+from ..backend.collectives import Collectives
 from ..sequences.race import Result
-from ..team import Team
 
 
 def say(text: str = "") -> None:
@@ -21,7 +21,7 @@ def say(text: str = "") -> None:
 
 
 def on_root(action: Callable[..., object], *arguments: object) -> None:
-    Team(PETSc.COMM_WORLD.tompi4py()).on_root(action, *arguments)
+    Collectives(PETSc.COMM_WORLD.tompi4py()).on_root(action, *arguments)
 
 
 def progress(total: int) -> Callable[[list[Result]], None]:

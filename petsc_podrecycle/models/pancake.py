@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..backend.arrays import Array
 from ..sequences.system import Run
 from .elasticity import apply_elements, linear_stiffness
 from .solid import Solid, lame, voxel_mesh

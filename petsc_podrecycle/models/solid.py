@@ -6,7 +6,7 @@ import numpy as np
 import skfem
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..backend.arrays import Array
 from ..sequences.system import System
 
 

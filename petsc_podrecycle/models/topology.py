@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 
-from ..arrays import Array
+from ..backend.arrays import Array
 from ..sequences.system import Run
 from .elasticity import apply_elements, linear_stiffness
 from .solid import Solid, lame, voxel_mesh

@@ -7,7 +7,7 @@ from typing import Any
 
 SMALL = 10_000  # rows below which a solve takes milliseconds and only iterations count
 # Time per flop, relative to a sparse matrix-vector product.
-BLOCK_PRODUCT, MATRIX_VECTOR, MATRIX_MATRIX = 0.5, 0.4, 0.11
+BLOCK_PRODUCT_TIME, GEMV_TIME, GEMM_TIME = 0.5, 0.4, 0.11
 REDUCED_PROBLEMS = 2e5  # flops for each vector of the space
 # For work that logs no flops, such as hypre's or a shell's.
 UNLOGGED_PRODUCT_PER_ROW, UNLOGGED_PRECONDITIONER = 200, 6
@@ -29,12 +29,12 @@ class Costs:
         product = product or UNLOGGED_PRODUCT_PER_ROW * rows
         if not is_diagonal and preconditioner < rows:
             preconditioner = UNLOGGED_PRECONDITIONER * product
-        return cls(rows, product, product + preconditioner + 12 * rows * MATRIX_VECTOR, column)
+        return cls(rows, product, product + preconditioner + 12 * rows * GEMV_TIME, column)
 
     def overhead(self, size: Any, iterations: Any) -> Any:
         """Of one solve with a space of `size` vectors. The arguments may be arrays."""
         rotations = 1 if self.column else 2  # an unchanged matrix has A Y rotated, not recomputed
-        per_row = 2 * size * (size + rotations * (size + iterations)) * MATRIX_MATRIX
-        per_row = per_row + (6 * size + (4 * size + 8) * iterations) * MATRIX_VECTOR
+        per_row = 2 * size * (size + rotations * (size + iterations)) * GEMM_TIME
+        per_row = per_row + (6 * size + (4 * size + 8) * iterations) * GEMV_TIME
         flops = self.rows * per_row + size * (self.column * self.product + REDUCED_PROBLEMS)
         return flops / self.iteration * (self.rows >= SMALL)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..truncation.blend import Mix
+from ..backend.arrays import Array
 from .costs import Costs
 
 JUDGED = 6  # recent solutions on which the worth of older ones is measured; covers a Newton cycle
@@ -19,8 +19,16 @@ OFFSET, DECAY = 4, 0.3
 POD_SHARE = 0.2  # of the modes
 
 
+class Mix(NamedTuple):
+    """How many vectors of each kind; POD modes fill what is left of `size`."""
+
+    size: int
+    solutions: int
+    slow_modes: int
+
+
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     """What the next solve should look like if the space stays as it is."""
 
     costs: Costs
@@ -45,34 +53,34 @@ def predicted_digits(history: Array, count: int, at_most: float) -> Array:
     return np.asarray(gains.mean(axis=0))
 
 
-def _slowdown(modes: Array, outlook: Outlook) -> Array:
-    present = 0 if outlook.mix is None else outlook.mix.size - outlook.mix.solutions
+def _slowdown(modes: Array, forecast: Forecast) -> Array:
+    present = 0 if forecast.mix is None else forecast.mix.size - forecast.mix.solutions
     return np.asarray(((modes + OFFSET) / (present + OFFSET)) ** -DECAY)
 
 
-def affordable_modes(room: int, solutions: int, outlook: Outlook) -> int:
+def affordable_modes(room: int, solutions: int, forecast: Forecast) -> int:
     """The number of modes, up to `room`, that minimises the modelled cost of a solve."""
     modes = np.arange(room + 1)
-    iterations = outlook.iterations * _slowdown(modes, outlook)
-    return int(np.argmin(iterations + outlook.costs.overhead(solutions + modes, iterations)))
+    iterations = forecast.iterations * _slowdown(modes, forecast)
+    return int(np.argmin(iterations + forecast.costs.overhead(solutions + modes, iterations)))
 
 
-def choose_mix(keep: int, history: Array, outlook: Outlook) -> Mix:
+def choose_mix(keep: int, history: Array, forecast: Forecast) -> Mix:
     """`history` holds the solutions in A-orthonormal coordinates, newest first."""
     most = max(1, 2 * keep // 3)
-    present = 0 if outlook.mix is None else min(most, outlook.mix.solutions)
+    present = 0 if forecast.mix is None else min(most, forecast.mix.solutions)
     # Older solutions are known only as projections on a space that holds the newer, and would flatter.
-    gains = predicted_digits(history[:, : present + 1], most, outlook.digits)
+    gains = predicted_digits(history[:, : present + 1], most, forecast.digits)
     solutions, modes = np.ogrid[: most + 1, : keep + 1]
-    saved = outlook.iterations_per_digit * (gains - gains[present])[:, None]
-    iterations = np.maximum(0, outlook.iterations - saved) * _slowdown(modes, outlook)
-    cost = iterations + outlook.costs.overhead(solutions + modes, iterations)
+    saved = forecast.iterations_per_digit * (gains - gains[present])[:, None]
+    iterations = np.maximum(0, forecast.iterations - saved) * _slowdown(modes, forecast)
+    cost = iterations + forecast.costs.overhead(solutions + modes, iterations)
     proven = np.where(solutions + modes <= keep, cost, np.inf).min(axis=1).argmin()
     # What is dropped cannot come back, so keep all at first and then shrink by one at a time.
     known = history.shape[1]
     wanted = known if known <= FIRST_SOLUTIONS else max(int(proven) + SPARE_SOLUTIONS, present - 1)
     wanted = min(wanted, known, most)
-    count = affordable_modes(keep - wanted, wanted, outlook)
-    if outlook.mix is not None:
-        count = min(keep - wanted, max(count, outlook.mix.size - outlook.mix.solutions - 2))
+    count = affordable_modes(keep - wanted, wanted, forecast)
+    if forecast.mix is not None:
+        count = min(keep - wanted, max(count, forecast.mix.size - forecast.mix.solutions - 2))
     return Mix(wanted + count, wanted, count - int(POD_SHARE * count))

@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..truncation.blend import Mix
 from .costs import Costs
-from .mix import Outlook
+from .mix import Forecast, Mix
 
 MEMORY = 0.8  # weight of the past in the running sums
 DOUBTFUL = 0.75  # of plain CG's cost: above it, the saving is checked against a fresh plain solve
@@ -18,11 +17,11 @@ GRACE = 4  # solves in which to learn a sequence that has changed
 
 
 @dataclass
-class Experience:
+class Payoff:
     """Running figures of a sequence. A digit is a tenfold fall of the residual.
 
     Recycling is weighed against plain CG by cost per digit. Before giving up, `auto` runs one plain
-    solve, because the sequence itself may have grown harder.
+    solve, because the sequence itself may have grown harder. Checkpoints store the fields by name.
     """
 
     mix: tuple[int, int, int] | None = None
@@ -39,11 +38,15 @@ class Experience:
     rested: int = 0
     grace: int = 0
 
-    def outlook(self, costs: Costs, iterations: int, digits: float) -> Outlook:
+    def forecast(self, costs: Costs, iterations: int, digits: float) -> Forecast:
         """`iterations` and `digits` are those of the running solve."""
         per_digit = self.stage3_iterations / self.stage3_digits if self.stage3_digits else 0.0
         mix = None if self.mix is None else Mix(*self.mix)
-        return Outlook(costs, self.iterations or iterations, per_digit, digits, mix)
+        return Forecast(costs, self.iterations or iterations, per_digit, digits, mix)
+
+    def note_mix(self, mix: Mix | None) -> None:
+        if mix is not None:
+            self.mix = (mix.size, mix.solutions, mix.slow_modes)
 
     def note_plain(self, iterations: int, digits: float, is_related: bool) -> None:
         """`is_related`: this system resembles the one before."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-SETUP_SLOWNESS = 1.6  # time per flop of a set-up, relative to an iteration
-TELLING = 2.0  # digits that a solve must gain for its rate to count
+SETUP_TIME_PER_FLOP = 1.6  # time per flop of a set-up, relative to an iteration
+MIN_DIGITS = 2.0  # digits that a solve must gain for its rate to count
 FIRST_PAUSE, MAX_PAUSE = 4, 64
 
 
 @dataclass
-class Refresh:
+class RefreshPolicy:
     """Rent or buy: rebuild once the iterations lost to an ageing PC add up to a set-up.
 
     Digits are those of the natural norm, whose fall depends little on the right-hand side.
@@ -36,7 +36,7 @@ class Refresh:
 
     def note_setup(self, setup_flops: float, iteration_flops: float) -> None:
         if setup_flops > iteration_flops / 10:  # else this PC does not log its set-up
-            self.setup_cost = SETUP_SLOWNESS * setup_flops / iteration_flops
+            self.setup_cost = SETUP_TIME_PER_FLOP * setup_flops / iteration_flops
 
     def note_solve(self, iterations: int, digits: float, was_kept: bool, rebuilt: bool) -> None:
         """Both `was_kept` and `rebuilt` if the kept PC was given up within the solve."""
@@ -52,9 +52,13 @@ class Refresh:
             self.age += 1
         if rebuilt:
             self.lost, self.age, self.pause = 0.0, 0, max(0, self.pause - 1)
-        if digits >= TELLING or not self.best_rate:
+        if digits >= MIN_DIGITS or not self.best_rate:
             rate = iterations / max(digits, 1.0)
             fresh = rebuilt and not was_kept
             self.best_rate = (
                 rate if fresh or not self.best_rate else min(self.best_rate, (self.best_rate + rate) / 2)
             )
+
+    def note_unrelated(self) -> None:
+        """This system is unlike the last, so its PC will hardly suit the next."""
+        self.pause = max(self.pause, 1)

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from ..binary import CLASS_IDS
+from ..storage.binary import CLASS_IDS
 
 GZIP = b"\x1f\x8b"
 VALUES_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "complex": 2}

@@ -13,8 +13,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
+from ..backend.owned import owned
 from ..clients import GAMG, SOLVER
-from ..owned import owned
 from ..settings import PREFIX
 from .memory_meter import MemoryMeter
 from .system import Run, System

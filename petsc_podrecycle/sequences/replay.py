@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..owned import owned
-from ..team import Team
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
 from .discovery import Entry
 from .rows import block_size_beside, matrix_rows, vector_rows
 from .system import System
@@ -23,8 +23,8 @@ ASYMMETRIC = 1e-6
 class _MatrixSlot:
     """Refills one Mat while the pattern stays, as the recorded program did: set-ups are then as cheap."""
 
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, collectives: Collectives) -> None:
+        self._collectives = collectives
         self.matrix = PETSc.Mat()
         self._path: Path | None = None
         self._pattern: list[Array] = []
@@ -32,11 +32,11 @@ class _MatrixSlot:
     def load(self, path: Path, block_size: int) -> PETSc.Mat:
         if path == self._path:
             return self.matrix
-        rows = self._team.everywhere(matrix_rows, path, block_size)
+        rows = self._collectives.everywhere(matrix_rows, path, block_size)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         pattern = [np.array([*rows.shape, block_size]), *csr[:2]]
         is_same = bool(self._pattern) and all(map(np.array_equal, pattern, self._pattern))
-        if self._team.sum(not is_same)[0]:
+        if self._collectives.sum(not is_same)[0]:
             self.matrix.destroy()
             self.matrix = PETSc.Mat().createAIJ((rows.shape, rows.shape), bsize=block_size, csr=csr)
         else:
@@ -51,7 +51,9 @@ class _MatrixSlot:
             probe, image, adjoint_image = (
                 cleanup.enter_context(owned(self.matrix.createVecLeft())) for _ in range(3)
             )
-            probe.array[:] = np.random.default_rng(self._team.comm.rank).standard_normal(probe.getLocalSize())
+            probe.array[:] = np.random.default_rng(self._collectives.comm.rank).standard_normal(
+                probe.getLocalSize()
+            )
             self.matrix.mult(probe, image)
             self.matrix.multHermitian(probe, adjoint_image)
             adjoint_image.axpy(-1, image)
@@ -63,8 +65,10 @@ class _MatrixSlot:
         self.matrix.destroy()
 
 
-def _vectors(path: Path, matrix: PETSc.Mat, team: Team, cleanup: ExitStack) -> Iterator[PETSc.Vec]:
-    for column in team.everywhere(
+def _vectors(
+    path: Path, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack
+) -> Iterator[PETSc.Vec]:
+    for column in collectives.everywhere(
         vector_rows, path, matrix.getSize()[0], slice(*matrix.getOwnershipRange())
     ).T:
         vector = cleanup.enter_context(owned(matrix.createVecLeft()))
@@ -73,37 +77,48 @@ def _vectors(path: Path, matrix: PETSc.Mat, team: Team, cleanup: ExitStack) -> I
 
 
 def _null_space(
-    folder: Path, recorded: dict[str, Any] | None, matrix: PETSc.Mat, team: Team, cleanup: ExitStack
+    folder: Path,
+    recorded: dict[str, Any] | None,
+    matrix: PETSc.Mat,
+    collectives: Collectives,
+    cleanup: ExitStack,
 ) -> PETSc.NullSpace:
     if recorded is None:
         return PETSc.NullSpace()
-    vectors = list(_vectors(folder / recorded["file"], matrix, team, cleanup)) if recorded["file"] else []
+    vectors = (
+        list(_vectors(folder / recorded["file"], matrix, collectives, cleanup)) if recorded["file"] else []
+    )
     return cleanup.enter_context(owned(PETSc.NullSpace().create(recorded["constant"], vectors)))
 
 
 def replay(entries: Sequence[Entry], block_size: int | None = None) -> Iterator[System]:
     """Collective on COMM_WORLD. A bad file raises ValueError on all ranks."""
-    team = Team(PETSc.COMM_WORLD.tompi4py())
-    with owned(_MatrixSlot(team)) as main, owned(_MatrixSlot(team)) as auxiliary:
+    collectives = Collectives(PETSc.COMM_WORLD.tompi4py())
+    with owned(_MatrixSlot(collectives)) as main, owned(_MatrixSlot(collectives)) as auxiliary:
         for entry in entries:
             recorded, folder = entry.recorded, entry.matrix.parent
             blocks = (
-                block_size or recorded.get("block_size") or team.on_root(block_size_beside, entry.matrix) or 1
+                block_size
+                or recorded.get("block_size")
+                or collectives.on_root(block_size_beside, entry.matrix)
+                or 1
             )
             matrix = pmat = main.load(entry.matrix, blocks)
             if recorded.get("preconditioning_matrix"):
                 pmat = auxiliary.load(folder / recorded["preconditioning_matrix"], blocks)
             with ExitStack() as cleanup:
-                matrix.setNullSpace(_null_space(folder, recorded.get("null_space"), matrix, team, cleanup))
+                matrix.setNullSpace(
+                    _null_space(folder, recorded.get("null_space"), matrix, collectives, cleanup)
+                )
                 pmat.setNearNullSpace(
-                    _null_space(folder, recorded.get("near_null_space"), pmat, team, cleanup)
+                    _null_space(folder, recorded.get("near_null_space"), pmat, collectives, cleanup)
                 )
                 guess = (
-                    next(_vectors(folder / recorded["guess"], matrix, team, cleanup))
+                    next(_vectors(folder / recorded["guess"], matrix, collectives, cleanup))
                     if recorded.get("guess")
                     else None
                 )
                 solution = cleanup.enter_context(owned(matrix.createVecRight()))
-                for rhs in _vectors(entry.rhs, matrix, team, cleanup):
+                for rhs in _vectors(entry.rhs, matrix, collectives, cleanup):
                     yield System(matrix, rhs, solution, pmat, guess, recorded.get("tolerances", {}))
                     rhs.destroy()

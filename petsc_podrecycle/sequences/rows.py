@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..arrays import Array
-from ..binary import Header, read_header
+from ..backend.arrays import Array
+from ..storage.binary import Header, read_header
 from .formats import GZIP, format_of, opened, read_whole
 
 

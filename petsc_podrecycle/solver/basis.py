@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, adjoint
+from ..backend.arrays import Array, adjoint
 from ..space.block import Block
 from ..truncation.whitening import Whitening
 

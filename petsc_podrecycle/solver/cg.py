@@ -1,4 +1,7 @@
-"""Augmented preconditioned CG, one step at a time. Stage 2, stage 3 and the inner iteration use it."""
+"""Augmented preconditioned CG, one step at a time. Stage 2, stage 3 and the inner iteration use it.
+
+Algorithm 1 of Carlberg, Forstall and Tuminaro (2016).
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, inner
+from ..backend.arrays import Array, inner
 from .basis import ConjugateBasis
 from .operator import Operator, Vector
 
@@ -40,7 +43,7 @@ class AugmentedCG:
         residual: Vector,
         solution: PETSc.Vec | None,
     ) -> None:
-        self._operator, self._team = operator, operator.team
+        self._operator, self._collectives = operator, operator.collectives
         # `precondition` is a method of this object's owner; a cycle would hold vectors past the solve.
         self._precondition: Any = weakref.WeakMethod(precondition)
         self.residual, self._solution = residual, solution
@@ -65,7 +68,7 @@ class AugmentedCG:
     def project(self) -> list[Array]:
         """The Galerkin correction: x <- x + B c, r <- r − A B c with BᴴAB c = Bᴴr. Returns each c."""
         residual, update = self.residual, self._preconditioned
-        summed = self._team.sum_arrays(*(inner(basis.vectors, residual.array) for basis in self.bases))
+        summed = self._collectives.sum_arrays(*(inner(basis.vectors, residual.array) for basis in self.bases))
         corrections = self._solve_each(summed)
         for basis, correction in zip(self.bases, corrections):
             residual.array -= basis.images @ correction
@@ -84,7 +87,9 @@ class AugmentedCG:
         if not self._is_preconditioned:
             self._precondition()(self.residual, z)
             rho = np.vdot(self.residual.array, z.array)
-            summed = self._team.sum_arrays(*(inner(basis.images, z.array) for basis in self.bases), [rho])
+            summed = self._collectives.sum_arrays(
+                *(inner(basis.images, z.array) for basis in self.bases), [rho]
+            )
             self.rho, self.coefficients = float(summed[-1].real), self._solve_each(summed)
             self._is_preconditioned = True
         return z
@@ -105,9 +110,9 @@ class AugmentedCG:
 
         # pᴴr equals ρ while r is orthogonal to the bases, and is the safe step length when it is not.
         if self.bases:
-            gamma, descent = self._team.sum(np.vdot(p.array, w.array), np.vdot(p.array, r.array))
+            gamma, descent = self._collectives.sum(np.vdot(p.array, w.array), np.vdot(p.array, r.array))
         else:
-            (gamma,), descent = self._team.sum(np.vdot(p.array, w.array)), self.rho
+            (gamma,), descent = self._collectives.sum(np.vdot(p.array, w.array)), self.rho
         _require_sign(gamma.real, self.gamma, Reason.DIVERGED_INDEFINITE_MAT)
         self.gamma, self.drift = gamma.real, abs(descent / self.rho - 1)
         self.alpha = descent / self.gamma

@@ -16,7 +16,7 @@ class Convergence:
     """Reports to the KSP as PETSc's CG does: once for the user's guess, then once an iteration."""
 
     def __init__(self, ksp: PETSc.KSP, operator: Operator) -> None:
-        self._ksp, self._operator, self._team = ksp, operator, operator.team
+        self._ksp, self._operator, self._collectives = ksp, operator, operator.collectives
         self._norm_type = ksp.getNormType()
         self.uses_true_norm = self._norm_type == Norm.UNPRECONDITIONED
         self.has_norm = self._norm_type != Norm.NONE
@@ -43,11 +43,11 @@ class Convergence:
         ksp.setIterationNumber(iteration)
         ksp.setResidualNorm(norm)
         ksp.logConvergenceHistory(norm)
-        self._team.attempt(ksp.monitor, iteration, norm)
+        self._collectives.attempt(ksp.monitor, iteration, norm)
         return self.test(iteration, norm)
 
     def test(self, iteration: int, norm: float) -> int:
-        reason = self._team.attempt(self._ksp.callConvergenceTest, iteration, norm)
+        reason = self._collectives.attempt(self._ksp.callConvergenceTest, iteration, norm)
         if reason is None:  # it raised here: follow the other ranks to the next reduction
             return int(Reason.CONVERGED_RTOL) if norm <= self.target else 0
         return int(reason)

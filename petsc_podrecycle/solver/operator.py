@@ -8,15 +8,13 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from .. import capi
-from ..arrays import Array
+from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
 from ..space.block import dense_view
-from ..team import Team
 
 HOST_VECTORS = ("seq", "mpi")
-BLOCK_PRODUCT = ("seqaij", "mpiaij", "seqbaij", "seqdense")
-# Other types, such as shells and nests, can change without a change of state.
-TRACKED = (*BLOCK_PRODUCT, "mpibaij", "seqsbaij", "mpisbaij", "mpidense")
+BLOCK_PRODUCT_TYPES = ("seqaij", "mpiaij", "seqbaij", "seqdense")
 
 
 class Vector:
@@ -43,12 +41,18 @@ class Operator:
     """A or Aᵀ, with a count of its products. `cleanup` destroys the work vectors."""
 
     def __init__(
-        self, matrix: PETSc.Mat, template: PETSc.Vec, transposed: bool, team: Team, cleanup: ExitStack
+        self,
+        matrix: PETSc.Mat,
+        template: PETSc.Vec,
+        transposed: bool,
+        collectives: Collectives,
+        cleanup: ExitStack,
     ) -> None:
-        self.matrix, self.transposed, self.team = matrix, transposed, team
+        self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._cleanup = template, cleanup
         self._multiply = matrix.multTranspose if transposed else matrix.mult
-        self.version = (*capi.version_of(matrix), transposed) if matrix.getType() in TRACKED else None
+        self.version = (*capi.version_of(matrix), transposed) if capi.is_tracked(matrix) else None
+        self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
         self.products = self.work_vectors = 0
         self.flops = 0.0  # of one product, on this rank
         null_space = matrix.getTransposeNullSpace() if transposed else matrix.getNullSpace()
@@ -72,7 +76,7 @@ class Operator:
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
         before = PETSc.Log.getFlops()
-        self.team.attempt(self._multiply, source, target)
+        self.collectives.attempt(self._multiply, source, target)
         self.flops = PETSc.Log.getFlops() - before
         self.products += 1
 
@@ -85,7 +89,7 @@ class Operator:
 
     def apply_block(self, columns: Array, images: Array) -> None:
         count = columns.shape[1]
-        if count < 2 or self.transposed or self.matrix.getType() not in BLOCK_PRODUCT:
+        if count < 2 or self.transposed or not self.has_block_product:
             for i in range(count):
                 images[:, i] = self.image_of(columns[:, i])
             return
@@ -99,7 +103,7 @@ class Operator:
         self.products += count
 
     def norm(self, values: Array) -> float:
-        return float(np.sqrt(self.team.sum(np.vdot(values, values).real)[0]))
+        return float(np.sqrt(self.collectives.sum(np.vdot(values, values).real)[0]))
 
     def rounding_noise(self, values: Array) -> float:
         """‖A x − A u − A (x − u)‖ for a random part u of x: how well A x can be known at all."""
@@ -113,5 +117,5 @@ class Operator:
         """|uᴴ A v − conj(vᴴ A u)| over √(uᴴAu · vᴴAv)."""
         probes = (left, right)
         products = [np.vdot(u, image) for image in map(self.image_of, probes) for u in probes]
-        uu, vu, uv, vv = self.team.sum(*products)
+        uu, vu, uv, vv = self.collectives.sum(*products)
         return float(abs(uv - np.conj(vu)) / (np.sqrt(abs(uu)) * np.sqrt(abs(vv)) or np.inf))

@@ -7,8 +7,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .. import capi
-from ..threads import users_blas_threads
+from ..backend import capi
+from ..backend.threads import users_blas_threads
 from .operator import Operator, Vector
 
 # These rewrite the system before the solver starts, so they must be current by then.
@@ -61,16 +61,22 @@ class Preconditioner:
     """The PC during one solve. With `keep`, one built for an earlier matrix serves until `rebuild`."""
 
     def __init__(
-        self, ksp: PETSc.KSP, pc: PETSc.PC, version: object, deferral: Deferral, operator: Operator
+        self,
+        ksp: PETSc.KSP,
+        pc: PETSc.PC,
+        version: object,
+        deferral: Deferral,
+        operator: Operator,
+        keep: bool,
     ) -> None:
         self._ksp, self._pc, self._version, self._deferral = ksp, pc, version, deferral
-        self._team, self._null_space = operator.team, operator.null_space
+        self._collectives, self._null_space = operator.collectives, operator.null_space
         self._apply = pc.applyTranspose if operator.transposed else pc.apply
         self.is_trivial = pc.getType() in ("none", "jacobi")  # cheap, though it logs few flops or none
         self.applications = 0
         self.flops = self.setup_flops = 0.0  # of one application and one set-up, on this rank
-        self.keep = self._is_ready = False
-        (changed,) = self._team.sum(version != deferral.built_for)
+        self._keep, self._is_ready = keep, False
+        (changed,) = self._collectives.sum(version != deferral.built_for)
         self.is_stale = bool(changed) and deferral.holding
         self.rebuilt = False
         if not deferral.holding and (deferral.built_for is None or not capi.is_reused(ksp.handle)):
@@ -78,15 +84,15 @@ class Preconditioner:
 
     @property
     def is_kept(self) -> bool:
-        return self.keep and self.is_stale
+        return self._keep and self.is_stale
 
     def rebuild(self) -> None:
         """Do what KSPSolve would have done: nothing, if the matrix is unchanged or the user reuses."""
         self._deferral.release(self._ksp)
         before = PETSc.Log.getFlops()
         with users_blas_threads():
-            self._team.everywhere(self._pc.setUp)
-            self._team.everywhere(self._ksp.setUpOnBlocks)
+            self._collectives.everywhere(self._pc.setUp)
+            self._collectives.everywhere(self._ksp.setUpOnBlocks)
         if self.is_stale:
             self.setup_flops = PETSc.Log.getFlops() - before
             self.rebuilt, self.is_stale, self._deferral.built_for = True, False, self._version
@@ -96,11 +102,11 @@ class Preconditioner:
         if not self._is_ready and not self.is_kept:
             self.rebuild()
         before = PETSc.Log.getFlops()
-        self._team.attempt(self._apply, residual.vec, result.vec)
+        self._collectives.attempt(self._apply, residual.vec, result.vec)
         self.flops = PETSc.Log.getFlops() - before
         self.applications += 1
         if self._null_space:
             self._null_space.remove(result.vec)
 
     def has_failed(self) -> bool:
-        return bool(self._team.sum(capi.has_failed(self._pc))[0])
+        return bool(self._collectives.sum(capi.has_failed(self._pc))[0])

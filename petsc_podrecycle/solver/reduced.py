@@ -1,4 +1,7 @@
-"""Stages 1 and 2, and the inner iteration: everything that is solved within the recycled space."""
+"""Stages 1 and 2, and the inner iteration: everything that is solved within the recycled space.
+
+Sections 4.1 to 4.3 of Carlberg, Forstall and Tuminaro (2016).
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import functools
 
 import numpy as np
 
-from ..arrays import Array, inner
+from ..backend.arrays import Array, inner
 from ..space.block import Block, local_gram
 from ..space.recycled import RecycledSpace
 from ..truncation.whitening import whiten
@@ -22,13 +25,13 @@ class ReducedSolver:
     """Holds the augmenting basis of one solve: W, and then the reduced Krylov directions."""
 
     def __init__(self, operator: Operator, space: RecycledSpace, is_direct: Array, has_images: bool) -> None:
-        self._operator, self._team, self._space = operator, operator.team, space
+        self._operator, self._collectives, self._space = operator, operator.collectives, space
         self.iterations = 0
         self.is_whole = bool(is_direct.all())
         direct = int(is_direct.sum())
         vectors, images = space.vectors, space.images
         if not self.is_whole:
-            vectors, images = self._team.everywhere(
+            vectors, images = self._collectives.everywhere(
                 lambda: [Block(len(space.basis), space.size) for _ in range(2)]
             )
             vectors.array[:, :direct] = space.basis[:, is_direct]
@@ -37,10 +40,10 @@ class ReducedSolver:
         if not has_images:
             operator.apply_block(vectors.array[:, :direct], images.array[:, :direct])
             if self.is_whole:
-                space.imaged_matrix = operator.version
+                space.note_images(operator.version)
         self.has_images = has_images or self.is_whole
-        gram = self._team.sum_to_root(local_gram(vectors.array[:, :direct], images.array[:, :direct]))
-        self.whitening = self._team.on_root(whiten, gram)
+        gram = self._collectives.sum_to_root(local_gram(vectors.array[:, :direct], images.array[:, :direct]))
+        self.whitening = self._collectives.on_root(whiten, gram)
         self.is_usable = space.size > 0 and (self.whitening.rank > 0 or direct == 0)
         self.basis = ConjugateBasis(vectors, images, 0, self.whitening)
         if not self.is_whole:
@@ -56,7 +59,7 @@ class ReducedSolver:
 
     def restrict(self, vector: Array) -> Array:
         """Yᴴ v."""
-        return self._team.sum_arrays(inner(self._space.basis, vector))
+        return self._collectives.sum_arrays(inner(self._space.basis, vector))
 
     def _through_space(self, residual: Vector, result: Vector) -> None:
         self._restricted = self.restrict(residual.array)
@@ -92,5 +95,5 @@ class ReducedSolver:
         """The inner iteration: grow the basis until it holds the A-projection of `vector` on Y."""
         if not self.is_complete:
             image = self._operator.image_of(vector.array)
-            (energy,) = self._team.sum(np.vdot(vector.array, image).real)
+            (energy,) = self._collectives.sum(np.vdot(vector.array, image).real)
             self.extend(image, tolerance, np.sqrt(abs(energy)))

@@ -1,4 +1,8 @@
-"""Minimal-residual smoothing, which ends a solve a step or two before CG."""
+"""Minimal-residual smoothing, which ends a solve a step or two before CG.
+
+L. Zhou and H. F. Walker, "Residual smoothing techniques for iterative methods", SIAM J. Sci. Comput. 15(2),
+1994.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ class Smoothing:
     """Follows CG without changing it: x + `shift` has the residual r + `_gap`, of length `norm`."""
 
     def __init__(self, operator: Operator) -> None:
-        self._team = operator.team
+        self._collectives = operator.collectives
         self.shift, self._gap = operator.vector(), operator.vector()
         self.shift.vec.zeroEntries()
         self._gap.vec.zeroEntries()
@@ -30,7 +34,7 @@ class Smoothing:
         self.shift.vec.axpy(-cg.alpha, cg.direction.vec)  # s <- s − α p
         self._gap.vec.axpy(cg.alpha, cg.image.vec)  # g <- g + α w
         r, g = cg.residual.array, self._gap.array
-        rr, gr, gg = self._team.sum(np.vdot(r, r), np.vdot(g, r), np.vdot(g, g))
+        rr, gr, gg = self._collectives.sum(np.vdot(r, r), np.vdot(g, r), np.vdot(g, g))
         weight = -gr / gg.real if gg.real > 0 else 0.0  # θ minimises ‖r + θ g‖
         self.shift.vec.scale(weight)
         self._gap.vec.scale(weight)

@@ -1,1 +1,1 @@
-"""The recycled space: its storage, its sharing and its file format."""
+"""The distributed basis: its memory and its sharing. It alone writes its own state."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, adjoint
+from ..backend.arrays import Array, adjoint
 
 ROWS_AT_ONCE = 2048  # a slab that stays in cache and bounds the temporaries
 

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..team import Team
+from ..backend.collectives import Collectives
 
 ALWAYS_FITS = 2**26  # bytes
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -23,12 +23,12 @@ def _node_memory() -> int:
     return min(limits)
 
 
-def require_memory(vectors: int, local_rows: int, total_rows: int, team: Team) -> None:
+def require_memory(vectors: int, local_rows: int, total_rows: int, collectives: Collectives) -> None:
     """Raise MemoryError on all ranks if `vectors` of them exceed the memory of any node."""
     row_bytes = vectors * np.dtype(PETSc.ScalarType).itemsize
     if row_bytes * total_rows <= ALWAYS_FITS:
         return
-    node = team.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    node = collectives.comm.Split_type(MPI.COMM_TYPE_SHARED)
     needed = node.allreduce(local_rows) * row_bytes
     node.Free()
 
@@ -40,4 +40,4 @@ def require_memory(vectors: int, local_rows: int, total_rows: int, team: Team) -
                 "or -ksp_podrecycle_keep"
             )
 
-    team.everywhere(check)
+    collectives.everywhere(check)

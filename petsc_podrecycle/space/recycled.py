@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..backend.arrays import Array, padded
 from .block import Block
+
+COUNTERS = ("truncations", "solves_since_truncation", "last_growth")
 
 
 class RecycledSpace:
     """The basis Y and the small matrices that describe it. Every rank holds the same small ones.
+
+    Others read the attributes; only the methods here write them.
 
     Attributes
     ----------
@@ -22,9 +28,9 @@ class RecycledSpace:
         Marks the columns of the stage-1 basis W.
     history
         Earlier solutions in the coordinates of Y, newest first. They give the POD weights.
-    slowness
+    pc_gram
         Yᴴ M Y for the preconditioner M⁻¹, in the A-orthonormal basis nearest to Y.
-    experience
+    payoff
         What the policy of `auto` has seen; plain numbers, so that they can be saved.
     last_solution
         The last x minus its guess, and its energy. It answers a repeated system at once.
@@ -40,17 +46,32 @@ class RecycledSpace:
         """Forget everything and take the ownership ranges `layout`."""
         self.layout = layout
         self.vectors, self.images = Block(local_rows), Block(local_rows)
-        self.experience: dict[str, Any] = {}
+        self.payoff: dict[str, Any] = {}
         self.truncations = self.solves_since_truncation = self.last_growth = 0
         self.last_solution: tuple[Array, float] | None = None
         self.last_matrix: object = None
         empty = np.zeros((0, 0), PETSc.ScalarType)
-        self.describe(np.zeros(0, bool), empty, empty)
+        self._describe(np.zeros(0, bool), empty, empty)
         self.forget_images()
 
-    def describe(self, is_direct: Array, history: Array, slowness: Array) -> None:
-        """Declare the first `len(is_direct)` columns to be the basis."""
-        self.is_direct, self.history, self.slowness = is_direct, history, slowness
+    def restore(
+        self,
+        layout: tuple[int, ...],
+        vectors: Block,
+        is_direct: Array,
+        history: Array,
+        pc_gram: Array,
+        payoff: dict[str, Any],
+        counters: Mapping[str, int],
+    ) -> None:
+        """Become a saved space."""
+        self.clear(layout, len(vectors.array))
+        self.vectors, self.payoff = vectors, payoff
+        self._describe(is_direct, history, pc_gram)
+        self.truncations, self.solves_since_truncation, self.last_growth = (counters[n] for n in COUNTERS)
+
+    def _describe(self, is_direct: Array, history: Array, pc_gram: Array) -> None:
+        self.is_direct, self.history, self.pc_gram = is_direct, history, pc_gram
         self.revision += 1
 
     @property
@@ -61,18 +82,47 @@ class RecycledSpace:
     def basis(self) -> Array:
         return self.vectors.array[:, : self.size]
 
+    @contextmanager
+    def lent(self) -> Iterator[None]:
+        """To one solve; a solver nested in it finds the space busy."""
+        self.busy = True
+        try:
+            yield
+        finally:
+            self.busy = False
+
     def resize(self, capacity: int, used: int) -> None:
         self.vectors.resize(capacity, used)
         self.images.resize(capacity, min(used, self.images.capacity))
 
-    def combine(self, coefficients: Array) -> None:
-        """Y <- Y C. The images follow only if the same matrix comes back."""
+    def append(self, is_direct: Array, history: Array) -> None:
+        """Y <- [Y, V] for the directions behind Y, of which `is_direct` join W."""
+        total = self.size + len(is_direct)
+        self._describe(
+            np.concatenate([self.is_direct, is_direct]), history, padded(self.pc_gram, total, total)
+        )
+        self.solves_since_truncation, self.last_growth = self.solves_since_truncation + 1, len(is_direct)
+
+    def truncate(self, coefficients: Array, direct: int, history: Array, pc_gram: Array) -> None:
+        """Y <- [Y, V] C, whose first `direct` columns form W. A Y follows only if the same A comes back."""
+        self.solves_since_truncation, self.last_growth = 0, len(coefficients) - self.size
         self.vectors.combine(coefficients)
         self._owed_to_images = coefficients
+        self._describe(np.arange(coefficients.shape[1]) < direct, history, pc_gram)
+        self.truncations += 1
+
+    def note_solve(
+        self, matrix: object, solution: tuple[Array, float] | None, payoff: dict[str, Any]
+    ) -> None:
+        self.last_matrix, self.last_solution, self.payoff = matrix, solution, payoff
+
+    def note_images(self, matrix: object) -> None:
+        """`images` now holds A Y for this version of A."""
+        self.imaged_matrix: object = matrix
+        self._owed_to_images = None
 
     def forget_images(self) -> None:
-        self.imaged_matrix: object = None
-        self._owed_to_images = None
+        self.note_images(None)
 
     def catch_up_images(self) -> None:
         if self._owed_to_images is not None:

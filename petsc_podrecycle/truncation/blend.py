@@ -1,23 +1,17 @@
-"""The space of `auto`: recent solutions, slow modes, and POD modes of what those two leave."""
+"""The space of `auto`: recent solutions, slow modes, and POD modes of what those two leave.
+
+The blend is this project's own; docs/method.md gives the reasons for it.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..arrays import Array, adjoint
+from ..backend.arrays import Array, adjoint
+from ..policy.mix import Mix
 from .eigensolvers import Eigensolver
 from .pod import Modes, pod
 from .whitening import orthonormalised
-
-
-class Mix(NamedTuple):
-    """How many vectors of each kind; POD modes fill what is left of `size`."""
-
-    size: int
-    solutions: int
-    slow_modes: int
 
 
 def blend(

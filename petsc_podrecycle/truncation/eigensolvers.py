@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..backend.arrays import Array
 
 
 class Eigensolver(Protocol):

@@ -1,4 +1,7 @@
-"""Goal-oriented proper orthogonal decomposition, in A-orthonormal coordinates."""
+"""Goal-oriented proper orthogonal decomposition, in A-orthonormal coordinates.
+
+Section 3 and Appendix A of Carlberg, Forstall and Tuminaro (2016).
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, adjoint
+from ..backend.arrays import Array, adjoint
 from .eigensolvers import Eigensolver
 from .whitening import orthonormalised
 

@@ -1,4 +1,9 @@
-"""Approximate eigenvectors, in A-orthonormal coordinates."""
+"""Approximate eigenvectors, in A-orthonormal coordinates.
+
+Harmonic Ritz vectors follow section 2.3 of Carlberg, Forstall and Tuminaro (2016). The restart follows
+A. Stathopoulos and K. Orginos, "Computing and deflating eigenvalues while solving multiple right-hand side
+linear systems with an application to quantum chromodynamics", SIAM J. Sci. Comput. 32(1), 2010.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, adjoint, padded, with_identity
+from ..backend.arrays import Array, adjoint, padded, with_identity
 from .eigensolvers import Eigensolver
 from .pod import Modes
 from .whitening import orthonormalised
@@ -21,13 +26,13 @@ class Recurrence(NamedTuple):
     gamma: float
 
 
-def extend_slowness(slowness: Array, recurrences: Sequence[Recurrence]) -> Array:
+def extend_pc_gram(pc_gram: Array, recurrences: Sequence[Recurrence]) -> Array:
     """Extend F = Zᴴ M Z to new directions without applying the preconditioner.
 
     M z = r is orthogonal to all earlier columns, so Zᴴ M z = 0 and zᴴ M z = ρ.
     """
-    known = len(slowness)
-    result = padded(slowness, known + len(recurrences), known + len(recurrences))
+    known = len(pc_gram)
+    result = padded(pc_gram, known + len(recurrences), known + len(recurrences))
     for new, (coefficients, rho, gamma) in enumerate(recurrences, known):
         scaled = coefficients / np.sqrt(gamma)
         result[:new, new] = coupling = -result[:new, :new] @ scaled
@@ -42,16 +47,16 @@ def harmonic_ritz(image_gram: Array, eigensolver: Eigensolver) -> Modes:
     return Modes(vectors[:, ::-1], np.zeros(0))
 
 
-def thick_restart(slowness: Array, solution: Array, count: int, eigensolver: Eigensolver) -> Array:
+def thick_restart(pc_gram: Array, solution: Array, count: int, eigensolver: Eigensolver) -> Array:
     """At most `count` combinations of a solve's directions that keep what it has found so far.
 
     They span the solution, the newest direction (as the last column, so that the recurrence goes
     on), and the slowest modes of this step and the step before. The pair carries a mode's trend,
-    so the modes go on converging, as in Stathopoulos and Orginos's eigCG. `slowness` covers the
+    so the modes go on converging, as in Stathopoulos and Orginos's eigCG. `pc_gram` covers the
     recycled space as well, whose own part of each mode needs no keeping.
     """
     older = len(solution) - 1
     pairs = (count - 2) // 2
-    modes = [eigensolver.eigh(f)[1][len(slowness) - len(solution) :] for f in (slowness, slowness[:-1, :-1])]
+    modes = [eigensolver.eigh(f)[1][len(pc_gram) - len(solution) :] for f in (pc_gram, pc_gram[:-1, :-1])]
     kept = orthonormalised(np.hstack([solution[:older, None], *(m[:older, :pairs] for m in modes)]))
     return with_identity(kept, 1)

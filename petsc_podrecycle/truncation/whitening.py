@@ -1,4 +1,7 @@
-"""A-orthonormal coordinates for a basis, from its Gram matrix."""
+"""A-orthonormal coordinates for a basis, from its Gram matrix.
+
+It takes the place of the Cholesky factors in Algorithms 2 and 3 of Carlberg, Forstall and Tuminaro (2016).
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, adjoint, with_identity
+from ..backend.arrays import Array, adjoint, with_identity
 
 DEPENDENT = 1e-12  # of the largest eigenvalue
 NOT_SPD = 1e-5  # asymmetry or negative curvature beyond what a finite-difference operator shows

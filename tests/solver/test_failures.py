@@ -199,15 +199,15 @@ def test_bad_output_matrices(folder):
 def test_a_failure_of_rank_0s_eigensolver_reaches_all_ranks_and_loses_nothing():
     solver, (first, (dense, rhs)) = Solver(), sequence(2)
     before = solver.converges(*first)
-    healthy = solver.space.slowness.copy()
-    solver.space.slowness[:] = np.nan
+    healthy = solver.space.pc_gram.copy()
+    solver.space.pc_gram[:] = np.nan
     matrix = to_mat(dense)
     solver.ksp.setOperators(matrix)
     b = to_vec(matrix, rhs)
     with raises(ValueError, match="NaN"):
         solver.ksp.solve(b, matrix.createVecRight())
     b.scale(2)  # not left locked
-    solver.space.slowness[:] = healthy
+    solver.space.pc_gram[:] = healthy
     assert solver.converges(dense, rhs) < 0.7 * before
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from problems import Reason, Solver, diffusion, gathered, noise, residual
 
-from petsc_podrecycle.solver import stages
+from petsc_podrecycle.solver import stopping
 
 
 def second_solve(seed, test=None):
@@ -29,7 +29,7 @@ def second_solve(seed, test=None):
 
 def test_it_saves_iterations_and_changes_only_the_last(monkeypatch):
     smoothed = [second_solve(seed)[0] for seed in range(6)]
-    monkeypatch.setattr(stages, "REACH", 0)
+    monkeypatch.setattr(stopping, "REACH", 0)
     plain = [second_solve(seed)[0] for seed in range(6)]
     for short, long in zip(smoothed, plain):
         assert short[:-1] == pytest.approx(long[: len(short) - 1], rel=1e-6)
@@ -41,7 +41,7 @@ def test_cg_goes_on_undisturbed_when_the_users_test_asks_for_more(monkeypatch):
         return Reason.CONVERGED_ATOL if norm < 1e-8 else 0
 
     history, solution = second_solve(0, stricter)
-    monkeypatch.setattr(stages, "REACH", 0)
+    monkeypatch.setattr(stopping, "REACH", 0)
     plain_history, plain_solution = second_solve(0, stricter)
     assert len(history) == len(plain_history)
     assert np.count_nonzero(~np.isclose(history, plain_history, rtol=1e-3, atol=0)) == 1

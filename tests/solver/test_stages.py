@@ -151,9 +151,9 @@ def test_auto_knows_the_preconditioner_on_its_space_without_applying_it():
     iterations = sum(solver.converges(dense, noise(random, len(dense))) for _ in range(6))
     assert jacobi.applications == iterations
     basis = solver.basis
-    np.testing.assert_allclose(solver.space.slowness, basis.conj().T * np.diag(dense) @ basis, atol=1e-5)
+    np.testing.assert_allclose(solver.space.pc_gram, basis.conj().T * np.diag(dense) @ basis, atol=1e-5)
     slowest = scipy.linalg.eigvalsh(dense, np.diag(np.diag(dense)))[:2]
-    np.testing.assert_allclose(1 / np.linalg.eigvalsh(solver.space.slowness)[:-3:-1], slowest, rtol=0.02)
+    np.testing.assert_allclose(1 / np.linalg.eigvalsh(solver.space.pc_gram)[:-3:-1], slowest, rtol=0.02)
 
 
 def test_admission_threshold_takes_the_directions_with_a_large_share():

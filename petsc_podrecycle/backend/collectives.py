@@ -25,13 +25,13 @@ def _portable(error: Exception) -> Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-class Team:
+class Collectives:
     """The ranks of a communicator. Counts the collectives it performs and the bytes in them."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self.comm = comm
         self.is_root, self.alone = comm.rank == 0, comm.size == 1
-        self.collectives = self.bytes = 0
+        self.count = self.bytes = 0
         self._failure: Exception | None = None
 
     def attempt(self, action: Callable[..., Result], *arguments: Any) -> Result | None:
@@ -59,7 +59,7 @@ class Team:
         return self._allreduce(np.concatenate([*arrays, [0.0]]))
 
     def _allreduce(self, buffer: Array) -> Array:
-        self._count(buffer.nbytes)
+        self._note(buffer.nbytes)
         if not self.alone:
             buffer[-1] = self._failure is not None
             self.comm.Allreduce(MPI.IN_PLACE, buffer)
@@ -78,7 +78,7 @@ class Team:
 
     def sum_to_root(self, matrix: Array) -> Array:
         """The sum over the ranks, valid on rank 0 only."""
-        self._count(matrix.nbytes)
+        self._note(matrix.nbytes)
         total = np.ascontiguousarray(matrix)
         if not self.alone:
             self.comm.Reduce(*((MPI.IN_PLACE, total) if self.is_root else (total, None)))
@@ -90,9 +90,9 @@ class Team:
         if self.alone:
             return result  # type: ignore[return-value]
         message = self.comm.bcast(pickle.dumps(result) if self.is_root else None)
-        self._count(len(message))
+        self._note(len(message))
         return pickle.loads(message)  # type: ignore[no-any-return]
 
-    def _count(self, size: int) -> None:
-        self.collectives += 1
+    def _note(self, size: int) -> None:
+        self.count += 1
         self.bytes += size

@@ -1,4 +1,7 @@
-"""Choose what a truncation keeps. Runs on rank 0, on matrices whose size does not depend on n."""
+"""Choose what a truncation keeps. Runs on rank 0, on matrices whose size does not depend on n.
+
+Steps 25 to 27 of Algorithm 3 in Carlberg, Forstall and Tuminaro (2016).
+"""
 
 from __future__ import annotations
 
@@ -6,14 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, adjoint
-from .policy.mix import Outlook, choose_mix
-from .settings import Settings
-from .truncation.blend import Mix, blend
-from .truncation.eigensolvers import eigensolver_named
-from .truncation.pod import Modes, pod, snapshot_weights
-from .truncation.ritz import harmonic_ritz
-from .truncation.whitening import Whitening, whiten
+from ..backend.arrays import Array, adjoint
+from ..policy.mix import Forecast, Mix, choose_mix
+from ..settings import Settings
+from .blend import blend
+from .eigensolvers import eigensolver_named
+from .pod import Modes, pod, snapshot_weights
+from .ritz import harmonic_ritz
+from .whitening import Whitening, whiten
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Compression:
     coefficients: Array
     direct: int
     history: Array
-    slowness: Array
+    pc_gram: Array
     mix: Mix | None = None
 
 
@@ -43,14 +46,14 @@ def _weighted(candidates: Candidates, whitening: Whitening, settings: Settings) 
 
 
 def _compression(
-    modes: Modes, size: int, whitening: Whitening, history: Array, slowness: Array, settings: Settings
+    modes: Modes, size: int, whitening: Whitening, history: Array, pc_gram: Array, settings: Settings
 ) -> Compression:
     kept = modes.columns[:, : modes.count(size, settings.energy)]
     return Compression(
         whitening.inverse_factor @ kept,
         min(kept.shape[1], modes.count(settings.direct, settings.direct_energy)),
         adjoint(kept) @ history,
-        adjoint(kept) @ slowness @ kept,
+        adjoint(kept) @ pc_gram @ kept,
     )
 
 
@@ -72,13 +75,13 @@ def compress_as_paper(
 
 
 def compress_by_blend(
-    candidates: Candidates, whitening: Whitening, slowness: Array, outlook: Outlook, settings: Settings
+    candidates: Candidates, whitening: Whitening, pc_gram: Array, forecast: Forecast, settings: Settings
 ) -> Compression:
-    """`slowness` is Zᴴ M Z in the orthonormal coordinates of `whitening`."""
+    """`pc_gram` is Zᴴ M Z in the orthonormal coordinates of `whitening`."""
     eigensolver = eigensolver_named(settings.eigensolver)
     history = whitening.factor @ candidates.history
-    _, slow_modes = eigensolver.eigh(slowness)
-    mix = choose_mix(settings.keep, history, outlook)
+    _, slow_modes = eigensolver.eigh(pc_gram)
+    mix = choose_mix(settings.keep, history, forecast)
     snapshots, output = _weighted(candidates, whitening, settings)
     modes = blend(history, slow_modes, snapshots, mix, eigensolver, output)
-    return replace(_compression(modes, mix.size, whitening, history, slowness, settings), mix=mix)
+    return replace(_compression(modes, mix.size, whitening, history, pc_gram, settings), mix=mix)

@@ -6,7 +6,7 @@ import pytest
 from petsc4py import PETSc
 from problems import IS_COMPLEX, RECYCLING_PRESETS, WORLD, Solver, raises, sequence
 
-from petsc_podrecycle.space.checkpoint import FOOTER, MAGIC
+from petsc_podrecycle.storage.checkpoint import FOOTER, MAGIC
 
 VERSION_1 = Path(__file__).parent.parent / "data/space-v1.pod"  # sequence(2, side=6), keep=8, on 2 ranks
 

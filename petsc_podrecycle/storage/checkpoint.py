@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .. import capi
-from ..arrays import Array
-from ..owned import owned
-from ..team import Team
-from .recycled import RecycledSpace
+from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from ..space.block import Block
+from ..space.recycled import COUNTERS, RecycledSpace
 
 VERSION = 1
 MAGIC = b"PODRECYCLE"
 FOOTER = struct.Struct(f">32sQI{len(MAGIC)}s")  # SHA-256 and length of the description, version, magic
-COUNTERS = ("truncations", "solves_since_truncation", "last_growth")
 SCALAR, INDEX = np.dtype(PETSc.ScalarType), np.dtype(PETSc.IntType)
 
 Description = dict[str, Any]
@@ -44,13 +44,13 @@ def _each_column(
     path: str, mode: str, rows: tuple[int, int], count: int, comm: PETSc.Comm, visit: Callable[..., None]
 ) -> int:
     """Call visit(index, vector, viewer) for each column, and return the checksum of what it leaves."""
-    team, total = Team(comm.tompi4py()), 0
+    collectives, total = Collectives(comm.tompi4py()), 0
     with owned(PETSc.Vec().createMPI(rows, comm=comm)) as vector:
         with owned(capi.open_binary(path, mode, comm, parallel=True)) as viewer:
             for index in range(count):
-                team.everywhere(visit, index, vector, viewer)
+                collectives.everywhere(visit, index, vector, viewer)
                 total += _checksum(vector.array_r, index * rows[1] + vector.getOwnershipRange()[0])
-    return int(team.comm.allreduce(total) % 2**64)
+    return int(collectives.comm.allreduce(total) % 2**64)
 
 
 def _vector_bytes(rows: int, count: int) -> int:
@@ -99,7 +99,7 @@ def _replace(partial: str, path: str) -> None:
 
 def save(space: RecycledSpace, path: str, comm: PETSc.Comm) -> None:
     """Write beside `path`, read that back, and only then rename it over `path`."""
-    team, target = Team(comm.tompi4py()), os.path.realpath(path)
+    collectives, target = Collectives(comm.tompi4py()), os.path.realpath(path)
     partial, rows = target + ".partial", (len(space.basis), space.layout[-1])
 
     def write(index: int, vector: PETSc.Vec, viewer: PETSc.Viewer) -> None:
@@ -107,7 +107,7 @@ def save(space: RecycledSpace, path: str, comm: PETSc.Comm) -> None:
         vector.view(viewer)
 
     try:
-        team.on_root(_reserve, partial, _vector_bytes(rows[1], space.size))
+        collectives.on_root(_reserve, partial, _vector_bytes(rows[1], space.size))
         description = {
             "checksum": _each_column(partial, "w", rows, space.size, comm, write),
             "rows": rows[1],
@@ -115,15 +115,15 @@ def save(space: RecycledSpace, path: str, comm: PETSc.Comm) -> None:
             "index": INDEX.name,
             "is_direct": space.is_direct.tolist(),
             "history": _encoded(space.history),
-            "slowness": _encoded(space.slowness),
-            "experience": space.experience,
+            "slowness": _encoded(space.pc_gram),
+            "experience": space.payoff,
             **{name: getattr(space, name) for name in COUNTERS},
         }
-        team.on_root(_append_description, partial, description)
+        collectives.on_root(_append_description, partial, description)
         verify(partial, comm)
-        team.on_root(_replace, partial, target)
+        collectives.on_root(_replace, partial, target)
     except (OSError, ValueError, PETSc.Error) as error:
-        if team.is_root:
+        if collectives.is_root:
             with suppress(OSError):
                 os.remove(partial)
         raise OSError(f"cannot save the recycled space to {path}, which is unchanged: {error}") from None
@@ -172,22 +172,18 @@ def _read_vectors(path: str, description: Description, comm: PETSc.Comm, target:
 
 def verify(path: str, comm: PETSc.Comm) -> None:
     """Raise on all ranks unless the file is whole and fits this PETSc."""
-    _read_vectors(path, Team(comm.tompi4py()).on_root(_read_description, path), comm, None)
+    _read_vectors(path, Collectives(comm.tompi4py()).on_root(_read_description, path), comm, None)
 
 
 def load(space: RecycledSpace, path: str, layout: tuple[int, ...], comm: PETSc.Comm) -> None:
     """Replace the contents of `space`, which stays as it was if the file is refused."""
-    description = Team(comm.tompi4py()).on_root(_read_description, path)
+    description = Collectives(comm.tompi4py()).on_root(_read_description, path)
     if description["rows"] != layout[-1]:
         raise ValueError(
             f"{path} holds vectors of size {description['rows']}, but the system has size {layout[-1]}"
         )
     is_direct = np.array(description["is_direct"], bool)
-    vectors = np.empty((layout[comm.rank + 1] - layout[comm.rank], len(is_direct)), SCALAR, order="F")
-    _read_vectors(path, description, comm, vectors)
-    space.clear(layout, len(vectors))
-    space.vectors.array = vectors
-    space.describe(is_direct, _decoded(description["history"]), _decoded(description["slowness"]))
-    space.experience = description["experience"]
-    for name in COUNTERS:
-        setattr(space, name, description[name])
+    vectors = Block(layout[comm.rank + 1] - layout[comm.rank], len(is_direct))
+    _read_vectors(path, description, comm, vectors.array)
+    history, pc_gram = _decoded(description["history"]), _decoded(description["slowness"])
+    space.restore(layout, vectors, is_direct, history, pc_gram, description["experience"], description)

@@ -8,7 +8,7 @@ from numpy.linalg import cond, norm, pinv
 from problems import Solver
 
 from petsc_podrecycle.truncation.eigensolvers import Lapack
-from petsc_podrecycle.truncation.pod import pod
+from petsc_podrecycle.truncation.pod import pod, snapshot_weights
 from petsc_podrecycle.truncation.whitening import whiten
 
 N, SNAPSHOTS, OUTPUTS = 24, 8, 10
@@ -79,24 +79,25 @@ def test_output_pod_minimises_its_term_of_a_bound_on_the_output_error(random, si
 
 @seeded
 def test_the_printed_constant_of_the_output_bound_is_infinite(random, size):
-    output, basis = random.standard_normal((OUTPUTS, N)), random.standard_normal((N, size))
+    matrix, output = spd(random), random.standard_normal((OUTPUTS, N))
+    basis = pod_basis(random.standard_normal((N, SNAPSHOTS)), np.ones(SNAPSHOTS), matrix, size, output)
     unseen = scipy.linalg.null_space(output)
-    difference = projector(scipy.linalg.cholesky(spd(random)), basis) - projector(output, basis)
+    difference = basis @ basis.T @ matrix - projector(output, basis)  # our basis is A-orthonormal
+    assert norm(difference @ basis) < 1e-8
     assert norm(output @ unseen) < 1e-12 and norm(output @ difference @ unseen) > 1e-2
 
 
 @seeded
 def test_bound_on_the_difference_of_weights(random, _):
-    old, snapshots, old_solution = (
-        spd(random),
-        random.standard_normal((N, SNAPSHOTS)),
-        random.standard_normal(N),
-    )
+    old, old_solution = spd(random), random.standard_normal(N)
+    solver = Solver("no_truncation", rtol=0.05)
+    solver.converges(old, old @ old_solution)
+    snapshots, weights = solver.basis.real, snapshot_weights(solver.space.history, "previous").real
     solution = old_solution + 10 ** random.uniform(-6, 0) * random.standard_normal(N)
     old_projector = projector(scipy.linalg.cholesky(old), snapshots)
     for factor in (scipy.linalg.cholesky(nearby(old, random)), random.standard_normal((OUTPUTS, N))):
         new_projector = projector(factor, snapshots)
-        difference = pinv(snapshots) @ (new_projector @ solution - old_projector @ old_solution)
+        difference = pinv(snapshots) @ new_projector @ solution - weights
         bound = norm(new_projector - old_projector, 2) * norm(solution)
         bound += norm(old_projector, 2) * norm(solution - old_solution)
         assert norm(difference) <= bound / norm(snapshots, -2) * SLACK

@@ -52,10 +52,19 @@ def test_record_then_compare_on_other_ranks(tmp_path):
     replayed = json.loads((tmp_path / "out.json").read_text())["solvers"][1]["iterations"]
     assert replayed == pytest.approx([int(count) for count in re.findall(r"(\d+) iterations", live)], abs=2)
     assert "system  10 of 10" in done.stderr
-    assert re.search(
-        r"(CG is better here\.|-ksp_python_type petsc_podrecycle.PODRecycle .*-pc_type jacobi)\n$",
-        done.stdout,
-    )
+
+
+def test_compare_recommends_cg_where_iterations_cost_next_to_nothing(systems):
+    assert podrecycle("compare", systems, "-pc_type", "jacobi").stdout.endswith("CG is better here.\n")
+
+
+def test_compare_recommends_recycling_where_one_solve_answers_all(tmp_path):
+    chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (3000, 3000), format="csr")
+    scipy.sparse.save_npz(tmp_path / "A.npz", chain)
+    np.save(tmp_path / "b.npy", np.ones((3000, 300)))  # CG makes 300 times our iterations
+    verdict = podrecycle("compare", tmp_path, "-pc_type", "jacobi").stdout.splitlines()[-2:]
+    assert verdict[0].startswith("PODRecycle is better here")
+    assert re.search(r"-ksp_python_type petsc_podrecycle.PODRecycle .*-pc_type jacobi$", verdict[1])
 
 
 def test_compare_exits_1_if_a_solve_fails(systems):

@@ -2,16 +2,16 @@
 
 import pytest
 
-from petsc_podrecycle.policy.payoff import Experience
+from petsc_podrecycle.policy.payoff import Payoff
 
 
 def recycled_solves(plain_counts, gain, is_related, overhead=9):
-    experience, recycled = Experience(), []
+    payoff, recycled = Payoff(), []
     for number, count in enumerate(plain_counts):
-        if number == 0 or experience.resting:
-            experience.note_plain(count, 6, is_related)
+        if number == 0 or payoff.resting:
+            payoff.note_plain(count, 6, is_related)
         else:
-            experience.note_recycled(gain * count, overhead, 6, 6, lambda: is_related)
+            payoff.note_recycled(gain * count, overhead, 6, 6, lambda: is_related)
             recycled.append(number)
     return recycled
 

@@ -7,28 +7,27 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from . import events
-from .arrays import Array, adjoint, padded
-from .compression import Candidates, Compression, compress_as_paper, compress_by_blend
+from ..backend import events
+from ..backend.arrays import Array, adjoint, padded
+from ..policy.mix import Forecast, Mix, affordable_modes
+from ..settings import UNLIMITED, Settings
+from ..solver.basis import ConjugateBasis
+from ..solver.cg import AugmentedCG
+from ..solver.operator import Operator
+from ..solver.reduced import ReducedSolver
+from ..space.block import local_gram
+from ..space.recycled import RecycledSpace
+from ..truncation.compression import Candidates, Compression, compress_as_paper, compress_by_blend
+from ..truncation.eigensolvers import eigensolver_named
+from ..truncation.ritz import Recurrence, extend_pc_gram, thick_restart
+from ..truncation.whitening import Whitening, whiten
 from .output_metric import output_factor
-from .policy.mix import Outlook, affordable_modes
-from .settings import UNLIMITED, Settings
-from .solver.basis import ConjugateBasis
-from .solver.cg import AugmentedCG
-from .solver.operator import Operator
-from .solver.reduced import ReducedSolver
-from .space.block import local_gram
-from .space.recycled import RecycledSpace
-from .truncation.blend import Mix
-from .truncation.eigensolvers import eigensolver_named
-from .truncation.ritz import Recurrence, extend_slowness, thick_restart
-from .truncation.whitening import Whitening, whiten
 
 HISTORY = 64  # solutions remembered
 
 
-class Lesson:
-    """Stores a solve's directions behind Y. Y itself changes only in `commit`."""
+class SpaceUpdate:
+    """Stores a solve's directions behind Y. Y itself changes only in `add_directions` and `truncate`."""
 
     def __init__(
         self,
@@ -36,22 +35,28 @@ class Lesson:
         operator: Operator,
         settings: Settings,
         output_matrix: PETSc.Mat | None,
-        outlook: Callable[[], Outlook],
+        forecast: Callable[[], Forecast],
     ) -> None:
-        self._space, self._operator, self._team, self._settings = space, operator, operator.team, settings
-        self._output_matrix, self._outlook = output_matrix, outlook
+        self._space, self._operator, self._collectives, self._settings = (
+            space,
+            operator,
+            operator.collectives,
+            settings,
+        )
+        self._output_matrix, self._forecast = output_matrix, forecast
         self.vectors_used = self.peak_vectors = 0
         self.directions = ConjugateBasis(space.vectors, space.images, space.size)
         self.reduced: ReducedSolver | None = None
         self.is_abandoned = False
+        self.mix: Mix | None = None  # as the truncation chose it
         self._solution = np.zeros(space.size, PETSc.ScalarType)  # in the coordinates of [Y, directions]
         self._recurrences: list[Recurrence] = []
         self._gammas: list[float] = []
-        self._slowness: Array | None = None  # on rank 0, for the columns before the recurrences
+        self._pc_gram: Array | None = None  # on rank 0, for the columns before the recurrences
 
     def start(self) -> ReducedSolver:
         space, version = self._space, self._operator.version
-        has_images = not self._team.sum(version is None or version != space.imaged_matrix)[0]
+        has_images = not self._collectives.sum(version is None or version != space.imaged_matrix)[0]
         if has_images:
             space.catch_up_images()
         else:
@@ -96,13 +101,13 @@ class Lesson:
     def _make_room(self) -> None:
         space, used = self._space, len(self._solution)
         if self._settings.capacity == UNLIMITED:
-            self._team.everywhere(space.resize, 2 * used, used)
+            self._collectives.everywhere(space.resize, 2 * used, used)
             return
         with events.TRUNCATION:
             count = 2 * self.directions.size // 3
             if self._settings.adaptive:  # two columns for each mode that will be kept
-                count = min(count, 4 + 2 * affordable_modes(self._settings.keep, 1, self._outlook()))
-            combination = self._team.on_root(self._choose_restart, max(2, count))
+                count = min(count, 4 + 2 * affordable_modes(self._settings.keep, 1, self._forecast()))
+            combination = self._collectives.on_root(self._choose_restart, max(2, count))
             self.directions.combine(combination)
         self._solution = np.concatenate(
             [self._solution[: space.size], adjoint(combination) @ self._solution[space.size :]]
@@ -110,15 +115,15 @@ class Lesson:
         self._recurrences, self._gammas = [], self._gammas[-1:] * self.directions.size
 
     def _choose_restart(self, count: int) -> Array:
-        size, slowness = self._space.size, self._current_slowness()
+        size, pc_gram = self._space.size, self._current_pc_gram()
         eigensolver = eigensolver_named(self._settings.eigensolver)
-        combination = thick_restart(slowness, self._solution[size:], count, eigensolver)
-        whole = padded(np.eye(size, dtype=slowness.dtype), len(slowness), size + combination.shape[1])
+        combination = thick_restart(pc_gram, self._solution[size:], count, eigensolver)
+        whole = padded(np.eye(size, dtype=pc_gram.dtype), len(pc_gram), size + combination.shape[1])
         whole[size:, size:] = combination
-        self._slowness = adjoint(whole) @ slowness @ whole
+        self._pc_gram = adjoint(whole) @ pc_gram @ whole
         return combination
 
-    def _current_slowness(self) -> Array:
+    def _current_pc_gram(self) -> Array:
         """Zᴴ M Z for Z = [Y G^(-1/2), directions], with G = YᴴAY."""
         assert self.reduced is not None
         size, recurrences = self._space.size, self._recurrences
@@ -127,33 +132,27 @@ class Lesson:
             recurrences = [
                 Recurrence(np.concatenate([root @ c[:size], c[size:]]), *rest) for c, *rest in recurrences
             ]
-        return extend_slowness(
-            self._space.slowness if self._slowness is None else self._slowness, recurrences
-        )
+        return extend_pc_gram(self._space.pc_gram if self._pc_gram is None else self._pc_gram, recurrences)
 
-    def commit(self) -> Mix | None:
-        """Add the directions of a converged solve to the space. Return the mix, if one was chosen."""
-        space, settings = self._space, self._settings
-        if self.reduced is None or self.is_abandoned or not settings.recycles:
-            return None
-        total, added = len(self._solution), self.directions.size
-        earlier = space.history[:, : HISTORY - 1]
-        history = np.hstack([self._solution[:, None], padded(earlier, total, earlier.shape[1])])
-        recent = space.solves_since_truncation + 1
-        limit = settings.keep if settings.adaptive else settings.max_vectors
-        if total > limit or (settings.adaptive and added):
-            with events.TRUNCATION:
-                kept = self._compress(history, recent)
-                space.combine(kept.coefficients)
-            is_direct = np.arange(kept.coefficients.shape[1]) < kept.direct
-            space.describe(is_direct, kept.history, kept.slowness)
-            space.truncations += 1
-            space.solves_since_truncation, space.last_growth = 0, added
-            return kept.mix
-        is_direct = np.concatenate([space.is_direct, self._admitted()])
-        space.describe(is_direct, history, padded(space.slowness, total, total))
-        space.solves_since_truncation, space.last_growth = recent, added
-        return None
+    @property
+    def needs_truncation(self) -> bool:
+        settings, total = self._settings, len(self._solution)
+        if settings.adaptive:
+            return total > settings.keep or self.directions.size > 0
+        return total > settings.max_vectors
+
+    def add_directions(self) -> None:
+        self._space.append(self._admitted(), self._history())
+
+    def truncate(self) -> None:
+        kept = self._compress(self._history(), self._space.solves_since_truncation + 1)
+        self._space.truncate(kept.coefficients, kept.direct, kept.history, kept.pc_gram)
+        self.mix = kept.mix
+
+    def _history(self) -> Array:
+        """This solution and the earlier ones, in the coordinates of [Y, directions]."""
+        earlier = self._space.history[:, : HISTORY - 1]
+        return np.hstack([self._solution[:, None], padded(earlier, len(self._solution), earlier.shape[1])])
 
     def _admitted(self) -> Array:
         admit, gammas = self._settings.admit, np.array(self._gammas)
@@ -163,28 +162,32 @@ class Lesson:
 
     def _compress(self, history: Array, recent: int) -> Compression:
         assert self.reduced is not None
-        space, team, settings, reduced = self._space, self._team, self._settings, self.reduced
+        space, collectives, settings, reduced = self._space, self._collectives, self._settings, self.reduced
         vectors, images = (block.array[:, : len(history)] for block in (space.vectors, space.images))
         if not reduced.has_images:
             self._operator.apply_block(space.basis, images[:, : space.size])
-            space.imaged_matrix = self._operator.version
-        output = None if self._output_matrix is None else output_factor(self._output_matrix, vectors, team)
+            space.note_images(self._operator.version)
+        output = (
+            None if self._output_matrix is None else output_factor(self._output_matrix, vectors, collectives)
+        )
         candidates = Candidates(history, recent, output)
         if not settings.adaptive:
-            gram = team.sum_to_root(local_gram(vectors, images))
+            gram = collectives.sum_to_root(local_gram(vectors, images))
             image_gram = (
-                team.sum_to_root(local_gram(images, images)) if settings.preset == "deflation" else None
+                collectives.sum_to_root(local_gram(images, images))
+                if settings.preset == "deflation"
+                else None
             )
-            return team.on_root(compress_as_paper, candidates, gram, image_gram, settings)
-        outlook = self._outlook()
+            return collectives.on_root(compress_as_paper, candidates, gram, image_gram, settings)
+        forecast = self._forecast()
         if reduced.is_whole:
-            return team.on_root(self._blend, candidates, reduced.whitening, outlook)
-        gram = team.sum_to_root(local_gram(space.basis, images[:, : space.size]))
-        return team.on_root(lambda: self._blend(candidates, whiten(gram), outlook))
+            return collectives.on_root(self._blend, candidates, reduced.whitening, forecast)
+        gram = collectives.sum_to_root(local_gram(space.basis, images[:, : space.size]))
+        return collectives.on_root(lambda: self._blend(candidates, whiten(gram), forecast))
 
-    def _blend(self, candidates: Candidates, of_space: Whitening, outlook: Outlook) -> Compression:
-        # The directions count as A-orthonormal, as the recurrence behind the slowness assumes.
+    def _blend(self, candidates: Candidates, of_space: Whitening, forecast: Forecast) -> Compression:
+        # The directions count as A-orthonormal, as the recurrence behind the pc_gram assumes.
         # Where rounding has made them dependent, the next solve's whitening drops the copies.
         whitening = of_space.extended(self.directions.size)
-        slowness = adjoint(whitening.axes) @ self._current_slowness() @ whitening.axes
-        return compress_by_blend(candidates, whitening, slowness, outlook, self._settings)
+        pc_gram = adjoint(whitening.axes) @ self._current_pc_gram() @ whitening.axes
+        return compress_by_blend(candidates, whitening, pc_gram, forecast, self._settings)

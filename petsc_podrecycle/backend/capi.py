@@ -32,6 +32,11 @@ def version_of(matrix: PETSc.Mat) -> tuple[int, int]:
     return _get("PetscObjectGetId", handle, c_int64), _get("PetscObjectStateGet", handle, c_int64)
 
 
+def is_tracked(matrix: PETSc.Mat) -> bool:
+    """Does the version follow the entries? Shells and nests can change without a change of state."""
+    return matrix.getType()[3:] in ("aij", "baij", "sbaij", "dense")
+
+
 def support_norms_of_cg(ksp: PETSc.KSP) -> None:
     """Allow CG's four norms with left preconditioning, and make the true residual the default."""
     norms, sides = PETSc.KSP.NormType, PETSc.PC.Side

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from . import capi
-from .arrays import Array
-from .binary import read_header
-from .owned import owned
-from .team import Team
+from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from ..storage.binary import read_header
 
 OUTPUT_MATRIX = "podrecycle_output_matrix"
 
@@ -43,7 +43,7 @@ def _require_width(width: int, layout: tuple[int, ...], origin: str) -> None:
 
 def _load(path: str, layout: tuple[int, ...], comm: PETSc.Comm) -> PETSc.Mat:
     try:
-        header = Team(comm.tompi4py()).on_root(read_header, path, "matrix")
+        header = Collectives(comm.tompi4py()).on_root(read_header, path, "matrix")
     except ValueError as error:
         raise ValueError(f"-ksp_podrecycle_output_matrix: {error}") from None
     _require_width(header.columns, layout, path)
@@ -64,15 +64,15 @@ def _stacked_factor(upper: Array, lower: Array) -> Array:
     return np.asarray(np.linalg.qr(np.vstack([upper, lower]), mode="r"))
 
 
-def output_factor(output_matrix: PETSc.Mat, columns: Array, team: Team) -> Array:
+def output_factor(output_matrix: PETSc.Mat, columns: Array, collectives: Collectives) -> Array:
     """R with Rᴴ R = (C Z)ᴴ (C Z), valid on rank 0. A tree of QRs, so C may have any number of rows."""
     source, target = output_matrix.createVecs()
     outputs = np.zeros((target.getLocalSize() + 1, columns.shape[1]), columns.dtype)  # never empty
     for i, column in enumerate(columns.T):
         source.array[:] = column
-        team.attempt(output_matrix.mult, source, target)
+        collectives.attempt(output_matrix.mult, source, target)
         outputs[1:, i] = target.array_r
     source.destroy()
     target.destroy()
-    factor = team.everywhere(_stacked_factor, outputs[:1], outputs[1:])
-    return team.comm.reduce(factor, op=_stacked_factor)  # type: ignore[no-any-return]
+    factor = collectives.everywhere(_stacked_factor, outputs[:1], outputs[1:])
+    return collectives.comm.reduce(factor, op=_stacked_factor)  # type: ignore[no-any-return]

@@ -8,10 +8,10 @@ import os
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from .settings import Settings
-from .space import checkpoint
-from .space.recycled import RecycledSpace
-from .team import Team
+from ..backend.collectives import Collectives
+from ..settings import Settings
+from ..space.recycled import RecycledSpace
+from . import checkpoint
 
 _unsaved: list[Persistence] = []  # in the same order on every rank
 
@@ -45,18 +45,18 @@ class Persistence:
 
     def prepare(self, space: RecycledSpace, settings: Settings, layout: tuple[int, ...]) -> None:
         """Before a solve: load what is due, and arrange for the save."""
-        team, load, save = Team(self._comm.tompi4py()), settings.load, settings.save
+        collectives, load, save = Collectives(self._comm.tompi4py()), settings.load, settings.save
         if self._requested is not None:
             requested, self._requested = self._requested, None
             checkpoint.load(space, requested, layout, self._comm)
         elif load not in (None, self._loaded) and not (settings.space and space.layout):
             assert load is not None
             is_also_saved = save is not None and os.path.realpath(save) == os.path.realpath(load)
-            if not is_also_saved or team.on_root(os.path.lexists, load):
+            if not is_also_saved or collectives.on_root(os.path.lexists, load):
                 checkpoint.load(space, load, layout, self._comm)
         self._loaded = load
         if save is not None and (self._target is None or self._target[1] != save):
-            team.on_root(_require_writable, save)
+            collectives.on_root(_require_writable, save)
         self._target = None if save is None else (space, save)
         if save is not None and self not in _unsaved:
             _unsaved.append(self)

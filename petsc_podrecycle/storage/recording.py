@@ -13,10 +13,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from . import capi
-from .owned import owned
-from .solver.operator import TRACKED
-from .team import Team
+from ..backend import capi
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
 
 # (folder, stem) -> the version of the object last written, if it has one, and its file
 _written: dict[tuple[str, str], tuple[object, str]] = {}
@@ -50,8 +49,8 @@ def _drop_if_repeated(folder: str, name: str, earlier: str | None) -> str:
 
 class _Recording:
     def __init__(self, folder: str, comm: PETSc.Comm) -> None:
-        self.folder, self.comm, self.team = os.path.abspath(folder), comm, Team(comm.tompi4py())
-        self.number = self.team.on_root(_claim_number, self.folder)
+        self.folder, self.comm, self.collectives = os.path.abspath(folder), comm, Collectives(comm.tompi4py())
+        self.number = self.collectives.on_root(_claim_number, self.folder)
 
     def write(self, stem: str, items: Sequence[Any]) -> str:
         name = f"{stem}_{self.number:03d}.dat"
@@ -63,14 +62,16 @@ class _Recording:
     def write_once(self, stem: str, items: Sequence[Any], version: object = None) -> str:
         """Return the name of the last such file instead, if it has the same contents."""
         earlier = _written.get((self.folder, stem), (None, None))[1]
-        name = self.team.on_root(_drop_if_repeated, self.folder, self.write(stem, items), earlier)
+        name = self.collectives.on_root(_drop_if_repeated, self.folder, self.write(stem, items), earlier)
         _written[self.folder, stem] = version, name
         return name
 
     def matrix(self, stem: str, matrix: PETSc.Mat, transposed: bool) -> str:
-        version = (capi.version_of(matrix), transposed) if matrix.getType() in TRACKED else None
+        version = (capi.version_of(matrix), transposed) if capi.is_tracked(matrix) else None
         known, name = _written.get((self.folder, stem), (None, ""))
-        if not self.team.sum(version is None or version != known or not Path(self.folder, name).exists())[0]:
+        if not self.collectives.sum(
+            version is None or version != known or not Path(self.folder, name).exists()
+        )[0]:
             return name
         with ExitStack() as cleanup:
             if matrix.getType() not in ("seqaij", "mpiaij"):
@@ -114,4 +115,4 @@ def record_system(
     recording.write("rhs", [rhs])
     # Written last: an empty description marks a system whose recording was cut short.
     path = Path(recording.folder, f"system_{recording.number:03d}.json")
-    recording.team.on_root(path.write_text, json.dumps(description, indent=1))
+    recording.collectives.on_root(path.write_text, json.dumps(description, indent=1))

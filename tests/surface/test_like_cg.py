@@ -24,7 +24,7 @@ from problems import (
     to_vec,
 )
 
-from petsc_podrecycle import capi
+from petsc_podrecycle.backend import capi
 from petsc_podrecycle.clients import GAMG
 
 pytestmark = pytest.mark.parametrize("preset", ALL_PRESETS)

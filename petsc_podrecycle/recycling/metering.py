@@ -1,0 +1,104 @@
+"""Measures a solve for the policies of `auto` and of `pc_refresh auto`."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..policy import costs
+from ..policy.mix import Forecast
+from ..policy.payoff import Payoff
+from ..policy.refresh import RefreshPolicy
+from ..solver.iteration import Iteration
+from ..solver.operator import Operator
+from ..solver.preconditioner import Preconditioner
+from ..solver.stopping import StoppingRule
+from ..space.recycled import RecycledSpace
+
+SAME_ENERGY = 0.05  # relative change of xᴴAx below which two matrices are alike
+SAME_SOLUTION = 0.5  # cos² of the energy angle above which two solutions are alike
+
+
+def _digits(start: float, end: float) -> float:
+    return min(16.0, max(0.0, math.log10(start / end))) if start > 0 and end > 0 else 16.0 * (start > 0)
+
+
+class SolveMeter:
+    """Lives for one solve. Its methods are collective."""
+
+    def __init__(
+        self,
+        space: RecycledSpace,
+        payoff: Payoff,
+        operator: Operator,
+        preconditioner: Preconditioner,
+        iteration: Iteration,
+        stopping: StoppingRule,
+    ) -> None:
+        self._space, self._payoff, self._operator = space, payoff, operator
+        self._preconditioner, self._iteration, self._stopping = preconditioner, iteration, stopping
+        self._is_unchanged = operator.version is not None and operator.version == space.last_matrix
+        self._is_related = True
+
+    def _costs(self) -> costs.Costs:
+        operator, preconditioner = self._operator, self._preconditioner
+        product, application, changed = operator.collectives.sum(
+            operator.flops, preconditioner.flops, not self._is_unchanged
+        )
+        column = 0 if not changed else costs.BLOCK_PRODUCT_TIME if operator.has_block_product else 1
+        return costs.Costs.from_flops(
+            operator.matrix.getSize()[0], product, application, preconditioner.is_trivial, column
+        )
+
+    @property
+    def _wanted_digits(self) -> float:
+        stopping = self._stopping
+        return max(1.0, _digits(stopping.initial_norm, max(stopping.norm, stopping.convergence.target)))
+
+    def forecast(self) -> Forecast:
+        return self._payoff.forecast(self._costs(), self._iteration.count, self._wanted_digits)
+
+    def note_payoff(self, vectors_used: int, energy: float) -> None:
+        """After a converged solve, before the space learns from it. `energy` is xᴴb."""
+        iterations, stopping, payoff = self._iteration.count, self._stopping, self._payoff
+        if not stopping.convergence.has_norm or not (iterations or vectors_used):
+            return
+        if vectors_used:
+            # A solve without iterations has not shown what one costs, and clearly paid.
+            overhead = float(self._costs().overhead(vectors_used, iterations)) if iterations else 0.0
+            payoff.note_recycled(
+                iterations,
+                overhead,
+                self._wanted_digits,
+                _digits(stopping.stage2_norm, stopping.norm),
+                lambda: self._resembles_last(energy),
+            )
+        else:
+            if payoff.resting:
+                self._is_related = self._resembles_last(energy)
+            payoff.note_plain(iterations, self._wanted_digits, self._is_related)
+
+    def _resembles_last(self, energy: float) -> bool:
+        """Is the matrix or the solution like the last one? Costs one product."""
+        last, old_energy = self._space.last_solution or (self._iteration.first_residual, 0.0)
+        products = (
+            np.vdot(last, other) for other in (self._operator.image_of(last), self._iteration.first_residual)
+        )
+        new_energy, overlap = map(abs, self._operator.collectives.sum(*products))
+        if not (old_energy and new_energy and energy):
+            return False
+        is_same_matrix = abs(new_energy / abs(old_energy) - 1) < SAME_ENERGY
+        return bool(is_same_matrix or overlap / abs(energy) * overlap / new_energy > SAME_SOLUTION)
+
+    def note_refresh(self, refresh: RefreshPolicy, was_kept: bool) -> None:
+        iterations, preconditioner = self._iteration.count, self._preconditioner
+        if not iterations:
+            return
+        if preconditioner.rebuilt:
+            refresh.note_setup(
+                self._operator.collectives.sum(preconditioner.setup_flops)[0], self._costs().iteration
+            )
+        refresh.note_solve(iterations, self._iteration.natural_digits, was_kept, preconditioner.rebuilt)
+        if not self._is_related:
+            refresh.note_unrelated()

@@ -1,0 +1,135 @@
+"""The state of one solve: x, CG's recurrence, and the bases that augment it."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from ..backend.arrays import Array
+from ..settings import Settings
+from .basis import ConjugateBasis
+from .cg import AugmentedCG, Breakdown, Reason
+from .iterate import Iterate
+from .operator import Operator, Vector
+from .preconditioner import Preconditioner
+from .reduced import ReducedSolver
+
+
+class Update(Protocol):
+    """Lends the recycled space to a solve, and takes what the solve finds."""
+
+    directions: ConjugateBasis
+
+    @property
+    def needs_truncation(self) -> bool: ...
+    def start(self) -> ReducedSolver: ...
+    def add_correction(self, in_space: Array, in_directions: Array | None) -> None: ...
+    def add_step(self, cg: AugmentedCG, in_space: Array, in_directions: Array | None) -> None: ...
+    def abandon(self) -> None: ...
+    def add_directions(self) -> None: ...
+    def truncate(self) -> None: ...
+
+
+class Iteration:
+    """Moves x and r, and tells `update` of every move. Without an update it is plain PCG."""
+
+    def __init__(
+        self,
+        x: Iterate,
+        operator: Operator,
+        preconditioner: Preconditioner,
+        settings: Settings,
+        update: Update | None,
+    ) -> None:
+        self.x, self._preconditioner, self._settings, self._update = x, preconditioner, settings, update
+        self.cg = AugmentedCG(operator, self._precondition, operator.vector(), x.vec)
+        self._reduced: ReducedSolver | None = None
+        self._inner_tolerance = 0.0
+        self.count = 0
+        self.natural_digits = 0.0  # by which √ρ fell in stage 3
+        self.notes: list[str] = []
+        self.first_residual = x.rhs if x.guess is None else self.true_residual()
+        self.cg.residual.assign(self.first_residual)
+        self.first_norm = operator.norm(self.first_residual)
+
+    def true_residual(self) -> Array:
+        return self.x.true_residual(self.cg.image)
+
+    def augment(self) -> ReducedSolver | None:
+        """Take the recycled space into use. None if there is none, or A is not definite on it."""
+        if self._update is None:
+            return None
+        reduced = self._update.start()
+        if reduced.is_usable:
+            self._reduced = reduced
+        else:
+            if reduced.basis.size:
+                self.notes.append("space unused: A is not positive definite on it")
+            if not self._is_short:
+                self.cg.restart(self._bases(), short=False)
+        return self._reduced
+
+    def restart(self, residual: Array | None = None) -> None:
+        """Forget the recurrence, and make the residual, or a replacement for it, orthogonal to the bases."""
+        if residual is not None:
+            self.cg.residual.assign(residual)
+        self.cg.restart(self._bases(), self._is_short)
+        self.project()
+
+    def project(self) -> None:
+        if self._update is not None and self.cg.bases:
+            self._update.add_correction(*self._split(self.cg.project()))
+
+    def aim_inner(self, tolerance: float) -> None:
+        """Set the inner iteration's tolerance, which follows the reduction still to be made."""
+        self._inner_tolerance = tolerance
+
+    def step(self) -> None:
+        cg = self.cg
+        cg.step()
+        self.count += 1
+        self.natural_digits += cg.digits_gained
+        if cg.rho < 0 or cg.gamma < 0:
+            if cg.bases or self._preconditioner.is_kept:
+                raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
+            self.leave_space()
+        if self._update is not None:
+            self._update.add_step(cg, *self._split(cg.coefficients))
+
+    def jump(self, increment: Array) -> None:
+        """x <- x + increment, before the space is in use."""
+        self.cg.direction.assign(increment)
+        self.x.vec.axpy(1.0, self.cg.direction.vec)
+        self.cg.residual.assign(self.true_residual())
+        self.cg.restart((), short=True)
+
+    def back_to_guess(self) -> None:
+        self.x.back_to_guess()
+        self.cg.residual.assign(self.first_residual)
+        self.cg.restart((), short=True)
+
+    def leave_space(self, cause: str | None = None) -> None:
+        """From the next restart on, be plain PCG. The space learns nothing from this solve."""
+        if cause is not None:
+            self.notes.append(f"space left: {cause}")
+        if self._update is not None:
+            self._update.abandon()
+        self._update = self._reduced = None
+
+    @property
+    def _is_short(self) -> bool:
+        return self._update is None or self._settings.orthogonalization == "cg"
+
+    def _bases(self) -> list[ConjugateBasis]:
+        bases = [] if self._reduced is None else [self._reduced.basis]
+        return bases if self._update is None or self._is_short else [*bases, self._update.directions]
+
+    def _split(self, coefficients: list[Array]) -> tuple[Array, Array | None]:
+        in_space = self._reduced.in_space(coefficients[0]) if self._reduced else np.zeros(0)
+        return in_space, None if self._is_short else coefficients[-1]
+
+    def _precondition(self, residual: Vector, result: Vector) -> None:
+        self._preconditioner.apply(residual, result)
+        if self._settings.inner and self._reduced is not None:
+            self._reduced.cover(result, self._inner_tolerance)

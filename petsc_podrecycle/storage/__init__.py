@@ -1,0 +1,1 @@
+"""Files: checkpoints, recordings and PETSc's binary format."""
