@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 # The tests that tests/test_ranks.py runs again under mpiexec.
 PARALLEL := $(addprefix tests/,surface recycling solver storage)
 
-.PHONY: demo test lint test-clients test-builds test-current test-firedrake bench paper
+.PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-firedrake bench paper
 
 demo: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/podrecycle demo $(ARGS)
@@ -43,6 +43,13 @@ test-current:
 	scripts/setup-current .venv-current
 	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/clients/test_examples.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
+
+test-newest:
+	scripts/setup-current .venv-newest newest
+	.venv-newest/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
+
+test-differential: .venv/installed-test
+	seq 0 500 9500 | xargs -P $(RANKS) -I FIRST sh -c '$(BIN)/python tests/differential.py FIRST $$((FIRST + 500))'
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake

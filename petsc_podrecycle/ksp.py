@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from .report import SolveReport
-from .settings import OPTIONS, PREFIX, Settings, help_text, shown
+from .settings import Settings, help_text, shown
 
 if TYPE_CHECKING:  # importing PETSc would initialise it, perhaps ahead of the user's petsc4py.init
     from petsc4py import PETSc
@@ -137,32 +137,32 @@ class PODRecycle:
 
         recycler = self._recyclers[ksp.handle] = ksp.getAttr(HANDOVER) or Recycler(ksp.getComm())
         ksp.setAttr(HANDOVER, None)
-        self._latest, self._inherited = weakref.ref(recycler), recycler.given
         recycler.attach(ksp)
-        recycler.configure(self._options)
+        if not recycler.is_rearming:
+            self._latest, self._inherited = weakref.ref(recycler), recycler.given
+            recycler.configure(self._options)
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         from petsc4py import PETSc
 
         recycler, prefix = self._recyclers[ksp.handle], ksp.getOptionsPrefix() or ""
-        database = PETSc.Options(prefix)
-        # Under -ksp_python_type PETSc has just made this context; the settings so far still hold.
-        given = (
-            {**self._inherited, **recycler.given} if database.hasName("ksp_python_type") else recycler.given
-        )
-        present = [name for name in OPTIONS if database.hasName(PREFIX + name)]
-        recycler.configure({**given, **{name: database.getString(PREFIX + name, "") for name in present}})
+        recycler.read_options(ksp, self._inherited)
         if PETSc.Options().hasName("help"):
             PETSc.Sys.Print(help_text(recycler.settings, prefix), comm=ksp.getComm())
 
     def setUp(self, ksp: PETSc.KSP) -> None:
-        self._recyclers[ksp.handle].prepare(ksp)
+        self._recyclers[ksp.handle].set_up(ksp)
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._recyclers[ksp.handle].solve(ksp, b, x, transposed=False)
+        self._solve(ksp, b, x, transposed=False)
 
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._recyclers[ksp.handle].solve(ksp, b, x, transposed=True)
+        self._solve(ksp, b, x, transposed=True)
+
+    def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
+        recycler = self._recyclers[ksp.handle]
+        recycler.solve(ksp, b, x, transposed)
+        recycler.rearm(ksp, self)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != "ascii":
@@ -179,7 +179,7 @@ class PODRecycle:
         )
 
     def reset(self, ksp: PETSc.KSP) -> None:
-        self._recyclers[ksp.handle].reset()
+        self._recyclers[ksp.handle].reset(ksp)
 
     def destroy(self, ksp: PETSc.KSP) -> None:
         # Every KSPSetFromOptions may replace the context, so leave the state for a successor. It does

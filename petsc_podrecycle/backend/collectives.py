@@ -52,11 +52,21 @@ class Collectives:
 
     def sum(self, *values: Any) -> list[Any]:
         """Sum scalars over the ranks in one reduction."""
+        if self.alone:
+            self._note(8 * len(values) + 8)
+            return list(values)
         return list(self._allreduce(np.array([*values, 0.0])).tolist())
 
     def sum_arrays(self, *arrays: Any) -> Array:
         """Join one-dimensional arrays and sum them over the ranks in one reduction."""
         return self._allreduce(np.concatenate([*arrays, [0.0]]))
+
+    def extremes(self, values: Array) -> tuple[float, float]:
+        """The least and the greatest of all ranks' values."""
+        bounds = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)], float)
+        self._note(bounds.nbytes)
+        self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return -bounds[0], bounds[1]
 
     def _allreduce(self, buffer: Array) -> Array:
         self._note(buffer.nbytes)

@@ -3,45 +3,53 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-_users_counts: list[list[int]] = []
+Result = TypeVar("Result")
 
 
 @functools.cache
 def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+    # OpenMP comes last: a BLAS that is built on it sets its count too.
+    controller = ThreadpoolController()
+    return [each for api in ("blas", "openmp") for each in controller.select(user_api=api).lib_controllers]
 
 
-@contextmanager
-def _threads(counts: list[int]) -> Iterator[list[int]]:
-    before = [library.num_threads for library in _libraries()]
-    changed = [(library, old, new) for library, old, new in zip(_libraries(), before, counts) if old != new]
-    for library, _, new in changed:
-        library.set_num_threads(new)
-    try:
-        yield before
-    finally:
-        for library, old, _ in changed:
-            library.set_num_threads(old)
+class BlasLimit:
+    """Holds BLAS to one thread while `applied`, except in the calls that it has `lifted`."""
 
+    def __init__(self) -> None:
+        self._users = [(library, library.num_threads) for library in _libraries()]
+        self._threaded = [each for each, count in self._users if each.user_api == "blas" and count > 1]
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    with _threads([1] * len(_libraries())) as before:
-        _users_counts.append(before)
+    def _impose(self) -> None:
+        for library in self._threaded:
+            library.set_num_threads(1)
+
+    def _lift(self) -> None:
+        for library, count in self._users if self._threaded else ():
+            library.set_num_threads(count)
+
+    @contextmanager
+    def applied(self) -> Iterator[BlasLimit]:
+        self._impose()
         try:
-            yield
+            yield self
         finally:
-            _users_counts.pop()
+            self._lift()
 
+    def lifted(self, action: Callable[..., Result]) -> Callable[..., Result]:
+        """For work that is the user's: the operator, the preconditioner, the null space."""
 
-@contextmanager
-def users_blas_threads() -> Iterator[None]:
-    """Lift the limit for work that is the user's, such as a factorisation."""
-    with _threads(_users_counts[0] if _users_counts else []):
-        yield
+        def with_users_threads(*arguments: Any) -> Result:
+            self._lift()
+            try:
+                return action(*arguments)
+            finally:
+                self._impose()
+
+        return with_users_threads if self._threaded else action

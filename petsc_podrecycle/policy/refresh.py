@@ -22,6 +22,7 @@ class RefreshPolicy:
     age: int = 0
     pause: int = 0  # solves to go without keeping
     next_pause: int = 0
+    fresh_contraction: float = 1.0  # of the residual in one iteration, with a new PC
 
     @property
     def keeps(self) -> bool:
@@ -58,6 +59,9 @@ class RefreshPolicy:
             self.best_rate = (
                 rate if fresh or not self.best_rate else min(self.best_rate, (self.best_rate + rate) / 2)
             )
+
+    def note_fresh_solve(self, iterations: int, digits: float) -> None:
+        self.fresh_contraction = 10 ** (-digits / iterations)
 
     def note_unrelated(self) -> None:
         """This system is unlike the last, so its PC will hardly suit the next."""

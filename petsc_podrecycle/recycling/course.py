@@ -3,54 +3,69 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..backend.arrays import Array, padded
 from ..backend.owned import owned
 from ..policy.payoff import Payoff
 from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
 from ..settings import Settings
 from ..solver import three_stage
-from ..solver.cg import NAN_OR_INF
+from ..solver.accuracy import Accuracy
+from ..solver.cg import NAN_OR_INF, Reason
 from ..solver.convergence import Convergence
 from ..solver.iterate import Iterate
 from ..solver.iteration import Iteration
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.recovery import Recovery
+from ..solver.scaling import Scaling
 from ..solver.stopping import StoppingRule
-from ..space.recycled import RecycledSpace
+from ..space.recycled import LastSolve, RecycledSpace
+from .hindrance import known_hindrance, probed_hindrance
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
 from .update import SpaceUpdate
 
-PC_FAILED = -11  # petsc4py's name for it depends on the version
-COPIES = 6  # of b, the guess, the first residual, two solutions, and one temporary
+PC_FAILED, NEGATIVE_CURVATURE = -11, 5  # petsc4py's names for them depend on the version
+AT_FLOOR = "the true residual cannot reach the tolerance; CG's default test decided"
+COPIES = 6  # of b, the guess, the first residual, two solutions, and the diagonal
+SKETCH, SAME_RHS = 61, 2e-14  # sums that stand for a right-hand side; their relative change in a repeat
 
 
 class Solve:
-    """`cleanup` ends what it holds."""
+    """`cleanup` ends what it holds. `hindrance` names what keeps the sequence from being recycled."""
 
     def __init__(
         self,
         ksp: PETSc.KSP,
         x: Iterate,
         operator: Operator,
+        scaling: Scaling,
         preconditioner: Preconditioner,
         space: RecycledSpace,
         settings: Settings,
         refresh: RefreshPolicy | None,
         cleanup: ExitStack,
     ) -> None:
-        self._operator, self._preconditioner = operator, preconditioner
+        cleanup.callback(vars(self).clear)  # the forecast closes a cycle, which would hold the vectors
+        self._operator, self._scaling, self._preconditioner = operator, scaling, preconditioner
         self._space, self._settings, self._refresh = space, settings, refresh
         self._has_space, self._payoff = not space.busy, Payoff(**space.payoff)
         self._update: SpaceUpdate | None = None
         self._notes: list[str] = []
+        convergence = Convergence(ksp, operator)
+        self.hindrance = space.hindrance or known_hindrance(
+            preconditioner, convergence, lambda: operator.norm(x.rhs)
+        )
         if not self._has_space:
             self._notes.append("plain CG: an enclosing solver is using the space")
+        elif self.hindrance:
+            self._notes.append(f"plain CG: {self.hindrance}")
         elif settings.adaptive and self._payoff.resting:
             self._notes.append("plain CG: recycling does not pay at present")
         else:
@@ -61,46 +76,85 @@ class Solve:
                 space, operator, settings, output_matrix, lambda: self._meter.forecast()
             )
             cleanup.enter_context(space.lent())
-        cleanup.callback(vars(self).clear)  # the forecast closes a cycle, which would hold the vectors
 
-        convergence = Convergence(ksp, operator)
-        # A solver that has learned nothing yet repeats CG's iterates to the last.
-        smooths = settings.adaptive and convergence.uses_true_norm and space.size > 0
-        self._iteration = Iteration(x, operator, preconditioner, settings, self._update)
-        self._stopping = StoppingRule(convergence, self._iteration, operator, settings, smooths)
-        self._recovery = Recovery(self._iteration, self._stopping, operator, preconditioner, refresh)
-        self._meter = SolveMeter(
-            space, self._payoff, operator, preconditioner, self._iteration, self._stopping
+        self._iteration = iteration = Iteration(x, operator, preconditioner, settings, self._update)
+        self._stopping = stopping = StoppingRule(
+            convergence,
+            Accuracy(convergence, iteration, operator, scaling),
+            iteration,
+            operator,
+            scaling,
+            settings,
+            # A solver that has learned nothing yet repeats CG's iterates to the last.
+            smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,
+            fresh_contraction=refresh.fresh_contraction if refresh else 1.0,
         )
+        self._recovery = Recovery(iteration, stopping, operator, preconditioner, refresh)
+        self._meter = SolveMeter(space, self._payoff, operator, preconditioner, iteration, stopping)
 
     def run(self, ksp: PETSc.KSP, number: int) -> SolveReport:
-        stopping, was_kept = self._stopping, self._preconditioner.is_kept
-        last = self._space.last_solution if self._has_space else None
-        reason = stopping.at_guess() or (stopping.at_last_solution(*last) if last else 0)
+        iteration, stopping, was_kept = self._iteration, self._stopping, self._preconditioner.is_kept
+        reason, sketch = stopping.at_guess(), None
+        if iteration.x.unmatched > stopping.convergence.target:
+            self._notes.append("b has a part in the null space, which was left out")
+        if not reason and self._update is not None:
+            iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
+        if not reason and self._has_space and self._settings.recycles:
+            sketch = self._sketch()
+            reason = self._try_repeat(sketch)
         needs_work = not reason
         if needs_work:
-            reason = three_stage.solve(self._iteration, stopping, self._recovery)
-            self._iteration.x.publish()
+            reason = three_stage.solve(iteration, stopping, self._recovery)
+            iteration.x.publish()
+        if reason > 0 and stopping.missed_tolerance:
+            self._notes.append(AT_FLOOR)
         if reason == NAN_OR_INF and self._preconditioner.has_failed():
             reason = PC_FAILED
         self._operator.collectives.sum()  # raises here if a monitor failed in the last iteration
-        ksp.setConvergedReason(reason)
         if reason > 0 and self._has_space and needs_work:
-            self._learn(was_kept)
+            self._learn(reason, sketch, was_kept)
+        if reason == Reason.DIVERGED_INDEFINITE_MAT and stopping.convergence.accepts_negative_curvature:
+            reason = NEGATIVE_CURVATURE
+        ksp.setConvergedReason(reason)
         return self._report(number, reason)
 
-    def _learn(self, was_kept: bool) -> None:
-        update, increment = self._update, self._iteration.x.increment
+    def _sketch(self) -> Array:
+        residual = self._iteration.first_residual
+        whole = len(residual) - len(residual) % SKETCH
+        rest = padded(residual[None, whole:], 1, SKETCH)[0]
+        return self._operator.collectives.sum_arrays(residual[:whole].reshape(-1, SKETCH).sum(axis=0) + rest)
+
+    def _try_repeat(self, sketch: Array) -> int:
+        last = self._space.last_solve
+        if last is None:  # a loaded space does not know its last system
+            return self._stopping.at_repeat(None)
+        factor: Any = np.vdot(last.sketch, sketch) / np.vdot(last.sketch, last.sketch)
+        if not np.linalg.norm(sketch - factor * last.sketch) < SAME_RHS * np.linalg.norm(sketch):
+            return 0
+        return self._stopping.at_repeat(last, factor)
+
+    def _learn(self, reason: int, sketch: Array | None, was_kept: bool) -> None:
+        update, stopping, increment = self._update, self._stopping, self._iteration.x.increment
         (energy,) = self._operator.collectives.sum(np.vdot(increment, self._iteration.first_residual).real)
-        if self._settings.adaptive:
+        was_hindered = self._iteration.was_hindered or self._meter.was_slower_than_cg
+        if self._settings.adaptive and not self.hindrance:
             self._meter.note_payoff(update.vectors_used if update else 0, energy)
         if self._refresh is not None:
             self._meter.note_refresh(self._refresh, was_kept)
-        if update is not None and not update.is_abandoned and self._settings.recycles:
+        found = None
+        if update is not None and was_hindered:
+            found = self.hindrance = probed_hindrance(self._operator, self._preconditioner, len(increment))
+        if update is not None and not (update.is_abandoned or found) and self._settings.recycles:
             three_stage.update_space(update)
             self._payoff.note_mix(update.mix)
-        solution = (increment, energy) if self._settings.recycles else None
-        self._space.note_solve(self._operator.version, solution, dict(vars(self._payoff)))
+        last = None
+        if sketch is not None:
+            last = LastSolve(
+                increment, energy, sketch, reason, stopping.tolerance, stopping.norm, stopping.true_norms
+            )
+        self._space.note_solve(self._operator.version, last, dict(vars(self._payoff)), found)
+        if found:
+            self._notes.append(f"recycling pauses: {found}")
 
     def _report(self, number: int, reason: int) -> SolveReport:
         operator, stopping, update = self._operator, self._stopping, self._update
@@ -116,12 +170,12 @@ class Solve:
             stage1_residual=stopping.stage1_norm,
             stage2_residual=stopping.stage2_norm,
             final_residual=stopping.norm,
-            true_residual=stopping.true_norm,
+            true_residual=stopping.true_norms[0] if stopping.true_norms else None,
             vectors_used=update.vectors_used if update else 0,
             space_size=self._space.size,
             truncations=self._space.truncations,
             peak_vectors=operator.work_vectors + COPIES + (update.peak_vectors if update else 0),
             collectives=operator.collectives.count,
             collective_bytes=operator.collectives.bytes,
-            notes=(*self._notes, *self._iteration.notes),
+            notes=(*self._iteration.notes, *self._notes),
         )

@@ -18,6 +18,7 @@ from ..space.recycled import RecycledSpace
 
 SAME_ENERGY = 0.05  # relative change of xᴴAx below which two matrices are alike
 SAME_SOLUTION = 0.5  # cos² of the energy angle above which two solutions are alike
+MUCH_SLOWER = 1.25
 
 
 def _digits(start: float, end: float) -> float:
@@ -44,17 +45,27 @@ class SolveMeter:
     def _costs(self) -> costs.Costs:
         operator, preconditioner = self._operator, self._preconditioner
         product, application, changed = operator.collectives.sum(
-            operator.flops, preconditioner.flops, not self._is_unchanged
+            operator.flops, preconditioner.flops, not (self._is_unchanged or operator.was_found_unchanged)
         )
         column = 0 if not changed else costs.BLOCK_PRODUCT_TIME if operator.has_block_product else 1
         return costs.Costs.from_flops(
-            operator.matrix.getSize()[0], product, application, preconditioner.is_trivial, column
+            operator.matrix.getSize()[0],
+            product,
+            application,
+            preconditioner.is_trivial,
+            column,
+            operator.is_matrix_free,
         )
 
     @property
     def _wanted_digits(self) -> float:
         stopping = self._stopping
         return max(1.0, _digits(stopping.initial_norm, max(stopping.norm, stopping.convergence.target)))
+
+    @property
+    def was_slower_than_cg(self) -> bool:
+        expected = self._payoff.plain_cost_per_digit * self._wanted_digits
+        return self._iteration.count > MUCH_SLOWER * expected > 0
 
     def forecast(self) -> Forecast:
         return self._payoff.forecast(self._costs(), self._iteration.count, self._wanted_digits)
@@ -81,7 +92,9 @@ class SolveMeter:
 
     def _resembles_last(self, energy: float) -> bool:
         """Is the matrix or the solution like the last one? Costs one product."""
-        last, old_energy = self._space.last_solution or (self._iteration.first_residual, 0.0)
+        if self._space.last_solve is None:
+            return False
+        last, old_energy = self._space.last_solve.increment, self._space.last_solve.energy
         products = (
             np.vdot(last, other) for other in (self._operator.image_of(last), self._iteration.first_residual)
         )
@@ -100,5 +113,7 @@ class SolveMeter:
                 self._operator.collectives.sum(preconditioner.setup_flops)[0], self._costs().iteration
             )
         refresh.note_solve(iterations, self._iteration.natural_digits, was_kept, preconditioner.rebuilt)
+        if preconditioner.rebuilt and not was_kept:
+            refresh.note_fresh_solve(iterations, _digits(self._stopping.stage2_norm, self._stopping.norm))
         if not self._is_related:
             refresh.note_unrelated()

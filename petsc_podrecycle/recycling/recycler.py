@@ -12,15 +12,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.database import Database
+from ..backend.messages import Announcer
 from ..backend.owned import owned
-from ..backend.threads import one_blas_thread
+from ..backend.threads import BlasLimit
 from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
-from ..settings import UNLIMITED, Settings
+from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
 from ..solver.iterate import Iterate
 from ..solver.operator import Operator
-from ..solver.preconditioner import Deferral, Preconditioner
+from ..solver.preconditioner import Preconditioner
+from ..solver.scaling import Scaling
 from ..space.memory import require_memory
 from ..space.recycled import RecycledSpace
 from ..space.sharing import shared_space
@@ -29,10 +33,14 @@ from ..storage.recording import record_system
 from ..truncation.eigensolvers import eigensolver_named
 from .course import Solve
 from .output_metric import attach_output_matrix
+from .pc_keeper import PCKeeper
 
 FIRST_CAPACITY = 128  # of a space without a limit
 MIN_WINDOW = 8  # columns for new directions
 NEW_LAYOUT = "space dropped: new size or parallel layout"
+# By how much the diagonal may have changed, beyond a common factor, under a kept PC. Where the norm depends
+# on the PC, an old one would change the meaning of the tolerance by that much.
+MAX_SPREAD, MAX_SPREAD_IN_PC_NORM = 1e3, 4.0
 
 _attached: set[int] = set()  # handles of the KSPs that have one of our contexts
 
@@ -51,7 +59,10 @@ class Recycler:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm = comm
         self._own_space = RecycledSpace()
-        self._deferral, self._refresh = Deferral(), RefreshPolicy()
+        self._keeper, self._refresh = PCKeeper(), RefreshPolicy()
+        self._built_diagonal: Array | None = None
+        self._announcer = Announcer("PODRecycle", comm)
+        self.is_rearming = False
         self._notes: list[str] = []
         self.persistence = Persistence(comm)
         self.last_solve: SolveReport | None = None
@@ -61,6 +72,33 @@ class Recycler:
         settings = Settings.from_options(given)
         self.eigensolver = eigensolver_named(settings.eigensolver).name
         self.given, self.settings = dict(given), settings
+
+    def read_options(self, ksp: PETSc.KSP, inherited: Mapping[str, Any]) -> None:
+        database = Database(ksp)
+        # Under -ksp_python_type PETSc has just made the context; the settings so far still hold.
+        given = self.given if database.get("ksp_python_type") is None else {**inherited, **self.given}
+        found = {name: value for name in OPTIONS if (value := database.get(PREFIX + name)) is not None}
+        self.configure({**given, **found})
+        self._keeper.read_options(database)
+        for name in database.peek("ksp_cg_"):
+            self._announcer.say(f"-{database.prefix}{name} belongs to PETSc's CG, and has no effect here")
+
+    @property
+    def _may_keep_pc(self) -> bool:
+        return self.settings.pc_refresh == "auto"
+
+    def set_up(self, ksp: PETSc.KSP) -> None:
+        self.prepare(ksp)
+        if self._may_keep_pc:
+            self._keeper.hold(ksp)
+
+    def rearm(self, ksp: PETSc.KSP, context: object) -> None:
+        if self._may_keep_pc and not self._keeper.obstacle:
+            self.is_rearming = True
+            try:
+                self._keeper.rearm(ksp, context)
+            finally:
+                self.is_rearming = False
 
     @property
     def space(self) -> RecycledSpace:
@@ -97,8 +135,8 @@ class Recycler:
         collectives = Collectives(self._comm.tompi4py())
         try:
             with ExitStack() as cleanup:
-                cleanup.callback(self._deferral.release, ksp)
-                cleanup.enter_context(one_blas_thread())
+                cleanup.callback(self._keeper.release, ksp)
+                limit = cleanup.enter_context(BlasLimit().applied())
                 cleanup.enter_context(np.errstate(all="ignore"))  # NaN and Inf become converged reasons
                 self.prepare(ksp)
                 matrix, pmat, pc = (
@@ -106,20 +144,19 @@ class Recycler:
                 )
                 if self.settings.record is not None:
                     record_system(self.settings.record, ksp, matrix, pmat, rhs, solution, transposed)
-                operator = Operator(matrix, solution, transposed, collectives, cleanup)
-                may_keep = (
-                    self.settings.pc_refresh == "auto"
-                    and ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-                )
-                refresh = self._refresh if may_keep else None
-                keep = may_keep and self._refresh.keeps
-                preconditioner = Preconditioner(
-                    ksp, pc, capi.version_of(pmat), self._deferral, operator, keep
-                )
-                self._deferral.install(ksp, pc)
+                operator = Operator(matrix, solution, transposed, collectives, limit, cleanup)
+                scaling = Scaling(operator, pmat)
+                preconditioner = self._preconditioner(ksp, pc, pmat, operator, scaling, limit)
                 x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
-                solve = Solve(ksp, x, operator, preconditioner, self.space, self.settings, refresh, cleanup)
+                if self._keeper.doubts_guess:
+                    x.drop_harmful_guess()
+                refresh = self._refresh if self._may_keep_pc else None
+                solve = Solve(
+                    ksp, x, operator, scaling, preconditioner, self.space, self.settings, refresh, cleanup
+                )
                 report = solve.run(ksp, self.last_solve.number + 1 if self.last_solve else 0)
+                if solve.hindrance and not self.settings.monitor:
+                    self._announcer.say(f"plain CG, since {solve.hindrance}")
         except BaseException:
             capi.unlock(rhs)
             raise
@@ -130,24 +167,74 @@ class Recycler:
                 comm=self._comm,
             )
 
-    def reset(self) -> None:
+    def _preconditioner(
+        self,
+        ksp: PETSc.KSP,
+        pc: PETSc.PC,
+        pmat: PETSc.Mat,
+        operator: Operator,
+        scaling: Scaling,
+        limit: BlasLimit,
+    ) -> Preconditioner:
+        keeper, collectives, version = self._keeper, operator.collectives, capi.version_of(pmat)
+        is_new = bool(collectives.sum(keeper.differs(version))[0])
+
+        def note_built() -> None:
+            keeper.note_built(pc, version, self._may_keep_pc)
+            self._built_diagonal = scaling.diagonal if self._may_keep_pc else None
+
+        def set_up() -> None:
+            with keeper.allowing_setup(ksp):
+                collectives.everywhere(limit.lifted(pc.setUp))
+                collectives.everywhere(limit.lifted(ksp.setUpOnBlocks))
+            note_built()
+
+        if self._may_keep_pc:
+            keeper.review(ksp, pc)
+            if keeper.obstacle:
+                self._note_once(f"pc_refresh auto cannot act: {keeper.obstacle}")
+            elif keeper.was_overruled and is_new:
+                self._note_once("pc_refresh auto cannot act: the program's own KSPSetUp came first")
+        if keeper.petsc_has_built(ksp):
+            if is_new:  # older PETSc waits for the first application, which CG makes and we may not
+                collectives.everywhere(limit.lifted(pc.setUp))
+            note_built()
+            return Preconditioner(pc, operator, rebuilt=is_new, set_up=None, keep=False)
+        if not keeper.is_holding:  # the user reuses the PC, and counts on the last set-up that was asked for
+            return Preconditioner(pc, operator, False, set_up if keeper.is_owed else None, keep=False)
+        if not is_new:
+            return Preconditioner(pc, operator, rebuilt=False, set_up=None, keep=False)
+        keeper.note_skipped()
+        in_true_norm = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+        keep = self._refresh.keeps and scaling.spread_from(self._built_diagonal) <= (
+            MAX_SPREAD if in_true_norm else MAX_SPREAD_IN_PC_NORM
+        )
+        return Preconditioner(pc, operator, rebuilt=False, set_up=set_up, keep=keep)
+
+    def _note_once(self, note: str) -> None:
+        if self._announcer.is_new(note):
+            self._notes.append(note)
+            if not self.settings.monitor:
+                self._announcer.write(note)
+
+    def reset(self, ksp: PETSc.KSP) -> None:
         """KSPReset: give up the solver's own space. A shared one lives on."""
         self.persistence.save_if_due()
         space = self._own_space
         if space.size:
             self._notes = ["space dropped: the KSP was reset"]
         space.clear(space.layout, len(space.basis))
-        self._deferral.built_for, self._refresh = None, RefreshPolicy()
+        self._keeper.forget(ksp)
+        self._built_diagonal, self._refresh = None, RefreshPolicy()
 
     def attach(self, ksp: PETSc.KSP) -> None:
         _attached.add(ksp.handle)
         capi.support_norms_of_cg(ksp)
-        if self._deferral.built_for is not None:
-            with owned(ksp.getPC()) as pc:
-                self._deferral.install(ksp, pc)
 
     def detach(self, ksp: PETSc.KSP) -> None:
         """The context goes: the KSP is destroyed, changes type, or gets a new context."""
         _attached.discard(ksp.handle)
-        self._deferral.remove(ksp)
+        if self.is_rearming:
+            return
+        self._keeper.release(ksp)
         self.persistence.save_if_due()

@@ -16,7 +16,7 @@ from ..solver.cg import AugmentedCG
 from ..solver.operator import Operator
 from ..solver.reduced import ReducedSolver
 from ..space.block import local_gram
-from ..space.recycled import RecycledSpace
+from ..space.recycled import UNTRACKED, RecycledSpace
 from ..truncation.compression import Candidates, Compression, compress_as_paper, compress_by_blend
 from ..truncation.eigensolvers import eigensolver_named
 from ..truncation.ritz import Recurrence, extend_pc_gram, thick_restart
@@ -55,10 +55,10 @@ class SpaceUpdate:
         self._pc_gram: Array | None = None  # on rank 0, for the columns before the recurrences
 
     def start(self) -> ReducedSolver:
-        space, version = self._space, self._operator.version
-        has_images = not self._collectives.sum(version is None or version != space.imaged_matrix)[0]
+        space, has_images = self._space, self._has_images()
         if has_images:
             space.catch_up_images()
+            space.note_images(self._operator.version)
         else:
             space.forget_images()
         # A truncation needs all of YᴴAY, so a solve that is likely to end in one takes W = Y.
@@ -67,6 +67,19 @@ class SpaceUpdate:
         self.vectors_used = space.size * self.reduced.is_usable
         self._count_vectors()
         return self.reduced
+
+    def _has_images(self) -> bool:
+        """Is the stored A Y that of this matrix? Where its version cannot tell, one product does."""
+        space, operator = self._space, self._operator
+        imaged, version = space.imaged_matrix, operator.version
+        if version is None:
+            is_same, may_be_same = False, imaged == UNTRACKED
+        else:
+            is_same, may_be_same = imaged == version, imaged == (*version[:2], not operator.transposed)
+        differing, surely_differing = self._collectives.sum(not is_same, not may_be_same)
+        return not differing or bool(
+            not surely_differing and space.size and operator.still_maps(*space.sample())
+        )
 
     def _count_vectors(self) -> None:
         copied = 0 if self.reduced is None or self.reduced.is_whole else self.reduced.basis.size

@@ -14,8 +14,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array, inner
+from ..backend.vectors import Vector
 from .basis import ConjugateBasis
-from .operator import Operator, Vector
+from .operator import Operator
 
 NAN_OR_INF = -9  # KSP_DIVERGED_NANORINF; petsc4py's name for it depends on the version
 Reason = PETSc.KSP.ConvergedReason
@@ -47,7 +48,7 @@ class AugmentedCG:
         # `precondition` is a method of this object's owner; a cycle would hold vectors past the solve.
         self._precondition: Any = weakref.WeakMethod(precondition)
         self.residual, self._solution = residual, solution
-        self.direction, self.image, self._preconditioned = (operator.vector() for _ in range(3))
+        self.direction, self.image, self.preconditioned = (operator.vector() for _ in range(3))
         self.restart((), short=True)
 
     def restart(self, bases: Sequence[ConjugateBasis], short: bool) -> None:
@@ -67,15 +68,15 @@ class AugmentedCG:
 
     def project(self) -> list[Array]:
         """The Galerkin correction: x <- x + B c, r <- r − A B c with BᴴAB c = Bᴴr. Returns each c."""
-        residual, update = self.residual, self._preconditioned
+        residual, update = self.residual, self.preconditioned
         summed = self._collectives.sum_arrays(*(inner(basis.vectors, residual.array) for basis in self.bases))
         corrections = self._solve_each(summed)
         for basis, correction in zip(self.bases, corrections):
             residual.array -= basis.images @ correction
             if self._solution is not None:
                 update.assign(basis.vectors @ correction)
-                if self._operator.null_space:
-                    self._operator.null_space.remove(update.vec)
+                if self._operator.remove_null_space:
+                    self._operator.remove_null_space(update.vec)
                 self._solution.axpy(1.0, update.vec)
         residual.changed()
         self._is_preconditioned = False
@@ -83,14 +84,18 @@ class AugmentedCG:
 
     def precondition(self) -> Vector:
         """z <- M⁻¹ r, with ρ = rᴴz and the parts c of z in the bases, once for each residual."""
-        z = self._preconditioned
+        z = self.preconditioned
         if not self._is_preconditioned:
             self._precondition()(self.residual, z)
             rho = np.vdot(self.residual.array, z.array)
-            summed = self._collectives.sum_arrays(
-                *(inner(basis.images, z.array) for basis in self.bases), [rho]
-            )
-            self.rho, self.coefficients = float(summed[-1].real), self._solve_each(summed)
+            summed: Any
+            if self.bases:
+                overlaps = (inner(basis.images, z.array) for basis in self.bases)
+                summed = self._collectives.sum_arrays(*overlaps, [rho])
+                self.coefficients = self._solve_each(summed)
+            else:
+                summed = self._collectives.sum(rho)
+            self.rho = float(summed[-1].real)
             self._is_preconditioned = True
         return z
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 from petsc4py import PETSc
 
+from ..backend import capi
 from .cg import AugmentedCG, Reason
+from .iteration import Iteration
 from .operator import Operator
 
 Norm = PETSc.KSP.NormType
@@ -19,8 +22,12 @@ class Convergence:
         self._ksp, self._operator, self._collectives = ksp, operator, operator.collectives
         self._norm_type = ksp.getNormType()
         self.uses_true_norm = self._norm_type == Norm.UNPRECONDITIONED
+        self.uses_natural_norm = self._norm_type == Norm.NATURAL
         self.has_norm = self._norm_type != Norm.NONE
-        self._rtol, self._atol, _, self.max_iterations = ksp.getTolerances()
+        self.rtol, self.atol, self.divtol, self.max_iterations = ksp.getTolerances()
+        self.min_iterations = capi.min_iterations(ksp)
+        self.is_default = capi.has_default_test(ksp)
+        self.accepts_negative_curvature = capi.accepts_negative_curvature(ksp)
         self.target = 0.0
 
     def measure(self, cg: AugmentedCG) -> float:
@@ -29,13 +36,23 @@ class Convergence:
         if not self.has_norm:
             return 0.0
         preconditioned = cg.precondition()
-        if self._norm_type == Norm.NATURAL:
+        if self.uses_natural_norm:
             return math.sqrt(abs(cg.rho))
         return self._operator.norm(preconditioned.array)
 
+    def measure_rhs(self, iteration: Iteration) -> float:
+        """The default test's reference when there is a guess."""
+        rhs = iteration.x.rhs
+        if self.uses_true_norm or not self.has_norm:
+            return self._operator.norm(rhs)
+        preconditioned = iteration.preconditioned_rhs()
+        if self.uses_natural_norm:
+            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, preconditioned))[0]))
+        return self._operator.norm(preconditioned)
+
     def aim(self, reference: float) -> None:
         """Predict the default test's threshold. It steers the work; only the test itself ends it."""
-        self.target = max(self._rtol * reference, self._atol)
+        self.target = max(self.rtol * reference, self.atol)
 
     def report(self, iteration: int, norm: float) -> int:
         ksp = self._ksp
@@ -53,12 +70,15 @@ class Convergence:
         return int(reason)
 
     def accept_projection(self, norm: float) -> int:
-        """The converged reason if stages 1 and 2 alone pass the test, else 0."""
+        """The converged reason if a solve without a step passes the test, else 0."""
         if not (self.has_norm and norm <= self.target):
             return 0
         # Asked as iteration 1, because iteration 0 would reset the reference of rtol.
         reason = self.test(1, norm)
         if reason <= 0 or reason == Reason.CONVERGED_ITS:
             return 0
-        self._ksp.setResidualNorm(norm)
+        self.settle(norm)
         return reason
+
+    def settle(self, norm: float) -> None:
+        self._ksp.setResidualNorm(norm)

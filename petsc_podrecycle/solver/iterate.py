@@ -2,42 +2,54 @@
 
 from __future__ import annotations
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
-from .operator import HOST_VECTORS, Operator, Vector
-
-
-def _entries(vector: PETSc.Vec) -> Array:
-    with vector.getBuffer(readonly=True) as entries:
-        return np.array(entries)
+from ..backend.vectors import Vector, copy_entries, entries_of, is_on_host
+from .operator import Operator
 
 
 class Iterate:
-    """`vec` is the user's own x or, for a nested or device vector, a copy that `publish` writes back."""
+    """`vec` is the user's own x or, for a nested or device vector, a copy that `publish` writes back.
+
+    `rhs` lacks any part of b in the null space, so that a singular system is solved by least squares.
+    """
 
     def __init__(self, solution: PETSc.Vec, rhs: PETSc.Vec, has_guess: bool, operator: Operator) -> None:
         self._operator, self._users = operator, solution
-        self.vec, self.rhs = solution, _entries(rhs)
-        self.guess = _entries(solution) if has_guess else None
-        if solution.getType() not in HOST_VECTORS:
-            copy = operator.vector()
-            copy.assign(_entries(solution))
-            self.vec = copy.vec
+        self.vec, self.rhs = solution, entries_of(rhs)
+        self.guess = entries_of(solution) if has_guess else None
+        self.unmatched = 0.0  # the norm of that part
+        if (part := operator.part_in_null_space(self.rhs)) is not None:
+            self.rhs -= part
+            self.unmatched = operator.norm(part)
+        if not is_on_host(solution):
+            self.vec = operator.vector().vec
+            copy_entries(solution, self.vec)
 
     @property
     def values(self) -> Array:
-        return _entries(self.vec)
+        """A view of x's entries."""
+        return self.vec.getArray(readonly=True)
 
     @property
     def increment(self) -> Array:
-        """x minus the user's guess."""
-        return self.values if self.guess is None else self.values - self.guess
+        """x minus the guess."""
+        return self.values.copy() if self.guess is None else self.values - self.guess
 
     def true_residual(self, work: Vector) -> Array:
         self._operator.apply(self.vec, work.vec)
         return self.rhs - work.array
+
+    def drop_harmful_guess(self) -> None:
+        if self.guess is not None:
+            operator = self._operator
+            if operator.norm(self.rhs - operator.image_of(self.guess)) > operator.norm(self.rhs):
+                self.improve_guess(-self.guess)
+
+    def improve_guess(self, increment: Array) -> None:
+        self.guess = increment if self.guess is None else self.guess + increment
+        self.back_to_guess()
 
     def back_to_guess(self) -> None:
         with self.vec as entries:
@@ -46,5 +58,4 @@ class Iterate:
     def publish(self) -> None:
         """Make x current for monitors and convergence tests."""
         if self.vec is not self._users:
-            with self._users as entries:
-                entries[:] = self.values
+            copy_entries(self.vec, self._users)

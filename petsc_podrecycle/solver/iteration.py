@@ -7,11 +7,12 @@ from typing import Protocol
 import numpy as np
 
 from ..backend.arrays import Array
+from ..backend.vectors import Vector
 from ..settings import Settings
 from .basis import ConjugateBasis
 from .cg import AugmentedCG, Breakdown, Reason
 from .iterate import Iterate
-from .operator import Operator, Vector
+from .operator import Operator
 from .preconditioner import Preconditioner
 from .reduced import ReducedSolver
 
@@ -45,7 +46,9 @@ class Iteration:
         self.x, self._preconditioner, self._settings, self._update = x, preconditioner, settings, update
         self.cg = AugmentedCG(operator, self._precondition, operator.vector(), x.vec)
         self._reduced: ReducedSolver | None = None
-        self._inner_tolerance = 0.0
+        self._operator, self._inner_tolerance = operator, 0.0
+        self.was_hindered = False  # by the space
+        self.has_fixed_rows = False
         self.count = 0
         self.natural_digits = 0.0  # by which √ρ fell in stage 3
         self.notes: list[str] = []
@@ -56,6 +59,27 @@ class Iteration:
     def true_residual(self) -> Array:
         return self.x.true_residual(self.cg.image)
 
+    def preconditioned_rhs(self) -> Array:
+        return self._operator.image_of(self.x.rhs, self._preconditioner.apply)
+
+    @property
+    def is_augmented(self) -> bool:
+        return bool(self.cg.bases)
+
+    @property
+    def has_kept_pc(self) -> bool:
+        return self._preconditioner.is_kept
+
+    def fix_rows(self, values: Array | None) -> None:
+        """Move the values of penalty rows into the guess: their energy would drown all else in the space."""
+        if values is None:
+            return
+        self.x.improve_guess(values)
+        residual = self.true_residual()
+        residual[(values != 0) & (abs(residual) <= 4 * np.finfo(float).eps * abs(self.x.rhs))] = 0
+        self.first_residual, self.has_fixed_rows = residual, True
+        self.back_to_guess()
+
     def augment(self) -> ReducedSolver | None:
         """Take the recycled space into use. None if there is none, or A is not definite on it."""
         if self._update is None:
@@ -65,6 +89,7 @@ class Iteration:
             self._reduced = reduced
         else:
             if reduced.basis.size:
+                self.was_hindered = True
                 self.notes.append("space unused: A is not positive definite on it")
             if not self._is_short:
                 self.cg.restart(self._bases(), short=False)
@@ -112,6 +137,7 @@ class Iteration:
     def leave_space(self, cause: str | None = None) -> None:
         """From the next restart on, be plain PCG. The space learns nothing from this solve."""
         if cause is not None:
+            self.was_hindered = True
             self.notes.append(f"space left: {cause}")
         if self._update is not None:
             self._update.abandon()

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,30 +14,15 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from ..backend.threads import BlasLimit
+from ..backend.vectors import Vector, copy_entries, entries_of, is_on_host
 from ..space.block import dense_view
 
-HOST_VECTORS = ("seq", "mpi")
 BLOCK_PRODUCT_TYPES = ("seqaij", "mpiaij", "seqbaij", "seqdense")
+SAME_IMAGE = 1e-10  # relative difference of two products with one matrix
 
-
-class Vector:
-    """A work vector, as a Vec and as a NumPy view of its local entries."""
-
-    def __init__(self, vec: PETSc.Vec) -> None:
-        self.vec = vec
-        self.array: Array = vec.getArray()
-
-    def assign(self, values: Array) -> None:
-        self.array[:] = values
-        self.changed()
-
-    def changed(self) -> None:
-        """Call after writing to `array`: PETSc caches norms."""
-        self.vec.stateIncrease()
-
-    def destroy(self) -> None:
-        del self.array  # it holds a reference to the Vec
-        self.vec.destroy()
+Map = Callable[[Vector, Vector], None]
 
 
 class Operator:
@@ -46,22 +34,25 @@ class Operator:
         template: PETSc.Vec,
         transposed: bool,
         collectives: Collectives,
+        limit: BlasLimit,
         cleanup: ExitStack,
     ) -> None:
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
-        self._template, self._cleanup = template, cleanup
-        self._multiply = matrix.multTranspose if transposed else matrix.mult
+        self._template, self._limit, self._cleanup = template, limit, cleanup
+        self.products = self.work_vectors = 0
+        self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
         self.version = (*capi.version_of(matrix), transposed) if capi.is_tracked(matrix) else None
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
-        self.products = self.work_vectors = 0
+        self.is_matrix_free = not capi.is_assembled(matrix) and matrix.getType() != "nest"
+        self.was_found_unchanged = False
         self.flops = 0.0  # of one product, on this rank
         null_space = matrix.getTransposeNullSpace() if transposed else matrix.getNullSpace()
         cleanup.callback(null_space.destroy)
-        self.null_space = null_space if null_space.handle else None
+        self.remove_null_space = self.users(null_space.remove) if null_space.handle else None
 
     def vector(self) -> Vector:
         template = self._template
-        if template.getType() in HOST_VECTORS:
+        if is_on_host(template):
             vec = template.duplicate()  # keeps ghosts and the DM, which callbacks may need
         else:
             vec = PETSc.Vec().createMPI(template.getSizes(), comm=template.getComm())
@@ -74,17 +65,42 @@ class Operator:
     def _scratch(self) -> tuple[Vector, Vector]:
         return self.vector(), self.vector()
 
+    @functools.cached_property
+    def _users_vectors(self) -> list[PETSc.Vec]:
+        self.work_vectors += 2
+        return [self._cleanup.enter_context(owned(self._template.duplicate())) for _ in range(2)]
+
+    def users(self, action: Callable[..., Any]) -> Callable[..., Any]:
+        """`action(source[, target])` as the user's code expects: its threads, and vectors like its own."""
+        lifted = self._limit.lifted(action)
+        if is_on_host(self._template):
+            return lifted
+        own = self._users_vectors
+
+        def on_users_vectors(*vectors: PETSc.Vec) -> None:
+            copy_entries(vectors[0], own[0])
+            lifted(*own[: len(vectors)])
+            copy_entries(own[len(vectors) - 1], vectors[-1])
+
+        return on_users_vectors
+
     def apply(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        before = PETSc.Log.getFlops()
-        self.collectives.attempt(self._multiply, source, target)
-        self.flops = PETSc.Log.getFlops() - before
+        if self.flops:
+            self.collectives.attempt(self._multiply, source, target)
+        else:
+            before = PETSc.Log.getFlops()
+            self.collectives.attempt(self._multiply, source, target)
+            self.flops = PETSc.Log.getFlops() - before
         self.products += 1
 
-    def image_of(self, column: Array) -> Array:
-        """A v, valid until the next call."""
+    def image_of(self, column: Array, by: Map | None = None) -> Array:
+        """A v, or what `by` makes of v. Valid until the next call."""
         source, target = self._scratch
         source.assign(column)
-        self.apply(source.vec, target.vec)
+        if by is None:
+            self.apply(source.vec, target.vec)
+        else:
+            by(source, target)
         return target.array
 
     def apply_block(self, columns: Array, images: Array) -> None:
@@ -96,26 +112,61 @@ class Operator:
         size, comm = self.matrix.getSize()[0], self.matrix.getComm()
         source, target = dense_view(columns, size, comm), dense_view(images, size, comm)
         try:
-            self.matrix.matMult(source, target)
+            self._limit.lifted(self.matrix.matMult)(source, target)
         finally:
             target.destroy()
             source.destroy()
         self.products += count
 
-    def norm(self, values: Array) -> float:
-        return float(np.sqrt(self.collectives.sum(np.vdot(values, values).real)[0]))
+    def still_maps(self, column: Array, image: Array) -> bool:
+        """For a random column, that shows the matrix to be the one that gave `image`."""
+        difference, size = self.collectives.sum(
+            self.square(self.image_of(column) - image), self.square(image)
+        )
+        self.was_found_unchanged = bool(difference <= SAME_IMAGE**2 * size)
+        return self.was_found_unchanged
 
-    def rounding_noise(self, values: Array) -> float:
-        """‖A x − A u − A (x − u)‖ for a random part u of x: how well A x can be known at all."""
+    @staticmethod
+    def diagonal_of(matrix: PETSc.Mat) -> Array | None:
+        if not capi.is_assembled(matrix):
+            return None
+        with owned(matrix.getDiagonal()) as diagonal:
+            return entries_of(diagonal)
+
+    def part_in_null_space(self, values: Array) -> Array | None:
+        """The part of b that no A x can match. None if it is mere rounding, or A is not symmetric."""
+        if self.remove_null_space is None:
+            return None
+        rest = self._scratch[0]
+        rest.assign(values)
+        self.remove_null_space(rest.vec)
+        part = values - rest.array
+        size = self.norm(part)
+        if not size > np.finfo(float).eps * self.norm(values):
+            return None
+        image = self.image_of(np.random.default_rng(self.collectives.comm.rank).random(len(values)))
+        (overlap,) = self.collectives.sum(np.vdot(part, image))
+        return part if abs(overlap) <= 1e-8 * size * self.norm(image) else None
+
+    @staticmethod
+    def square(values: Array) -> float:
+        """This rank's share of ‖v‖²."""
+        return float(np.vdot(values, values).real)
+
+    def norm(self, values: Array) -> float:
+        return math.sqrt(self.collectives.sum(np.vdot(values, values).real)[0])
+
+    def rounding_noise(self, values: Array) -> Array:
+        """A x − A u − A (x − u) for a random part u of x: how well A x can be known at all."""
         part = values * np.random.default_rng(0).random(len(values))
         defect = self.image_of(values).copy()
         defect -= self.image_of(part)
         defect -= self.image_of(values - part)
-        return self.norm(defect)
+        return defect
 
-    def asymmetry(self, left: Array, right: Array) -> float:
-        """|uᴴ A v − conj(vᴴ A u)| over √(uᴴAu · vᴴAv)."""
+    def asymmetry(self, left: Array, right: Array, by: Map | None = None) -> float:
+        """|uᴴ A v − conj(vᴴ A u)| over √(uᴴAu · vᴴAv); with `by` in place of A, if given."""
         probes = (left, right)
-        products = [np.vdot(u, image) for image in map(self.image_of, probes) for u in probes]
-        uu, vu, uv, vv = self.collectives.sum(*products)
+        images = (self.image_of(probe, by) for probe in probes)
+        uu, vu, uv, vv = self.collectives.sum(*(np.vdot(u, image) for image in images for u in probes))
         return float(abs(uv - np.conj(vu)) / (np.sqrt(abs(uu)) * np.sqrt(abs(vv)) or np.inf))

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..policy.refresh import RefreshPolicy
-from .cg import Breakdown, Reason
+from .cg import NAN_OR_INF, Breakdown, Reason
 from .iteration import Iteration
 from .operator import Operator
 from .preconditioner import Preconditioner
@@ -17,6 +17,7 @@ DRIFT, LARGE_DRIFT = 1e-3, 0.1  # of pᴴr from ρ, at which r is projected agai
 MAX_DRIFTS = MAX_BREAKDOWNS = 8
 PATIENCE = 100  # iterations without a new best residual before A's symmetry is examined
 ASYMMETRIC = 1e-3
+PROGRESS = 1e-2  # fall of ‖r‖ from which CG's default test may have been met
 
 
 class Recovery:
@@ -33,6 +34,7 @@ class Recovery:
         self._iteration, self._stopping, self._operator = iteration, stopping, operator
         self._preconditioner, self._refresh = preconditioner, refresh
         self._drifts = self._breakdowns = 0
+        self._has_progressed = False
         self._best_norm, self._examine_at = math.inf, PATIENCE
 
     def restore_orthogonality(self) -> None:
@@ -42,7 +44,8 @@ class Recovery:
         self._drifts += 1
         if self._drifts > MAX_DRIFTS:
             iteration.leave_space("the residual does not stay orthogonal to it")
-        if self._drifts > MAX_DRIFTS or drift > LARGE_DRIFT:
+            iteration.restart(iteration.true_residual())
+        elif drift > LARGE_DRIFT:
             iteration.restart()
         else:
             iteration.project()
@@ -56,6 +59,7 @@ class Recovery:
             iteration.restart()
         if norm < self._best_norm:
             self._best_norm, self._examine_at = norm, iteration.count + PATIENCE
+            self._has_progressed = self._has_progressed or norm < PROGRESS * iteration.first_norm
         elif iteration.count >= self._examine_at and self._stopping.convergence.has_norm:
             self._examine_at += iteration.count
             if self._operator.asymmetry(cg.direction.array, cg.residual.array) > ASYMMETRIC:
@@ -77,9 +81,9 @@ class Recovery:
                 iteration.restart()
                 return 0
         elif cg.bases:
-            iteration.notes.append("space left: breakdown")
-        else:
-            return reason
+            iteration.leave_space("breakdown")
+        elif reason == NAN_OR_INF or not (self._has_progressed and self._stopping.defer_to_cg()):
+            return reason  # else CG may have stopped before it came to this
         iteration.leave_space()
         iteration.back_to_guess()
         return 0

@@ -10,12 +10,13 @@ import functools
 import numpy as np
 
 from ..backend.arrays import Array, inner
+from ..backend.vectors import Vector
 from ..space.block import Block, local_gram
 from ..space.recycled import RecycledSpace
 from ..truncation.whitening import whiten
 from .basis import ConjugateBasis
 from .cg import AugmentedCG, Breakdown
-from .operator import Operator, Vector
+from .operator import Operator
 
 ROUNDING = 1e-14  # no reduced solve aims below this share of its right-hand side
 EXHAUSTED = 1e-2  # drift at which a reduced direction is rounding noise

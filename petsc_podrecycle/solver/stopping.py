@@ -1,55 +1,84 @@
-"""When a solve ends. Each verdict is a converged reason, or 0 to go on."""
+"""The stopping rule, which docs/convergence.md states. Each verdict is a converged reason, or 0 to go on.
+
+The KSP's own test proposes. Its proposal stands if b − A x bears it out and x is as accurate as CG's. Where
+rounding keeps b − A x above the tolerance, CG's default test decides instead.
+"""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ..backend.arrays import Array
+from ..backend.vectors import Vector
 from ..settings import Settings
+from ..space.recycled import LastSolve
+from .accuracy import EPSILON, Accuracy
 from .cg import NAN_OR_INF, Breakdown, Reason
 from .convergence import Convergence
 from .iteration import Iteration
-from .operator import Operator, Vector
+from .operator import Operator
+from .scaling import Scaling
 from .smoothing import REACH, Smoothing
 
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
-NOISE_MARGIN = 10  # a residual within this factor of the noise in A x cannot be improved
-STILL_AN_ANSWER = 1e-6  # of ‖b‖: above it, a residual that misses the tolerance is never converged
-SAME_SYSTEM = 1e-12  # relative change of xᴴb
+FAR_BELOW = 1e-3  # of the tolerance: only there does a projection end a solve
+OVERSHOOT = 5  # CG's last step ends up to one contraction below the tolerance; we stay this near to that
+LEAST_SLACK, MOST_SLACK = 0.2, 2.0
+ROUNDING = EPSILON / 10  # of ‖D x‖: rounding x alone leaves a larger residual
+CAUTION = 0.1  # on the tolerance, where penalties or rounding can hide an error from CG's test
+BACKWARD_MARGIN = 100
+NOISE_MARGIN = 10  # a gap within this factor of the noise in A x is one that CG has too
 
 
 class StoppingRule:
-    """Asks the KSP's own test, and holds each claim of convergence against b − A x."""
+    """`fresh_contraction` is that of ‖r‖ in one step with a fresh PC, given if the PC may be a kept one."""
 
     def __init__(
         self,
         convergence: Convergence,
+        accuracy: Accuracy,
         iteration: Iteration,
         operator: Operator,
+        scaling: Scaling,
         settings: Settings,
         smooths: bool,
+        fresh_contraction: float,
     ) -> None:
-        self.convergence, self._iteration, self._operator = convergence, iteration, operator
-        self._settings, self._smooths = settings, smooths
+        self.convergence, self._accuracy, self._iteration = convergence, accuracy, iteration
+        self._operator, self._scaling, self._settings = operator, scaling, settings
+        self._smooths, self._fresh_contraction = smooths, fresh_contraction
         self._smoothing: Smoothing | None = None
-        self._replaced_at = math.inf
+        self._is_guarded = convergence.uses_true_norm and convergence.is_default
+        self._is_repeat = self._awaits_accuracy = self.is_at_floor = self._foresees_floor = False
+        self._replaced_at, self._floor_check_at = math.inf, 2
+        self._contraction: float | None = None  # of the norm, in the last step
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
-        self.true_norm: float | None = None
+        self.true_norms: tuple[float, float] | None = None  # ‖r‖ and ‖D⁻¹r‖ at the last check
 
     def _relative_tolerance(self, norm: float) -> float:
         return min(1.0, self.convergence.target / norm) if norm else 0.0
 
     @property
+    def tolerance(self) -> float:
+        return self._relative_tolerance(self.initial_norm)
+
+    @property
     def stage2_tolerance(self) -> float:
-        tolerance = self._relative_tolerance(self.initial_norm)
-        return self._settings.stage2_factor(tolerance) * tolerance
+        return self._settings.stage2_factor(self.tolerance) * self.tolerance
 
     @property
     def inner_tolerance(self) -> float:
-        factor = self._settings.inner_factor(self._relative_tolerance(self.initial_norm))
-        return factor * self._relative_tolerance(self.norm)
+        if not self._settings.inner:
+            return 0.0
+        return self._settings.inner_factor(self.tolerance) * self._relative_tolerance(self.norm)
+
+    @property
+    def missed_tolerance(self) -> bool:
+        if not (self._is_guarded and self.true_norms):
+            return False
+        return self.true_norms[0] > 1.01 * self.convergence.target
+
+    # Before the first step.
 
     def at_guess(self) -> int:
         iteration, convergence, start = self._iteration, self.convergence, self._iteration.first_norm
@@ -58,25 +87,38 @@ class StoppingRule:
             return NAN_OR_INF
         norm = start if convergence.uses_true_norm else convergence.measure(iteration.cg)
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = norm
-        if iteration.x.guess is not None and start:
-            norm *= self._operator.norm(iteration.x.rhs) / start or 1
+        if iteration.x.guess is not None:
+            norm = convergence.measure_rhs(iteration) or norm
         convergence.aim(norm)
-        return convergence.report(0, self.norm)
+        reason = convergence.report(0, self.norm)
+        if self._is_guarded and start:
+            if reason == Reason.DIVERGED_DTOL and not self._accuracy.diverges_for_cg():
+                return 0
+            if reason > 0 and reason != Reason.CONVERGED_ITS and not self._is_far_below():
+                return reason if self._accuracy.passes_test_of_cg(1.0) else 0
+        return reason
 
-    def at_last_solution(self, increment: Array, energy: float) -> int:
-        """If b looks like the last one, try the last answer: a truncation need not have kept it."""
-        iteration = self._iteration
-        (overlap,) = self._operator.collectives.sum(np.vdot(increment, iteration.first_residual))
-        if not (self.convergence.has_norm and abs(overlap - energy) <= SAME_SYSTEM * abs(energy)):
+    def at_repeat(self, last: LastSolve | None, factor: complex = 1.0) -> int:
+        """b is `factor` times that of `last`, or may be. Try that answer: a truncation need not keep it."""
+        iteration, convergence, self._is_repeat = self._iteration, self.convergence, True
+        if last is None or not convergence.has_norm or convergence.min_iterations:
             return 0
-        iteration.jump(increment)
+        iteration.jump(factor * last.increment)
         iteration.x.publish()
-        norm = self.convergence.measure(iteration.cg)
-        reason = self.convergence.accept_projection(norm)
+        norms = self._check(iteration.cg.residual.array)
+        is_same = last.true_norms and all(map(math.isclose, norms, last.true_norms))
+        if is_same and convergence.is_default and self.tolerance >= last.tolerance:
+            reason, norm = last.reason, last.norm
+            convergence.settle(norm)
+        else:
+            norm = convergence.measure(iteration.cg)
+            reason = convergence.accept_projection(norm)
+            if reason and not self._is_accurate(iteration.cg.residual.array):
+                reason = 0
         if reason:
             self.stage1_norm = self.stage2_norm = self.norm = norm
-            self.true_norm = self._operator.norm(iteration.cg.residual.array)
         else:
+            self.true_norms = None
             iteration.back_to_guess()
         return reason
 
@@ -86,85 +128,222 @@ class StoppingRule:
         return reason
 
     def after_stage2(self) -> int:
+        # A projection that only just meets the tolerance errs the same way in every solve of a run.
         self._iteration.aim_inner(self.inner_tolerance)
         self.stage2_norm = self.norm = self.convergence.measure(self._iteration.cg)
+        if self.convergence.min_iterations or not (self._is_repeat or self._is_far_below()):
+            return 0
         self._iteration.x.publish()
-        reason = self.convergence.accept_projection(self.norm)
-        return self._confirmed(reason) if reason else 0
+        return self._confirmed(self.convergence.accept_projection(self.norm))
+
+    def _is_far_below(self) -> bool:
+        share = max(FAR_BELOW, 100 * EPSILON / (self.tolerance or 1))
+        if not self.norm <= share * self.convergence.target:
+            return False
+        residual = self._iteration.cg.residual.array
+        if not self.convergence.is_default or self._accuracy.looks_accurate(residual, share):
+            return True
+        return self._accuracy.passes_test_of_cg(share)
+
+    # After each step.
 
     def at_limit(self) -> int:
         return ITERATION_LIMIT if self._iteration.count >= self.convergence.max_iterations else 0
 
     def at_zero_residual(self) -> int:
-        self.norm = 0.0
+        self.norm, self._contraction, self._fresh_contraction = 0.0, None, 1.0
         return self._confirmed(Reason.CONVERGED_ATOL)
 
+    def defer_to_cg(self) -> bool:
+        """Give up on the true residual. False if that changes nothing."""
+        if not self._is_guarded or self.is_at_floor:
+            return False
+        self.is_at_floor, self._smooths = True, False
+        return True
+
     def after_step(self) -> int:
-        reason = self._report_step()
+        iteration, before = self._iteration, self.norm
+        if self._is_guarded and not self.is_at_floor:
+            if iteration.count == 1:
+                self._accuracy.note_first_step()
+            if iteration.count >= self._floor_check_at:
+                self._floor_check_at = (
+                    2 * iteration.count if iteration.count < 4 else iteration.count * 5 // 4 + 5
+                )
+                self._foresees_floor = self._is_below_floor() and self.defer_to_cg()
+        shift = self._measure()
+        self._contraction = min(1.0, self.norm / before) if before else 1.0
+        reason = None if shift is None else self._report_smoothed(shift)
+        if reason is None:
+            reason = self._report()
         if reason in (Reason.DIVERGED_DTOL, NAN_OR_INF) or not math.isfinite(self.norm):
             raise Breakdown(reason if reason < 0 else NAN_OR_INF)
         return reason
 
-    def _report_step(self) -> int:
-        iteration, convergence, smoothing = self._iteration, self.convergence, self._smoothing
-        if self._smooths and self.norm <= REACH * convergence.target:
-            smoothing = self._smoothing = smoothing or Smoothing(self._operator)
-            self.norm = smoothing.follow(iteration.cg)
-            if smoothing.norm <= convergence.target < self.norm:
-                reason = self._report_smoothed(smoothing.shift)
-                if reason is not None:
-                    return reason
-        else:
-            self.norm = convergence.measure(iteration.cg)
+    def _is_below_floor(self) -> bool:
+        return ROUNDING * self._scaling.magnitude(self._iteration.x.values) > self.convergence.target
+
+    def _measure(self) -> Vector | None:
+        """Update `norm`. Return a shift of x if only the smoothed iterate meets the tolerance."""
+        convergence, cg = self.convergence, self._iteration.cg
+        if not (self._smooths and convergence.target < self.norm <= REACH * convergence.target):
+            self.norm = convergence.measure(cg)
+            return None
+        smoothing = self._smoothing = self._smoothing or Smoothing(self._operator)
+        self.norm = smoothing.follow(cg)
+        return smoothing.shift if smoothing.norm <= convergence.target < self.norm else None
+
+    def _report(self) -> int:
+        iteration, convergence = self._iteration, self.convergence
         iteration.x.publish()
         reason = convergence.report(iteration.count, self.norm)
+        if reason == Reason.DIVERGED_DTOL and self._is_guarded and not self._accuracy.diverges_for_cg():
+            reason = 0  # on a slender body ‖r‖ grows a millionfold while the error falls
+        if self.is_at_floor and not reason and iteration.count >= convergence.min_iterations:
+            reason = Reason.CONVERGED_RTOL
         return self._confirmed(reason) if reason > 0 else reason
 
     def _report_smoothed(self, shift: Vector) -> int | None:
-        """Report x + shift if it truly meets the tolerance. Unless that ends the solve, CG goes on from x."""
+        """Report x + shift if it is good enough. Unless that ends the solve, CG goes on from x."""
         iteration, self._smooths, reason = self._iteration, False, None
+        if self._is_guarded and not (
+            self._has_overshot() and self._looks_accurate(iteration.cg.residual.array)
+        ):
+            return None
         iteration.x.vec.axpy(1.0, shift.vec)
-        true = self._operator.norm(iteration.true_residual())
+        true, _ = self._check(iteration.true_residual())
         if true <= self.convergence.target:
             iteration.x.publish()
             reason = self.convergence.report(iteration.count, true)
         if reason:
-            self.norm = self.true_norm = true
+            self.norm = true
         else:
             iteration.x.vec.axpy(-1.0, shift.vec)
         return reason
 
+    # Holding a proposal against b − A x and against CG.
+
+    def _check(self, residual: Array) -> tuple[float, float]:
+        self.true_norms = self._norms(residual)
+        return self.true_norms
+
+    def _norms(self, residual: Array) -> tuple[float, float]:
+        squares = self._operator.collectives.sum(
+            self._operator.square(residual), self._scaling.square(residual)
+        )
+        return math.sqrt(squares[0]), math.sqrt(squares[1])
+
+    @property
+    def _slack(self) -> float:
+        contraction = 1.0 if self._contraction is None else self._contraction
+        iteration = self._iteration
+        if iteration.has_fixed_rows or (
+            self.is_at_floor and (iteration.is_augmented or iteration.has_kept_pc)
+        ):
+            return CAUTION
+        return min(MOST_SLACK, max(LEAST_SLACK, OVERSHOOT * contraction))
+
+    def _has_overshot(self) -> bool:
+        """With a fresh PC, CG can end far below the tolerance; Newton's method gains from that."""
+        share = OVERSHOOT * self._fresh_contraction if self._iteration.has_kept_pc else 1.0
+        if not self.convergence.uses_true_norm and (
+            self._iteration.is_augmented or self._iteration.has_fixed_rows
+        ):
+            share = min(share, self._slack)
+        return share >= 1 or self.is_at_floor or self.norm <= max(FAR_BELOW, share) * self.convergence.target
+
+    def _looks_accurate(self, residual: Array) -> bool:
+        return self._accuracy.looks_accurate(residual, self._slack, self._contraction)
+
+    def _is_accurate(self, residual: Array) -> bool:
+        # Penalty rows dominate the natural norm too; CG with a fresh PC may well end far below it.
+        is_exposed = self.convergence.uses_natural_norm and (
+            self._iteration.has_kept_pc or not self._iteration.count
+        )
+        if not (self._is_guarded or (is_exposed and self.convergence.is_default)):
+            return True
+        if self.is_at_floor:
+            return self._accuracy.passes_test_of_cg(min(1.0, self._slack))
+        if not self._awaits_accuracy and self._looks_accurate(residual):
+            return True
+        # A fresh M⁻¹r replaces the one from which `looks_accurate` estimates the error.
+        self._awaits_accuracy = self._contraction is not None
+        return self._accuracy.passes_test_of_cg(self._slack)
+
     def _confirmed(self, reason: int) -> int:
         iteration, convergence, cg = self._iteration, self.convergence, self._iteration.cg
-        is_checked = convergence.uses_true_norm or (convergence.has_norm and cg.bases)
-        if reason == Reason.CONVERGED_ITS or not is_checked:
+        if reason in (0, Reason.CONVERGED_ITS) or not convergence.has_norm:
             return reason
+        is_last = iteration.count >= convergence.max_iterations
+        if convergence.is_default and iteration.count and not is_last and not self._has_overshot():
+            return 0
+        if not self._is_accurate(cg.residual.array):
+            return 0
+        if self._foresees_floor and not self._is_below_floor():  # that iterate was far larger than x
+            self._foresees_floor = self.is_at_floor = False
+            return 0
+        if not (convergence.uses_true_norm or iteration.is_augmented):
+            return reason  # this is CG, to the letter
         residual = iteration.true_residual()
-        true = self.true_norm = self._operator.norm(residual)
+        true, _ = self._check(residual)
         if not math.isfinite(true):
             return NAN_OR_INF
-        recurred = self.norm if convergence.uses_true_norm else self._operator.norm(cg.residual.array)
-        norm = true if convergence.uses_true_norm or not recurred else self.norm * true / recurred
-        agrees = norm <= 1.01 * self.norm and not self.norm <= convergence.target < norm
-        if agrees or convergence.test(max(1, iteration.count), norm) > 0:
+        if not iteration.is_augmented and (self.is_at_floor or true <= convergence.target >= self.norm):
             return reason
-        if recurred > true / 4:
+        # Rounding in the space can hide an error in the rows with a small diagonal, so D⁻¹ must agree too.
+        gap, scaled_gap = self._norms(residual - cg.residual.array)
+        agrees = not iteration.is_augmented or self._is_harmless(scaled_gap)
+        if convergence.uses_true_norm and not self.is_at_floor:
+            if self._meets_tolerance(true):
+                if agrees:
+                    return reason
+            elif gap < convergence.target / 2:
+                return 0
+        elif true <= (allowed := self._allowed_residual()):
+            if agrees:
+                return reason
+        elif gap < allowed / 2:
             return 0
-        if true < 0.7 * self._replaced_at or cg.bases:
-            if true >= 0.7 * self._replaced_at:
-                iteration.leave_space("rounding in it limits the accuracy")
-            self._replaced_at = true
-            iteration.restart(residual)
-            return 0
-        return reason if self._is_rounding(true) else int(Reason.DIVERGED_BREAKDOWN)
+        return self._after_gap(reason, residual, gap, scaled_gap)
 
-    def _is_rounding(self, true: float) -> bool:
-        """Restarts no longer help. Is that because A x cannot be computed any better, and is it small?"""
-        iteration = self._iteration
-        size = max(iteration.first_norm, self._operator.norm(iteration.x.rhs))
-        noise = self._operator.rounding_noise(iteration.x.values)
-        if true <= min(NOISE_MARGIN * noise, STILL_AN_ANSWER * size):
-            iteration.notes.append("the tolerance is below the rounding error of A x")
+    def _allowed_residual(self) -> float:
+        """Where ‖M⁻¹r‖ decides, a bound on ‖r‖ that CG meets without being asked.
+
+        That norm is blind to rows with a huge diagonal. CG solves those at each step; an old basis puts
+        errors there, which an interior-point method multiplies by that diagonal into its dual variables.
+        """
+        x = self._iteration.x
+        magnitude = self._scaling.magnitude(x.values)
+        if not (magnitude and self.convergence.is_default):
+            return math.inf
+        return BACKWARD_MARGIN * max(self.tolerance, EPSILON) * (magnitude + self._operator.norm(x.rhs))
+
+    def _meets_tolerance(self, true: float) -> bool:
+        convergence = self.convergence
+        if true <= 1.01 * self.norm and not self.norm <= convergence.target < true:
             return True
-        iteration.notes.append(f"the true residual stalls at {true:.1e}")
-        return False
+        return convergence.test(max(1, self._iteration.count), true) > 0
+
+    def _is_harmless(self, scaled_gap: float) -> bool:
+        recurred = self._norms(self._iteration.cg.residual.array)[1]
+        wanted = self.convergence.rtol * self._norms(self._iteration.x.rhs)[1]
+        return scaled_gap <= max(recurred, wanted) / 2
+
+    def _after_gap(self, reason: int, residual: Array, gap: float, scaled_gap: float) -> int:
+        """The recurrence has drifted from b − A x. Start again from that, unless it is all rounding."""
+        iteration, convergence = self._iteration, self.convergence
+        noise, scaled_noise = self._norms(self._operator.rounding_noise(iteration.x.values))
+        true = self._check(residual)[0]
+        falls_short = convergence.uses_true_norm and not self.is_at_floor and not self._meets_tolerance(true)
+        has_stalled = not scaled_gap < 0.7 * self._replaced_at
+        is_noise = gap <= NOISE_MARGIN * noise and scaled_gap <= NOISE_MARGIN * scaled_noise
+        is_within_reach = falls_short and noise < 2 * convergence.target and not has_stalled
+        if not is_within_reach and (is_noise or (has_stalled and not iteration.is_augmented)):
+            if falls_short and self.defer_to_cg() and not self._is_accurate(residual):
+                return 0
+            return reason
+        if has_stalled:
+            iteration.leave_space("rounding in it limits the accuracy")
+        self._replaced_at = scaled_gap
+        iteration.restart(residual)
+        return 0

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,21 @@ from ..backend.arrays import Array, padded
 from .block import Block
 
 COUNTERS = ("truncations", "solves_since_truncation", "last_growth")
+FIRST_PAUSE, MAX_PAUSE = 16, 1024  # solves without recycling after a hindrance
+UNTRACKED = "a matrix without a version"
+
+
+@dataclass(frozen=True)
+class LastSolve:
+    """Enough to answer the same system again at once, and to tell whether the next one resembles it."""
+
+    increment: Array  # x minus the guess
+    energy: float
+    sketch: Array  # of b − A · guess
+    reason: int
+    tolerance: float
+    norm: float
+    true_norms: tuple[float, float] | None
 
 
 class RecycledSpace:
@@ -32,8 +48,8 @@ class RecycledSpace:
         Yᴴ M Y for the preconditioner M⁻¹, in the A-orthonormal basis nearest to Y.
     payoff
         What the policy of `auto` has seen; plain numbers, so that they can be saved.
-    last_solution
-        The last x minus its guess, and its energy. It answers a repeated system at once.
+    hindrance
+        Why the solves do without the space for a while, if they do.
     """
 
     def __init__(self) -> None:
@@ -48,7 +64,9 @@ class RecycledSpace:
         self.vectors, self.images = Block(local_rows), Block(local_rows)
         self.payoff: dict[str, Any] = {}
         self.truncations = self.solves_since_truncation = self.last_growth = 0
-        self.last_solution: tuple[Array, float] | None = None
+        self.last_solve: LastSolve | None = None
+        self.hindrance: str | None = None
+        self._paused_for, self._next_pause = 0, FIRST_PAUSE
         self.last_matrix: object = None
         empty = np.zeros((0, 0), PETSc.ScalarType)
         self._describe(np.zeros(0, bool), empty, empty)
@@ -112,17 +130,30 @@ class RecycledSpace:
         self.truncations += 1
 
     def note_solve(
-        self, matrix: object, solution: tuple[Array, float] | None, payoff: dict[str, Any]
+        self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any], hindrance: str | None
     ) -> None:
-        self.last_matrix, self.last_solution, self.payoff = matrix, solution, payoff
+        """After a converged solve; `hindrance` is one that it has found."""
+        self.last_matrix, self.last_solve, self.payoff = matrix, solve, payoff
+        if hindrance:
+            self.hindrance, self._paused_for = hindrance, self._next_pause
+            self._next_pause = min(MAX_PAUSE, 4 * self._next_pause)
+        elif self.hindrance:
+            self._paused_for -= 1
+            self.hindrance = self.hindrance if self._paused_for else None
 
     def note_images(self, matrix: object) -> None:
-        """`images` now holds A Y for this version of A."""
-        self.imaged_matrix: object = matrix
+        """`images` now holds A Y for this version of A, which is None if A has no versions."""
+        self.imaged_matrix: object = matrix or UNTRACKED
         self._owed_to_images = None
 
     def forget_images(self) -> None:
-        self.note_images(None)
+        self.imaged_matrix = self._owed_to_images = None
+
+    def sample(self) -> tuple[Array, Array]:
+        """A random vector of the space, and its image by the matrix that gave `images`."""
+        weights = np.random.default_rng(0).standard_normal(self.size)
+        owed = weights if self._owed_to_images is None else self._owed_to_images @ weights
+        return self.basis @ weights, self.images.array[:, : len(owed)] @ owed
 
     def catch_up_images(self) -> None:
         if self._owed_to_images is not None:

@@ -27,7 +27,7 @@ class Lapack:
     name = "lapack"
 
     def eigh(self, matrix: Array) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(matrix)
+        values, vectors = np.linalg.eigh(np.asarray_chkfinite(matrix))
         return values[::-1], vectors[:, ::-1]
 
     def left_singular(self, matrix: Array) -> tuple[Array, Array]:

@@ -82,3 +82,11 @@ def test_snes_ex5(program, ranks):
     cg, ours = (program("snes/tutorials/ex5.c", f"{kind} {options}", ranks) for kind in (CG, OURS))
     assert "Nonlinear solve converged" in ours
     assert len(counts(ours)) == len(counts(cg)) and sum(counts(ours)) < 0.8 * sum(counts(cg))
+
+
+@pytest.mark.parametrize("norm", ["unpreconditioned", "preconditioned"])
+def test_tao_jbearing2_whose_tolerances_are_below_rounding(program, ranks, norm):
+    options = f"-mx 50 -my 50 -tao_type bqpip -tao_monitor -ksp_converged_reason -ksp_norm_type {norm}"
+    cg, ours = (program("tao/bound/tutorials/jbearing2.c", f"{kind} {options}", ranks) for kind in (CG, OURS))
+    assert 0 < sum(counts(ours)) <= sum(counts(cg))
+    assert float(re.findall(r"Residual: (\S+)", ours)[-1]) < 1e-6

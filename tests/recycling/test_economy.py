@@ -18,24 +18,22 @@ from problems import (
 )
 
 
-def test_an_unchanged_matrix_is_not_multiplied_into_the_basis_but_a_shell_is():
+def test_an_unchanged_matrix_is_not_multiplied_into_the_basis_and_a_shell_only_once():
     dense, random = diffusion(), np.random.default_rng(0)
     matrix = to_mat(dense)
-    for operator, multiplies in ((matrix, False), (Shell.of(matrix), True)):
+    for operator, probes in ((matrix, 0), (Shell.of(matrix), 1)):
         solver = Solver(keep=20)
         for _ in range(4):
             iterations = solver.converges(dense, noise(random, 144), operator, pmat=matrix)
-        assert solver.report.matvecs == iterations + 1 + multiplies * 20
+        assert solver.report.vectors_used == 20 and solver.report.matvecs == iterations + 1 + probes
 
 
 def test_a_solve_that_the_space_finishes_sets_up_no_preconditioner():
-    (dense, rhs), (other, other_rhs) = sequence(2)
-    solver = Solver(pc=(jacobi := CountingJacobi()))
+    dense, rhs = next(sequence())
+    solver = Solver(pc=(jacobi := CountingJacobi()), pc_refresh="auto")
     solver.converges(dense, rhs)
     assert solver.converges(2 * dense, rhs) == 0
     assert jacobi.setups == 1 and not solver.report.pc_rebuilt
-    assert solver.converges(other, other_rhs) > 0
-    assert jacobi.setups == 2 and solver.report.pc_rebuilt
 
 
 @pytest.mark.parametrize("refresh", ["always", "auto"])

@@ -231,11 +231,13 @@ def test_an_exception_on_one_rank_reaches_all(place):
 
 
 @every_preset
-def test_a_system_too_ill_conditioned_to_solve_is_not_called_converged(preset):
+def test_a_system_too_ill_conditioned_for_the_tolerance_gets_cgs_answer_and_a_note(preset):
     random = np.random.default_rng(0)
     axes = np.linalg.qr(random.standard_normal((12, 12)))[0]
     dense, rhs = axes * np.logspace(0, -14, 12) @ axes.T, random.standard_normal(12)
-    solver = Solver(preset, pc="none")
-    solver.ksp.setTolerances(divtol=1e30)
-    assert residual(dense, rhs, solver.solve(dense, rhs)) > 1e-6
-    assert solver.reason == Reason.DIVERGED_BREAKDOWN and "stalls" in solver.report.notes[-1]
+    solver, cg = Solver(preset, pc="none"), Solver("cg", pc="none")
+    for each in (solver, cg):
+        each.ksp.setTolerances(divtol=1e30)
+    ours, theirs = (residual(dense, rhs, each.solve(dense, rhs)) for each in (solver, cg))
+    assert solver.reason == cg.reason > 0 and 1e-6 < ours < 10 * theirs
+    assert "cannot reach the tolerance" in solver.report.notes[-1]

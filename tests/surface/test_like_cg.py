@@ -264,7 +264,7 @@ def test_transposed_and_multiple_solves(preset):
     if hasattr(solver.ksp, "matSolve"):
         solver.ksp.matSolve(block, answers)
     else:
-        capi._call("KSPMatSolve", *(ctypes.c_void_p(item.handle) for item in (solver.ksp, block, answers)))
+        capi.call("KSPMatSolve", *(ctypes.c_void_p(item.handle) for item in (solver.ksp, block, answers)))
     assert residual(dense, columns, gathered(answers.getDenseArray())) <= 1e-8
 
 

@@ -1,0 +1,60 @@
+"""The options database that a PETSc object reads: the global one, or one given to PetscObjectSetOptions."""
+
+from __future__ import annotations
+
+import ctypes
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from ctypes import byref, c_char_p, c_int, c_void_p
+
+from petsc4py import PETSc
+
+from . import capi
+
+
+class Database:
+    """Names have neither the dash nor the object's prefix."""
+
+    def __init__(self, owner: PETSc.Object) -> None:
+        self.prefix = owner.getOptionsPrefix() or ""
+        self.handle = c_void_p()
+        capi.call("PetscObjectGetOptions", c_void_p(owner.handle), byref(self.handle))
+
+    def _full(self, name: str) -> bytes:
+        return f"-{self.prefix}{name}".encode()
+
+    def get(self, name: str) -> str | None:
+        """The value, which is empty for a bare flag. The option then counts as used."""
+        value, found = c_char_p(), c_int(0)
+        capi.call("PetscOptionsFindPair", self.handle, None, self._full(name), byref(value), byref(found))
+        return (value.value or b"").decode() if found.value else None
+
+    def peek(self, *beginnings: str) -> dict[str, str]:
+        """The options whose names begin so, without counting them as used. Values are single words."""
+        address = c_void_p()
+        capi.call("PetscOptionsGetAll", self.handle, byref(address))
+        text = ctypes.string_at(address).decode(errors="replace")
+        capi.call("PetscFreeA", 1, 0, b"", b"", byref(address))
+        pattern = rf"(?<!\S)-{re.escape(self.prefix)}((?:{'|'.join(beginnings)})\S*)(?: +(?!-[a-z])(\S+))?"
+        return {name.lower(): value for name, value in re.findall(pattern, text, re.IGNORECASE)}
+
+    def _set(self, name: str, value: str | None) -> None:
+        if value is None:
+            capi.call("PetscOptionsClearValue", self.handle, self._full(name))
+        else:
+            capi.call("PetscOptionsSetValue", self.handle, self._full(name), value.encode() or None)
+
+    @contextmanager
+    def overridden(self, values: Mapping[str, str]) -> Iterator[None]:
+        """With these options for a while."""
+        present = self.peek(*values)
+        changed = [name for name, value in values.items() if present.get(name) != value]
+        for name in changed:
+            self._set(name, values[name])
+        try:
+            yield
+        finally:
+            for name in changed:
+                self._set(name, present.get(name))
+                self.get(name)

@@ -1,0 +1,44 @@
+"""Between PETSc's vectors, of any type, and NumPy."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from .arrays import Array
+
+
+class Vector:
+    """A work vector on the host, as a Vec and as a NumPy view of its local entries."""
+
+    def __init__(self, vec: PETSc.Vec) -> None:
+        self.vec = vec
+        self.array: Array = vec.getArray()
+
+    def assign(self, values: Array) -> None:
+        self.array[:] = values
+        self.changed()
+
+    def changed(self) -> None:
+        """Call after writing to `array`: PETSc caches norms."""
+        self.vec.stateIncrease()
+
+    def destroy(self) -> None:
+        del self.array  # it holds a reference to the Vec
+        self.vec.destroy()
+
+
+def is_on_host(vector: PETSc.Vec) -> bool:
+    return vector.getType() in ("seq", "mpi")
+
+
+def entries_of(vector: PETSc.Vec) -> Array:
+    """A copy of the local entries."""
+    with vector.getBuffer(readonly=True) as entries:
+        return np.array(entries)
+
+
+def copy_entries(source: PETSc.Vec, target: PETSc.Vec) -> None:
+    """Unlike VecCopy, between any two types."""
+    with source.getBuffer(readonly=True) as entries, target as copy:
+        copy[:] = entries

@@ -1,0 +1,36 @@
+"""Why a system cannot be recycled, where the cause can be named."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..solver.accuracy import EPSILON
+from ..solver.convergence import Convergence
+from ..solver.operator import Operator
+from ..solver.preconditioner import Preconditioner
+
+UNSYMMETRIC_MATRIX = "A is not symmetric, as when Dirichlet rows are zeroed but not their columns"
+UNSYMMETRIC_PC = "the preconditioner is not symmetric, so a projection harms it"
+DEFLATING_PC = "a PC of type deflation needs its own projection, which ours would break"
+BELOW_ROUNDING = "the tolerance is below machine precision, where the space gains nothing"
+MATRIX_ASYMMETRY, PC_ASYMMETRY = 1e-6, 1e-4  # beyond finite differences and inner iterations
+
+
+def known_hindrance(
+    preconditioner: Preconditioner, convergence: Convergence, rhs_norm: Callable[[], float]
+) -> str | None:
+    """What can be told before a solve."""
+    if preconditioner.kind == "deflation":
+        return DEFLATING_PC
+    is_absurd = convergence.is_default and convergence.has_norm and convergence.rtol < EPSILON
+    return BELOW_ROUNDING if is_absurd and convergence.atol < EPSILON * rhs_norm() else None
+
+
+def probed_hindrance(operator: Operator, preconditioner: Preconditioner, rows: int) -> str | None:
+    """After a solve that the space hindered. Costs two products and two applications."""
+    left, right = np.random.default_rng(operator.collectives.comm.rank).standard_normal((2, rows))
+    if operator.asymmetry(left, right) > MATRIX_ASYMMETRY:
+        return UNSYMMETRIC_MATRIX
+    return UNSYMMETRIC_PC if operator.asymmetry(left, right, preconditioner.apply) > PC_ASYMMETRY else None

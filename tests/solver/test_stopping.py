@@ -1,0 +1,149 @@
+"""The stopping rule, against PETSc's CG with its own defaults and against a direct solve."""
+
+import differential
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from grids import Grid, clamped, configured, exact_solution, newton, run_sequence, sparse_mat
+from petsc4py import PETSc
+from problems import IS_COMPLEX, WORLD, Solver, diffusion, gathered, sequence, to_mat, to_vec
+
+from petsc_podrecycle.clients import GAMG, SOLVER
+
+pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the reference is real")
+CG, TIGHT = {"ksp_type": "cg"}, {"ksp_rtol": 1e-8, "ksp_max_it": 500}
+IN_CGS_NORM, KEEP = {"ksp_norm_type": "preconditioned"}, {"ksp_podrecycle_pc_refresh": "auto"}
+DIRECT = {"pc_type": "redundant"}
+GRID = Grid(30, 30)
+ENDS, TIMES = GRID.left | GRID.right, 0.1 * np.arange(8)
+
+
+def moving(time):
+    return GRID.diffusion(1 + GRID.spot(time, on_cells=True))
+
+
+def both(systems, options, **layout):
+    cg, ours = (run_sequence(systems, {**kind, **options}, **layout) for kind in (CG, SOLVER))
+    assert min(cg.reasons) > 0 and min(ours.reasons) > 0
+    assert max(ours.errors) <= max(10 * max(cg.errors), options.get("ksp_rtol", 1e-5))
+    return cg, ours
+
+
+@pytest.mark.parametrize("seed", range(60 if WORLD.size == 1 else 10))
+def test_random_sequences_are_solved_as_well_as_by_cg(seed):
+    outcome = differential.check(seed)
+    assert outcome.fault is None, outcome.description
+
+
+@pytest.mark.parametrize("guess", [False, True])
+def test_unit_rows_beside_tiny_coefficients(guess):
+    given = [1e5 * (GRID.left + GRID.right * (2 + time)) for time in TIMES]
+    matrices = [1e-12 * moving(time) for time in TIMES]
+    systems = [
+        (clamped(a, ENDS), np.where(ENDS, g, -a @ g), g if guess else None) for a, g in zip(matrices, given)
+    ]
+    assert max(both(systems, {**GAMG, **TIGHT})[1].errors) < 1e-5
+
+
+def penalised(penalty):
+    springs = sp.diags(penalty * ENDS)
+    return [(moving(t) + springs, GRID.spot(t) / 20 + penalty * GRID.right * (1 + t)) for t in TIMES]
+
+
+@pytest.mark.parametrize("norm", [{}, IN_CGS_NORM])
+@pytest.mark.parametrize("penalty", [1e9, 1e18, 1e30])
+def test_penalty_rows_hide_no_error_and_spoil_no_space(penalty, norm):
+    cg, ours = both(penalised(penalty), {"pc_type": "bjacobi", **TIGHT, **norm})
+    assert sum(ours.iterations) < 0.7 * sum(cg.iterations)
+
+
+def test_a_slow_transient_does_not_drift_on_projections():
+    matrix = GRID.mass() + 1e-3 * GRID.diffusion()
+    sources = [0.01 * GRID.spot(0.02 * step) for step in range(60)]
+    exact, errors = np.full(GRID.size, 300.0), []
+    for source in sources:
+        exact = exact_solution(matrix, GRID.mass() @ (exact + source))
+    for kind in (CG, SOLVER):
+        ksp, mat, state = configured(PETSc.KSP().create(), {**kind, **GAMG}), sparse_mat(matrix), 300.0
+        ksp.setOperators(mat)
+        for source in sources:
+            x = mat.createVecRight()
+            ksp.solve(to_vec(mat, GRID.mass() @ (state + source)), x)
+            state = gathered(x.array_r)
+        errors.append(abs(state - exact).max())
+    assert errors[1] <= 3 * errors[0]
+
+
+@pytest.mark.parametrize("refresh", [{}, KEEP])
+@pytest.mark.parametrize("pc", [DIRECT, GAMG], ids=["direct", "gamg"])
+def test_inexact_newton_takes_the_steps_of_cg(pc, refresh):
+    cg, ours = (newton({**kind, **pc, "snes_ksp_ew": 1}) for kind in (CG, {**SOLVER, **refresh}))
+    assert ours <= 1.1 * cg
+
+
+def test_matrix_free_newton_converges_below_the_noise_of_its_products():
+    cg, ours = (
+        newton({**kind, **GAMG, **TIGHT, "snes_mf_operator": 1, "pc_use_amat": 0}) for kind in (CG, SOLVER)
+    )
+    assert ours <= cg + 1
+
+
+@pytest.mark.parametrize("length", [400, 800])
+def test_a_slender_beam_converges_at_the_floor_without_more_iterations(length):
+    grid = Grid(length, 2)
+    fixed, along = np.repeat(grid.left, 2), grid.x[grid.cells].mean(axis=1) / grid.x.max()
+    weight = np.tile([0.0, -1.0], grid.size) * ~fixed
+    systems = [(clamped(grid.elasticity(1 + 0.02 * step * along), fixed), weight) for step in range(3)]
+    cg, ours = both(systems, {**GAMG, "ksp_rtol": 1e-7}, block=2, modes=grid.rigid_body_modes())
+    assert ours.iterations[0] <= cg.iterations[0] + 2 and sum(ours.iterations) <= sum(cg.iterations)
+    assert "cannot reach the tolerance" in ours.notes[0]
+
+
+def test_a_floating_inclusion_with_a_contrast_of_a_billion():
+    weights = np.where(GRID.spot(1.0, on_cells=True) > 0.2, 1e9, 1)
+    systems = [(clamped(GRID.diffusion(weights * (1 + t)), ENDS), ~ENDS * GRID.spot(t)) for t in TIMES]
+    cg, ours = both(systems, {"pc_type": "bjacobi", "ksp_rtol": 1e-10})
+    assert sum(ours.iterations) <= sum(cg.iterations)
+
+
+def test_a_neumann_load_with_a_small_mean_is_solved_by_least_squares():
+    solver = Solver(pc="none", rtol=1e-8)
+    for time, (_, rhs) in enumerate(sequence(3)):
+        dense, rhs = diffusion(time=time / 50, floating=True), rhs - rhs.mean() + 1e-4
+        matrix = to_mat(dense)
+        matrix.setNullSpace(PETSc.NullSpace().create(constant=True))
+        np.testing.assert_allclose(solver.solve(matrix, rhs), np.linalg.pinv(dense, 1e-12) @ rhs, atol=1e-5)
+        assert solver.reason > 0 and "null space" in solver.report.notes[0]
+
+
+def test_rows_that_the_preconditioned_norm_cannot_see_are_solved_too():
+    """An interior-point method moves huge diagonal entries about, and multiplies x by them."""
+    random = np.random.default_rng(0)
+    barriers = (sp.diags(1e14 * (random.random(GRID.size) < 0.3)) for _ in TIMES)
+    systems = [(moving(t) + GRID.mass() + barrier, 1 + GRID.spot(t)) for t, barrier in zip(TIMES, barriers)]
+    systems[0] = (moving(0) + GRID.mass(), systems[0][1])
+    _, ours = both(systems, {"pc_type": "bjacobi", **TIGHT, **IN_CGS_NORM})
+    assert max(ours.residuals) < 1e-4
+
+
+@pytest.mark.parametrize("norm", [{}, IN_CGS_NORM])
+def test_a_repeat_takes_no_step_but_a_near_miss_takes_one(norm):
+    matrix, rhs = clamped(moving(0), ENDS), ~ENDS * GRID.spot(0)
+    loads = rhs, rhs, 3 * rhs, rhs + 1e-9 * ~ENDS
+    ours = run_sequence([(matrix, load) for load in loads], {**SOLVER, "pc_type": "jacobi", **norm})
+    assert ours.iterations[1:3] == [0, 0] and ours.iterations[3] >= 1
+
+
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 20), reason="-ksp_min_it is from PETSc 3.20")
+def test_min_it():
+    systems = [(clamped(moving(0), ENDS), ~ENDS * GRID.spot(0))] * 3
+    assert min(run_sequence(systems, {**SOLVER, "ksp_min_it": 2}).iterations) == 2
+
+
+@pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 19), reason="the option is from PETSc 3.19")
+@pytest.mark.parametrize("refresh", [{}, KEEP])
+def test_negative_curvature_can_count_as_converged(refresh):
+    systems = [(moving(0) + shift * sp.eye(GRID.size), GRID.spot(0)) for shift in (1, -0.01, -0.02)]
+    options = {"pc_type": "none", "ksp_converged_neg_curve": 1}
+    cg, ours = (run_sequence(systems, {**kind, **options}) for kind in (CG, {**SOLVER, **refresh}))
+    assert ours.reasons == cg.reasons and cg.reasons[1:] == [5, 5]
