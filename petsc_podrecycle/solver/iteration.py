@@ -16,6 +16,8 @@ from .operator import Operator
 from .preconditioner import Preconditioner
 from .reduced import ReducedSolver
 
+AVERAGED = 24  # products
+
 
 class Update(Protocol):
     """Lends the recycled space to a solve, and takes what the solve finds."""
@@ -105,6 +107,16 @@ class Iteration:
     def project(self) -> None:
         if self._update is not None and self.cg.bases:
             self._update.add_correction(*self._split(self.cg.project()))
+
+    def refine(self) -> None:
+        """At the end: correct x within the bases, from a residual whose rounding has been averaged out.
+
+        CG builds x from many small steps, whose rounding errors partly cancel. A projection builds it at once.
+        """
+        x, scales = self.x, np.linspace(1, 2, AVERAGED, endpoint=False) + 1 / 97
+        self.restart(
+            x.rhs - sum(self._operator.image_of(scale * x.values) / scale for scale in scales) / AVERAGED
+        )
 
     def aim_inner(self, tolerance: float) -> None:
         """Set the inner iteration's tolerance, which follows the reduction still to be made."""

@@ -301,10 +301,18 @@ class StoppingRule:
                 return 0
         elif true <= (allowed := self._allowed_residual()):
             if agrees:
-                return reason
+                return self._refined(reason)
         elif gap < allowed / 2:
             return 0
         return self._after_gap(reason, residual, gap, scaled_gap)
+
+    def _refined(self, reason: int) -> int:
+        iteration, norm = self._iteration, self._operator.norm
+        floor = ROUNDING * self._scaling.magnitude(iteration.x.values)
+        if iteration.is_augmented and floor > NOISE_MARGIN * self.tolerance * norm(iteration.x.rhs):
+            iteration.refine()
+            self._check(iteration.true_residual())
+        return reason
 
     def _allowed_residual(self) -> float:
         """Where ‖M⁻¹r‖ decides, a bound on ‖r‖ that CG meets without being asked.
@@ -326,8 +334,10 @@ class StoppingRule:
 
     def _is_harmless(self, scaled_gap: float) -> bool:
         recurred = self._norms(self._iteration.cg.residual.array)[1]
-        wanted = self.convergence.rtol * self._norms(self._iteration.x.rhs)[1]
-        return scaled_gap <= max(recurred, wanted) / 2
+        return scaled_gap <= max(recurred, self._scaled_target()) / 2
+
+    def _scaled_target(self) -> float:
+        return self.convergence.rtol * self._norms(self._iteration.x.rhs)[1]
 
     def _after_gap(self, reason: int, residual: Array, gap: float, scaled_gap: float) -> int:
         """The recurrence has drifted from b − A x. Start again from that, unless it is all rounding."""
@@ -341,7 +351,7 @@ class StoppingRule:
         if not is_within_reach and (is_noise or (has_stalled and not iteration.is_augmented)):
             if falls_short and self.defer_to_cg() and not self._is_accurate(residual):
                 return 0
-            return reason
+            return self._refined(reason)
         if has_stalled:
             iteration.leave_space("rounding in it limits the accuracy")
         self._replaced_at = scaled_gap
