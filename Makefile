@@ -10,7 +10,7 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 # The tests that tests/test_ranks.py runs again under mpiexec.
-PARALLEL := $(addprefix tests/,surface recycling solver storage)
+PARALLEL := $(addprefix tests/,surface recycling solver storage multigrid)
 
 .PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-firedrake bench paper
 
@@ -62,10 +62,10 @@ bench: .venv/installed-demo
 paper: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/python -m benchmarks.paper $(ARGS)
 
-.venv/installed-demo: pyproject.toml
+.venv/installed-demo: pyproject.toml petsc_podrecycle/multigrid/kernels.c
 	scripts/setup .venv demo
 	touch $@
 
-.venv/installed-test: pyproject.toml
+.venv/installed-test: pyproject.toml petsc_podrecycle/multigrid/kernels.c
 	scripts/setup .venv demo,test
 	touch $@ .venv/installed-demo

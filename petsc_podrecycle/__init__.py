@@ -2,7 +2,8 @@
 
 from .clients import options, release_space
 from .ksp import PODRecycle
+from .pc import RecycledGAMG
 from .report import SolveReport
 
-__all__ = ["PODRecycle", "SolveReport", "options", "release_space"]
+__all__ = ["PODRecycle", "RecycledGAMG", "SolveReport", "options", "release_space"]
 __version__ = "0.1.0"

@@ -5,18 +5,21 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from .settings import OPTIONS, PREFIX, Settings
+from .settings import GAMG, OPTIONS, PREFIX, Settings
+
+__all__ = ["GAMG", "RECYCLED_GAMG", "SOLVER", "options", "release_space"]
 
 SOLVER = {"ksp_type": "python", "ksp_python_type": "petsc_podrecycle.PODRecycle"}
-# With GAMG's own estimates, a refilled matrix can leave the smoother indefinite, for plain CG too.
-GAMG = {"pc_type": "gamg", "pc_gamg_use_sa_esteig": 0, "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3"}
+RECYCLED_GAMG = {"pc_type": "python", "pc_python_type": "petsc_podrecycle.RecycledGAMG"}
 
 
-def options(**overrides: Any) -> dict[str, Any]:
+def options(*, multigrid: str | None = None, **overrides: Any) -> dict[str, Any]:
     """PETSc options that choose this solver with GAMG.
 
     Parameters
     ----------
+    multigrid : {"recycled", "gamg"}, optional
+        "recycled" chooses `RecycledGAMG`, which is several times faster on a sequence. By default, GAMG.
     **overrides
         The solver's own options (`space="beam"`), and any PETSc option (`ksp_rtol=1e-8`). Another
         `pc_type` replaces GAMG and its options.
@@ -44,7 +47,15 @@ def options(**overrides: Any) -> dict[str, Any]:
     Settings.from_options(own)
     if hasattr(own.get("output_matrix"), "matMult"):
         raise ValueError("an option cannot hold a Mat: give output_matrix a file, or use PODRecycle(...)")
-    preconditioner = GAMG if overrides.get("pc_type", "gamg") == "gamg" else {}
+    if multigrid not in (None, "gamg", "recycled"):
+        raise ValueError(f'multigrid must be "recycled" or "gamg", not {multigrid!r}')
+    preconditioner: dict[str, Any] = RECYCLED_GAMG if multigrid == "recycled" else GAMG
+    if overrides.get("pc_type", preconditioner["pc_type"]) != preconditioner["pc_type"]:
+        if multigrid is not None:
+            raise ValueError(
+                f"multigrid={multigrid!r} and pc_type={overrides['pc_type']!r} choose different PCs"
+            )
+        preconditioner = {}
     return {
         **SOLVER,
         **preconditioner,

@@ -6,11 +6,14 @@ import difflib
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar
 
 PREFIX = "ksp_podrecycle_"
+MULTIGRID_PREFIX = "pc_recycledgamg_"
 UNLIMITED = 2**62
+# With GAMG's own estimates, a refilled matrix can leave the smoother indefinite, for plain CG too.
+GAMG = {"pc_type": "gamg", "pc_gamg_use_sa_esteig": 0, "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.3"}
 
 _PAPER = {"orthogonalization": "full", "max_vectors": 200, "keep": 100}
 _ITERATIVE = {**_PAPER, "direct": 5, "inner": True}
@@ -87,6 +90,8 @@ def _option(default: Any, kind: Kind, meaning: str) -> Any:
 class Settings:
     """The defaults here are those of the preset `auto`."""
 
+    owner: ClassVar[str] = "PODRecycle"
+    prefix: ClassVar[str] = PREFIX
     preset: str = _option("auto", _choice(*PRESETS), "sets the defaults of the other options")
     max_vectors: int = _option(118, _COUNT, "truncate once the space holds more vectors")
     keep: int = _option(60, _COUNT, "most vectors left by a truncation")
@@ -124,7 +129,7 @@ class Settings:
     @classmethod
     def from_options(cls, given: Mapping[str, Any]) -> Settings:
         """Validate what the user gave and fill in the rest from the preset."""
-        chosen = {name: _parse(name, value) for name, value in given.items() if value is not None}
+        chosen = {name: _parse(cls, name, value) for name, value in given.items() if value is not None}
         _refuse_contradictions(chosen)
         values = {**PRESETS[chosen.get("preset", "auto")], **chosen}
         preset = cls(**values)
@@ -164,18 +169,39 @@ class Settings:
         return self.inner_tol if self.inner_tol is not None else tight if tolerance < below else 1e-2
 
 
-OPTIONS = {option.name: option for option in fields(Settings)}
+@dataclass(frozen=True)
+class MultigridSettings:
+    owner: ClassVar[str] = "RecycledGAMG"
+    prefix: ClassVar[str] = MULTIGRID_PREFIX
+    rebuild_above: int | None = _option(
+        None, _COUNT_OR_ZERO, "rebuild the whole hierarchy after a solve with more iterations"
+    )
+    coarse_solver: str | None = _option(
+        None,
+        _choice("cholmod", "mumps", "petsc"),
+        "for the coarsest level; the first of these that PETSc has",
+    )
+
+    def updated(self, given: Mapping[str, Any]) -> MultigridSettings:
+        chosen = {name: _parse(type(self), name, value) for name, value in given.items() if value is not None}
+        return replace(self, **chosen)
 
 
-def _parse(name: str, value: Any) -> Any:
-    if name not in OPTIONS:
-        candidates = difflib.get_close_matches(name, OPTIONS) or OPTIONS
-        raise TypeError(f"PODRecycle has no option {name!r}; it has {', '.join(candidates)}")
-    kind = OPTIONS[name].metadata["kind"]
+OPTIONS, MULTIGRID_OPTIONS = (
+    {each.name: each for each in fields(kind)} for kind in (Settings, MultigridSettings)
+)
+
+
+def _parse(settings: type[Settings | MultigridSettings], name: str, value: Any) -> Any:
+    options = {option.name: option for option in fields(settings)}
+    if name not in options:
+        candidates = difflib.get_close_matches(name, options) or options
+        raise TypeError(f"{settings.owner} has no option {name!r}; it has {', '.join(candidates)}")
+    kind = options[name].metadata["kind"]
     try:
         return kind.parse(value)
     except (ValueError, TypeError):
-        raise ValueError(f"-{PREFIX}{name} must be {kind.allowed}, not {value!r}") from None
+        raise ValueError(f"-{settings.prefix}{name} must be {kind.allowed}, not {value!r}") from None
 
 
 def _refuse_contradictions(chosen: Mapping[str, Any]) -> None:
@@ -200,10 +226,10 @@ def shown(value: Any) -> str:
     return "unset" if value is None else "unlimited" if value == UNLIMITED else str(value)
 
 
-def help_text(settings: Settings, ksp_prefix: str) -> str:
+def help_text(settings: Settings | MultigridSettings, prefix: str) -> str:
     lines = [
-        f"  -{ksp_prefix}{PREFIX}{name} <{shown(getattr(settings, name))}>: "
+        f"  -{prefix}{settings.prefix}{option.name} <{shown(getattr(settings, option.name))}>: "
         f"{option.metadata['meaning']} ({option.metadata['kind'].allowed})"
-        for name, option in OPTIONS.items()
+        for option in fields(settings)
     ]
-    return "\n".join(["PODRecycle options:", *lines])
+    return "\n".join([f"{settings.owner} options:", *lines])

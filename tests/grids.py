@@ -80,10 +80,7 @@ def sparse_mat(matrix, into=None, block=1, modes=None):
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     if into is None:
         into = PETSc.Mat().createAIJ((rows.shape, rows.shape), bsize=block, csr=csr)
-        into.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
-        into.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     else:
-        into.zeroEntries()
         into.setValuesCSR(*csr)
     into.assemble()
     if modes is not None:
@@ -134,7 +131,8 @@ def run_sequence(systems, options, **layout):
     ksp, run, mat, last, solution = configured(PETSc.KSP().create(), options), Run(), None, None, None
     for matrix, rhs, guess in ((*system, None)[:3] for system in systems):
         if matrix is not last:
-            mat, last = sparse_mat(matrix, mat, **layout), matrix
+            has_pattern = last is not None and np.array_equal(last.tocsr().indices, matrix.tocsr().indices)
+            mat, last = sparse_mat(matrix, mat if has_pattern else None, **layout), matrix
             ksp.setOperators(mat)
         guess = solution if isinstance(guess, str) else guess
         ksp.setInitialGuessNonzero(guess is not None)

@@ -3,7 +3,7 @@
 import pytest
 from launching import ROOT, python
 
-PARALLEL = [f"tests/{layer}" for layer in ("surface", "recycling", "solver", "storage")]
+PARALLEL = [f"tests/{layer}" for layer in ("surface", "recycling", "solver", "storage", "multigrid")]
 
 
 @pytest.mark.parametrize("ranks", [2, 3], ids="{}-ranks".format)

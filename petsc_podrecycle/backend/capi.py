@@ -6,7 +6,12 @@ import ctypes
 from ctypes import byref, c_int, c_int64, c_void_p
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
+
+from .arrays import Array
+
+ZERO_PIVOT, CHOLESKY = 2, 2  # PC_FACTOR_NUMERIC_ZEROPIVOT, MAT_FACTOR_CHOLESKY
 
 # Symbols resolve through the extension module, so they come from the very PETSc it was linked to.
 _library = ctypes.PyDLL(PETSc.__file__)
@@ -51,6 +56,49 @@ def support_norms_of_cg(ksp: PETSc.KSP) -> None:
 def has_failed(pc: PETSc.PC) -> bool:
     """On this rank."""
     return _get("PCGetFailedReason", pc.handle) != 0
+
+
+def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
+    call("PCSetFailedReason", c_void_p(pc.handle), ZERO_PIVOT * has_failed)
+
+
+def has_operators(pc: PETSc.PC) -> bool:
+    is_set = c_int(0)
+    call("PCGetOperatorsSet", c_void_p(pc.handle), None, byref(is_set))
+    return is_set.value != 0
+
+
+def share_options(source: PETSc.Object, target: PETSc.Object) -> None:
+    database = c_void_p()
+    call("PetscObjectGetOptions", c_void_p(source.handle), byref(database))
+    call("PetscObjectSetOptions", c_void_p(target.handle), database)
+
+
+def offers_cholesky(matrix: PETSc.Mat, package: str) -> bool:
+    is_offered = c_int(0)
+    call("MatGetFactorAvailable", c_void_p(matrix.handle), package.encode(), CHOLESKY, byref(is_offered))
+    return is_offered.value != 0
+
+
+def nonzero_state(matrix: PETSc.Mat) -> int:
+    return _get("MatGetNonzeroState", matrix.handle, c_int64)
+
+
+def preallocate_coo(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
+    """Pairs with a negative index are left out."""
+    indices = [np.array(each, PETSc.IntType) for each in (rows, columns)]
+    call(
+        "MatSetPreallocationCOO",
+        c_void_p(matrix.handle),
+        c_int64(len(rows)),
+        *(c_void_p(i.ctypes.data) for i in indices),
+    )
+
+
+def set_values_coo(matrix: PETSc.Mat, values: Array) -> None:
+    call(
+        "MatSetValuesCOO", c_void_p(matrix.handle), c_void_p(values.ctypes.data), int(PETSc.InsertMode.INSERT)
+    )
 
 
 def is_reused(ksp: PETSc.KSP) -> bool:

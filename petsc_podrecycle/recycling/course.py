@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array, padded
 from ..backend.owned import owned
+from ..multigrid.preconditioner import Multigrid
 from ..policy.payoff import Payoff
 from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
@@ -50,14 +51,16 @@ class Solve:
         space: RecycledSpace,
         settings: Settings,
         refresh: RefreshPolicy | None,
+        multigrid: Multigrid | None,
         cleanup: ExitStack,
     ) -> None:
         cleanup.callback(vars(self).clear)  # the forecast closes a cycle, which would hold the vectors
         self._operator, self._scaling, self._preconditioner = operator, scaling, preconditioner
-        self._space, self._settings, self._refresh = space, settings, refresh
+        self._space, self._settings, self._refresh, self._multigrid = space, settings, refresh, multigrid
         self._has_space, self._payoff = not space.busy, Payoff(**space.payoff)
         self._update: SpaceUpdate | None = None
         self._notes: list[str] = []
+        self._trace = 0.0
         convergence = Convergence(ksp, operator)
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
@@ -90,7 +93,8 @@ class Solve:
             fresh_contraction=refresh.fresh_contraction if refresh else 1.0,
         )
         self._recovery = Recovery(iteration, stopping, operator, preconditioner, refresh)
-        self._meter = SolveMeter(space, self._payoff, operator, preconditioner, iteration, stopping)
+        prices = multigrid.hierarchy.prices if multigrid and multigrid.is_tuned else None
+        self._meter = SolveMeter(space, self._payoff, operator, preconditioner, iteration, stopping, prices)
 
     def run(self, ksp: PETSc.KSP, number: int) -> SolveReport:
         iteration, stopping, was_kept = self._iteration, self._stopping, self._preconditioner.is_kept
@@ -100,7 +104,7 @@ class Solve:
         if not reason and self._update is not None:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
         if not reason and self._has_space and self._settings.recycles:
-            sketch = self._sketch()
+            sketch, self._trace = self._sketch(), self._scaling.trace()
             reason = self._try_repeat(sketch)
         needs_work = not reason
         if needs_work:
@@ -111,6 +115,10 @@ class Solve:
         if reason == NAN_OR_INF and self._preconditioner.has_failed():
             reason = PC_FAILED
         self._operator.collectives.sum()  # raises here if a monitor failed in the last iteration
+        if self._multigrid is not None:
+            self._multigrid.note_solve(
+                max(0, iteration.count - 1), iteration.natural_digits, iteration.is_augmented
+            )
         if reason > 0 and self._has_space and needs_work:
             self._learn(reason, sketch, was_kept)
         if reason == Reason.DIVERGED_INDEFINITE_MAT and stopping.convergence.accepts_negative_curvature:
@@ -131,7 +139,8 @@ class Solve:
         factor: Any = np.vdot(last.sketch, sketch) / np.vdot(last.sketch, last.sketch)
         if not np.linalg.norm(sketch - factor * last.sketch) < SAME_RHS * np.linalg.norm(sketch):
             return 0
-        return self._stopping.at_repeat(last, factor)
+        has_same_matrix = abs(self._trace - last.trace) <= SAME_RHS * last.trace
+        return self._stopping.at_repeat(last if has_same_matrix else None, factor)
 
     def _learn(self, reason: int, sketch: Array | None, was_kept: bool) -> None:
         update, stopping, increment = self._update, self._stopping, self._iteration.x.increment
@@ -150,7 +159,14 @@ class Solve:
         last = None
         if sketch is not None:
             last = LastSolve(
-                increment, energy, sketch, reason, stopping.tolerance, stopping.norm, stopping.true_norms
+                increment,
+                energy,
+                sketch,
+                self._trace,
+                reason,
+                stopping.tolerance,
+                stopping.norm,
+                stopping.true_norms,
             )
         self._space.note_solve(self._operator.version, last, dict(vars(self._payoff)), found)
         if found:

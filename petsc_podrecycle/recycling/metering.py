@@ -36,18 +36,24 @@ class SolveMeter:
         preconditioner: Preconditioner,
         iteration: Iteration,
         stopping: StoppingRule,
+        prices: costs.Prices | None,
     ) -> None:
         self._space, self._payoff, self._operator = space, payoff, operator
         self._preconditioner, self._iteration, self._stopping = preconditioner, iteration, stopping
         self._is_unchanged = operator.version is not None and operator.version == space.last_matrix
-        self._is_related = True
+        self._is_related, self._prices = True, prices
 
     def _costs(self) -> costs.Costs:
         operator, preconditioner = self._operator, self._preconditioner
         product, application, changed = operator.collectives.sum(
             operator.flops, preconditioner.flops, not (self._is_unchanged or operator.was_found_unchanged)
         )
-        column = 0 if not changed else costs.BLOCK_PRODUCT_TIME if operator.has_block_product else 1
+        column = costs.BLOCK_PRODUCT_TIME if operator.has_block_product else 1
+        if self._prices is not None:
+            application = self._prices.cycle
+            if operator.has_fast_copy:
+                product, column = self._prices.product, self._prices.column
+        column = column if changed else 0
         return costs.Costs.from_flops(
             operator.matrix.getSize()[0],
             product,

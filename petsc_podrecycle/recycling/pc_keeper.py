@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.database import Database
 from ..backend.owned import owned
+from ..multigrid.preconditioner import multigrid_of
 
 # These rewrite the system before the solver starts, so they must be current by then.
 REWRITING_TYPES = ("bddc", "deflation", "eisenstat", "hpddm", "shell")
@@ -54,6 +55,8 @@ class PCKeeper:
         kind = pc.getType()
         if kind in REWRITING_TYPES + BORROWING_TYPES:
             return f"a PC of type {kind} must follow its matrix"
+        if multigrid_of(pc):
+            return "RecycledGAMG decides for itself what to rebuild"
         if kind == "python" and hasattr(pc.getPythonContext(), "preSolve"):
             return "a PC with a preSolve must follow its matrix"
         if ksp.getInitialGuessKnoll():

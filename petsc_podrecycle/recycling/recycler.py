@@ -18,6 +18,8 @@ from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
+from ..multigrid.hierarchy import Hierarchy
+from ..multigrid.preconditioner import multigrid_of
 from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
 from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
@@ -27,7 +29,7 @@ from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling
 from ..space.memory import require_memory
 from ..space.recycled import RecycledSpace
-from ..space.sharing import shared_space
+from ..space.sharing import companion, shared_space
 from ..storage.persistence import Persistence
 from ..storage.recording import record_system
 from ..truncation.eigensolvers import eigensolver_named
@@ -89,6 +91,10 @@ class Recycler:
 
     def set_up(self, ksp: PETSc.KSP) -> None:
         self.prepare(ksp)
+        name = self.settings.space
+        with owned(ksp.getPC()) as pc:
+            if (multigrid := multigrid_of(pc)) and name is not None and not self.space.busy:
+                multigrid.share(companion(self._comm, name, lambda: Hierarchy(self._comm)))
         if self._may_keep_pc:
             self._keeper.hold(ksp)
 
@@ -144,7 +150,12 @@ class Recycler:
                 )
                 if self.settings.record is not None:
                     record_system(self.settings.record, ksp, matrix, pmat, rhs, solution, transposed)
-                operator = Operator(matrix, solution, transposed, collectives, limit, cleanup)
+                multigrid = multigrid_of(pc)
+                if multigrid is not None:
+                    collectives.everywhere(pc.setUp)  # older PETSc waits for the first application
+                    multigrid.expect_measurement()
+                fast_copy = multigrid.copy_of(matrix) if multigrid else None
+                operator = Operator(matrix, solution, transposed, collectives, limit, fast_copy, cleanup)
                 scaling = Scaling(operator, pmat)
                 preconditioner = self._preconditioner(ksp, pc, pmat, operator, scaling, limit)
                 x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
@@ -152,7 +163,16 @@ class Recycler:
                     x.drop_harmful_guess()
                 refresh = self._refresh if self._may_keep_pc else None
                 solve = Solve(
-                    ksp, x, operator, scaling, preconditioner, self.space, self.settings, refresh, cleanup
+                    ksp,
+                    x,
+                    operator,
+                    scaling,
+                    preconditioner,
+                    self.space,
+                    self.settings,
+                    refresh,
+                    multigrid,
+                    cleanup,
                 )
                 report = solve.run(ksp, self.last_solve.number + 1 if self.last_solve else 0)
                 if solve.hindrance and not self.settings.monitor:

@@ -111,7 +111,7 @@ class AugmentedCG:
         for basis, coefficients in zip(self.bases, self.coefficients):
             p.array -= basis.vectors @ coefficients  # p <- p − B c
             p.changed()
-        self._operator.apply(p.vec, w.vec)  # w <- A p
+        self._operator.apply_in_iteration(p, w)  # w <- A p
 
         # pᴴr equals ρ while r is orthogonal to the bases, and is the safe step length when it is not.
         if self.bases:

@@ -111,7 +111,7 @@ class Iteration:
     def refine(self) -> None:
         """At the end: correct x within the bases, from a residual whose rounding has been averaged out.
 
-        CG builds x from many small steps, whose rounding errors partly cancel. A projection builds it at once.
+        CG builds x from many steps, whose rounding errors partly cancel. A projection builds it at once.
         """
         x, scales = self.x, np.linspace(1, 2, AVERAGED, endpoint=False) + 1 / 97
         self.restart(

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,6 +25,15 @@ SAME_IMAGE = 1e-10  # relative difference of two products with one matrix
 Map = Callable[[Vector, Vector], None]
 
 
+class FastCopy(Protocol):
+    """The same symmetric matrix, in a storage whose products are faster."""
+
+    @property
+    def main_diagonal(self) -> Array: ...
+    def multiply(self, x: Array, y: Array) -> None: ...
+    def multiply_block(self, columns: Array, images: Array) -> None: ...
+
+
 class Operator:
     """A or Aᵀ, with a count of its products. `cleanup` destroys the work vectors."""
 
@@ -35,10 +44,12 @@ class Operator:
         transposed: bool,
         collectives: Collectives,
         limit: BlasLimit,
+        fast_copy: FastCopy | None,
         cleanup: ExitStack,
     ) -> None:
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._limit, self._cleanup = template, limit, cleanup
+        self._fast_copy, self.has_fast_copy = fast_copy, fast_copy is not None
         self.products = self.work_vectors = 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
         self.version = (*capi.version_of(matrix), transposed) if capi.is_tracked(matrix) else None
@@ -93,6 +104,15 @@ class Operator:
             self.flops = PETSc.Log.getFlops() - before
         self.products += 1
 
+    def apply_in_iteration(self, source: Vector, target: Vector) -> None:
+        """Checks of the answer use `apply`, which is always the user's own matrix."""
+        if self._fast_copy is None:
+            self.apply(source.vec, target.vec)
+        else:
+            self._fast_copy.multiply(source.array, target.array)
+            target.changed()
+            self.products += 1
+
     def image_of(self, column: Array, by: Map | None = None) -> Array:
         """A v, or what `by` makes of v. Valid until the next call."""
         source, target = self._scratch
@@ -105,6 +125,10 @@ class Operator:
 
     def apply_block(self, columns: Array, images: Array) -> None:
         count = columns.shape[1]
+        if self._fast_copy is not None:
+            self._fast_copy.multiply_block(columns, images)
+            self.products += count
+            return
         if count < 2 or self.transposed or not self.has_block_product:
             for i in range(count):
                 images[:, i] = self.image_of(columns[:, i])
@@ -126,8 +150,9 @@ class Operator:
         self.was_found_unchanged = bool(difference <= SAME_IMAGE**2 * size)
         return self.was_found_unchanged
 
-    @staticmethod
-    def diagonal_of(matrix: PETSc.Mat) -> Array | None:
+    def diagonal_of(self, matrix: PETSc.Mat) -> Array | None:
+        if self._fast_copy is not None and matrix is self.matrix:
+            return self._fast_copy.main_diagonal.flatten()
         if not capi.is_assembled(matrix):
             return None
         with owned(matrix.getDiagonal()) as diagonal:

@@ -30,6 +30,9 @@ class Scaling:
         scaled = residual if self.diagonal is None else residual / self.diagonal
         return float(np.vdot(scaled, scaled).real)
 
+    def trace(self) -> float:
+        return 0.0 if self.diagonal is None else float(self._operator.collectives.sum(self.diagonal.sum())[0])
+
     def magnitude(self, x: Array) -> float:
         """‖D x‖, the size of the terms that cancel in A x; 0 if A does not give its diagonal."""
         if self.diagonal is None or not self._is_operators:

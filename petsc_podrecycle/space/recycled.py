@@ -25,6 +25,7 @@ class LastSolve:
     increment: Array  # x minus the guess
     energy: float
     sketch: Array  # of b − A · guess
+    trace: float  # of |D|
     reason: int
     tolerance: float
     norm: float

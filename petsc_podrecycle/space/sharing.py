@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import atexit
+from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -11,6 +13,7 @@ from .recycled import RecycledSpace
 
 # (PETSc's inner communicator, name) -> the space, and a reference that keeps that handle from being reused
 _shared: dict[tuple[int, str], tuple[RecycledSpace, PETSc.Comm]] = {}
+_companions: dict[tuple[int, str], Any] = {}
 
 
 def shared_space(comm: PETSc.Comm, name: str) -> RecycledSpace:
@@ -19,6 +22,15 @@ def shared_space(comm: PETSc.Comm, name: str) -> RecycledSpace:
     if key not in _shared:
         _shared[key] = RecycledSpace(), comm.duplicate()
     return _shared[key][0]
+
+
+def companion(comm: PETSc.Comm, name: str, make: Callable[[], Any]) -> Any:
+    """One more object that lives as long as the shared space; its `close` ends it."""
+    shared_space(comm, name)
+    key = (comm.fortran, name)
+    if key not in _companions:
+        _companions[key] = make()
+    return _companions[key]
 
 
 def release(name: str | None = None, comm: PETSc.Comm | MPI.Comm | None = None) -> None:
@@ -30,6 +42,8 @@ def release(name: str | None = None, comm: PETSc.Comm | MPI.Comm | None = None) 
     for key in list(_shared):
         if handle in (None, key[0]) and name in (None, key[1]):
             space, reference = _shared.pop(key)
+            if key in _companions:
+                _companions.pop(key).close()
             space.clear(layout=(), local_rows=0)
             reference.destroy()
 

@@ -1,0 +1,91 @@
+"""Read-only views of the rows of an AIJ or BAIJ matrix. petsc4py offers copies only."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from ctypes import byref, c_int, c_int64, c_void_p
+from typing import Any, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from . import capi
+from .arrays import Array
+
+TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
+
+
+class Csr(NamedTuple):
+    """If `is_blocked`, the indices count blocks, and each block's values are column-major."""
+
+    starts: Array
+    columns: Array
+    values: Array
+    is_blocked: bool = False
+
+
+class LocalRows(NamedTuple):
+    """`own` has this rank's columns. Column j of `others` is the global column `ghosts[j]`."""
+
+    own: Csr
+    others: Csr
+    ghosts: Array
+
+
+def _view(address: c_void_p, count: int, dtype: Any) -> Array:
+    if not count:
+        return np.zeros(0, dtype)
+    memory: Any = (ctypes.c_char * (count * np.dtype(dtype).itemsize)).from_address(address.value or 0)
+    return np.frombuffer(memory, dtype)
+
+
+@contextmanager
+def _sequential(matrix: c_void_p, block: int | None) -> Iterator[Csr]:
+    """`block` is given for BAIJ."""
+    count, starts, columns, values, done = c_int64(0), c_void_p(), c_void_p(), c_void_p(), c_int(0)
+    pattern = (
+        matrix,
+        c_int64(0),
+        0,
+        int(block is not None),
+        byref(count),
+        byref(starts),
+        byref(columns),
+        byref(done),
+    )
+    access = "MatSeqAIJ{}ArrayRead" if block is None else "MatSeqBAIJ{}Array"
+    capi.call("MatGetRowIJ", *pattern)
+    capi.call(access.format("Get"), matrix, byref(values))
+    try:
+        rows = _view(starts, count.value + 1, PETSc.IntType) if count.value else np.zeros(1, PETSc.IntType)
+        entries = _view(values, int(rows[-1]) * (block or 1) ** 2, PETSc.ScalarType)
+        yield Csr(rows, _view(columns, int(rows[-1]), PETSc.IntType), entries, block is not None)
+    finally:
+        capi.call(access.format("Restore"), matrix, byref(values))
+        capi.call("MatRestoreRowIJ", *pattern)
+
+
+@contextmanager
+def local_rows(matrix: PETSc.Mat) -> Iterator[LocalRows]:
+    """For one of TYPES. The views are valid within the context."""
+    kind, handle = matrix.getType(), c_void_p(matrix.handle)
+    block = matrix.getBlockSize() if kind.endswith("baij") else None
+    with ExitStack() as cleanup:
+        if kind.startswith("seq"):
+            own = cleanup.enter_context(_sequential(handle, block))
+            nothing = own._replace(
+                starts=np.zeros_like(own.starts), columns=own.columns[:0], values=own.values[:0]
+            )
+            yield LocalRows(own, nothing, own.columns[:0])
+            return
+        parts, ghosts = (c_void_p(), c_void_p()), c_void_p()
+        name = "MatMPIAIJGetSeqAIJ" if block is None else "MatMPIBAIJGetSeqBAIJ"
+        capi.call(name, handle, *map(byref, parts), byref(ghosts))
+        own, others = (cleanup.enter_context(_sequential(part, block)) for part in parts)
+        yield LocalRows(own, others, _view(ghosts, int(others.columns.max(initial=-1)) + 1, PETSc.IntType))
+
+
+def pattern_version(matrix: PETSc.Mat) -> tuple[int, int]:
+    return capi.version_of(matrix)[0], capi.nonzero_state(matrix)

@@ -1,0 +1,1 @@
+"""The recycled multigrid: the hierarchy, the cycle and its kernels."""

@@ -1,0 +1,149 @@
+"""An interpolation P of GAMG's in single precision, and the Galerkin product C = Pᵀ A P.
+
+The coarse unknowns are taken in groups of A's block size, so that P and C have square blocks, whatever the
+number of near null vectors.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.csr import Csr, local_rows
+from ..backend.owned import owned
+from . import kernels
+from .exchange import Exchange
+from .half_matrix import HalfMatrix
+from .kernels import PADDED, Blocks, Source
+
+
+def _rows_in_reach(interpolation: PETSc.Mat, matrix: HalfMatrix) -> Csr:
+    """P's rows for the own nodes and then for the ghosts, with global columns."""
+    starts, columns, values = interpolation.getValuesCSR()
+    if matrix.comm.size == 1:
+        return Csr(starts, columns, values)
+    wanted = (matrix.ghosts[:, None] * matrix.size + np.arange(matrix.size)).ravel().astype(PETSc.IntType)
+    with ExitStack() as cleanup:
+        rows = cleanup.enter_context(owned(PETSc.IS().createGeneral(wanted, PETSc.COMM_SELF)))
+        every = cleanup.enter_context(
+            owned(PETSc.IS().createStride(interpolation.getSize()[1], 0, 1, PETSc.COMM_SELF))
+        )
+        part = cleanup.enter_context(owned(interpolation.createSubMatrices([rows], [every])[0]))
+        ghost = cleanup.enter_context(local_rows(part)).own
+        return Csr(
+            np.concatenate([starts, starts[-1] + ghost.starts[1:]]),
+            np.concatenate([columns, ghost.columns]),
+            np.concatenate([values, ghost.values]),
+        )
+
+
+class Interpolation:
+    """`rhs` and `solution` are this rank's `own` entries of the coarse vectors. Collective."""
+
+    def __init__(self, interpolation: PETSc.Mat, matrix: HalfMatrix, own: int, cleanup: ExitStack) -> None:
+        self._matrix, size, comm = matrix, matrix.size, matrix.comm
+        self.total = interpolation.getSize()[1]
+        csr = _rows_in_reach(interpolation, matrix)
+        by_global_group = Blocks.covering(csr, size, -(-self.total // size))
+        by_global_group.allocate(size, doubles=True, singles=True)
+        place = np.empty(-(-self.total // size), np.int32)
+        kernels.run(
+            f"load_{size}", Source(csr, kernels.SCALAR_ROWS), by_global_group, None, place, None, None, None
+        )
+        by_global_group.drop_doubles()
+        groups, by_global_group.columns[:] = np.unique(by_global_group.columns, return_inverse=True)
+        self._blocks, self._own_blocks = by_global_group, by_global_group.first_rows(matrix.nodes)
+        self.entries = int(self._blocks.starts[matrix.nodes]) * size * size
+
+        unknowns = groups[:, None].astype(np.int64) * size + np.arange(size)
+        self._unknowns = np.where(unknowns < self.total, unknowns, -1)  # the last group may be short
+        self._near = kernels.aligned_zeros(len(groups), PADDED[size])
+        group, lane = np.nonzero(self._unknowns >= 0)
+        self.rhs, self.solution = np.zeros((2, own))
+        self._to_coarse, self._from_coarse = (
+            Exchange(
+                vector,
+                self._unknowns[group, lane],
+                self._near.ravel(),
+                group * PADDED[size] + lane,
+                comm,
+                cleanup,
+            )
+            for vector in (self.rhs, self.solution)
+        )
+        self._scatter = kernels.bound(f"scatter_{size}", self._own_blocks)
+        self._gather = kernels.bound(f"gather_{size}", self._own_blocks, 1.0, self._near)
+        self._find_pattern()
+        self.coarse_matrix = cleanup.enter_context(owned(self._new_coarse_matrix(own)))
+
+    def _find_pattern(self) -> None:
+        matrix, blocks, count = self._matrix, self._blocks, len(self._near)
+        nodes = np.arange(matrix.nodes, dtype=np.int32)
+        half = Blocks.from_pairs(
+            np.concatenate([matrix.lower.row_of_each, nodes, matrix.coupling.row_of_each]),
+            np.concatenate([matrix.lower.columns, nodes, matrix.coupling.columns]),
+            matrix.nodes,
+        )
+        own = self._own_blocks.row_of_each
+        restriction = Blocks.from_pairs(blocks.columns[: len(own)], own, count)
+        product = restriction.times(half.times(blocks, count), count)
+        rows, columns = product.row_of_each.astype(np.int64), product.columns.astype(np.int64)
+        pairs = np.unique(np.concatenate([rows * count + columns, columns * count + rows]))
+        rows, columns = np.divmod(pairs, max(count, 1))
+        self._pattern = Blocks.from_pairs(rows, columns, count)
+        self._mirror = np.searchsorted(pairs, columns * count + rows)
+        self.products = len(blocks.columns) * len(half.columns) // max(blocks.rows, 1) * 3 * matrix.size**3
+
+    def _new_coarse_matrix(self, own: int) -> PETSc.Mat:
+        coarse = PETSc.Mat().create(self._matrix.comm)
+        coarse.setSizes(((own, self.total),) * 2)
+        coarse.setType("aij")
+        first = self._matrix.comm.tompi4py().scan(own) - own
+        rows, columns = np.broadcast_arrays(
+            self._unknowns[self._pattern.row_of_each][:, :, None],
+            self._unknowns[self._pattern.columns][:, None, :],
+        )
+        diagonal = np.arange(first, first + own)  # even where a column of P is empty
+        capi.preallocate_coo(coarse, np.append(rows, diagonal), np.append(columns, diagonal))
+        return coarse
+
+    def update_coarse_matrix(self) -> None:
+        matrix, size, pattern = self._matrix, self._matrix.size, self._pattern
+        half = kernels.aligned_zeros(len(pattern.columns) * size, PADDED[size])
+        longest = int(np.diff(pattern.starts).max(initial=0))
+        work = (
+            np.full(pattern.rows, -1, np.int32),
+            np.empty(2 * longest + 1, np.int32),
+            kernels.aligned_zeros(longest * size, PADDED[size]),
+        )
+        kernels.run(
+            f"galerkin_{size}",
+            matrix.lower,
+            matrix.diagonal,
+            matrix.coupling,
+            self._blocks,
+            pattern,
+            half,
+            *work,
+        )
+        blocks = half.reshape(-1, size, PADDED[size])[:, :, :size]
+        values = np.zeros(blocks.size + len(self.rhs))
+        np.add(blocks, blocks[self._mirror].swapaxes(1, 2), out=values[: blocks.size].reshape(blocks.shape))
+        capi.set_values_coo(self.coarse_matrix, values)
+
+    def restrict(self, residual: Array) -> None:
+        """rhs <- Pᵀ s."""
+        self._near.fill(0)
+        self.rhs.fill(0)
+        self._scatter(residual, self._near)
+        self._to_coarse.add_back()
+
+    def interpolate(self, correction: Array) -> None:
+        """e <- P · solution."""
+        self._from_coarse.fetch()
+        correction.fill(0)
+        self._gather(correction)

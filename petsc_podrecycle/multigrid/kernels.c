@@ -1,0 +1,421 @@
+/* Sparse kernels on B x B blocks, for B = 1, 2, 3 and 6. kernels.py loads and describes them.
+ *
+ * This file includes itself once for each B. A "padded" vector gives each node W >= B doubles, the rest 0,
+ * so that a node is one SIMD vector. Blocks are row-major and unpadded: a row is read W wide, and the lanes
+ * past B are ignored. So arrays of blocks end in W spare entries.
+ */
+#ifndef B
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+typedef struct {
+  int64_t rows;
+  const int32_t *starts, *columns;
+  double *doubles; /* a matrix has either precision, or both */
+  float *singles;  /* the entries times `scale` */
+  double scale;
+} Blocks;
+
+/* PETSc's CSR arrays: AIJ has scalar rows; BAIJ has block rows, with column-major blocks. */
+typedef struct {
+  const void *starts, *columns;
+  const double *values;
+  int64_t is_wide, layout;
+} Source;
+enum { SCALAR_ROWS, BLOCK_ROWS, WHOLE_BLOCKS };
+
+/* One build serves every x86-64: the loader picks the AVX2 clone where the processor has it. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
+#define KERNEL __attribute__((target_clones("arch=x86-64-v3", "default")))
+#elif defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define KERNEL __attribute__((target_clones("fma", "default")))
+#else
+#define KERNEL
+#endif
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(i, n) _Pragma("GCC unroll 8") for (int i = 0, i##_end = (n); i < i##_end; i++)
+#define JOIN(name, size) name##_##size
+#define SIZED(name, size) JOIN(name, size)
+#define NAME(name) SIZED(name, B)
+#define PANEL 8   /* columns of a block product */
+#define AHEAD 2048 /* bytes, for prefetches */
+
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+INLINE int64_t at(const Source *source, const void *indices, int64_t k)
+{
+  return source->is_wide ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
+}
+
+/* The pattern of blocks of `size` in a CSR pattern; with `lower`, of those left of the diagonal.
+ * Without `columns`, it only fills `starts`. `mark` has a -1 for each block column. */
+void block_pattern(const Source *source, int64_t rows, int64_t size, int64_t lower, int32_t *mark, int32_t *starts,
+                   int32_t *columns)
+{
+  int32_t count = starts[0] = 0;
+  for (int64_t i = 0; i < rows; starts[++i] = count)
+    for (int64_t k = at(source, source->starts, i * size); k < at(source, source->starts, (i + 1) * size); k++) {
+      int32_t j = (int32_t)at(source, source->columns, k) / (int32_t)size;
+      if ((lower && j >= i) || mark[j] == i) continue;
+      mark[j] = i;
+      if (columns) {
+        int32_t place = count;
+        for (; place > starts[i] && columns[place - 1] > j; place--) columns[place] = columns[place - 1];
+        columns[place] = j;
+      }
+      count++;
+    }
+}
+
+/* The pattern of a product, unsorted; `mark`, `starts` and `columns` as above. */
+void product_pattern(const Blocks *left, const Blocks *right, int32_t *mark, int32_t *starts, int32_t *columns)
+{
+  int32_t count = starts[0] = 0;
+  for (int64_t i = 0; i < left->rows; starts[++i] = count)
+    for (int32_t k = left->starts[i]; k < left->starts[i + 1]; k++)
+      for (int32_t m = right->starts[left->columns[k]]; m < right->starts[left->columns[k] + 1]; m++) {
+        int32_t j = right->columns[m];
+        if (mark[j] == i) continue;
+        mark[j] = i;
+        if (columns) columns[count] = j;
+        count++;
+      }
+}
+
+/* Between `count` <= PANEL columns, `stride` apart, and a row-major panel. */
+KERNEL void to_panel(int64_t rows, int64_t count, const double *columns, int64_t stride, double *panel)
+{
+  for (int64_t i = 0; i < rows; i++) EACH(c, PANEL) panel[i * PANEL + c] = c < count ? columns[c * stride + i] : 0;
+}
+
+KERNEL void from_panel(int64_t rows, int64_t count, double *columns, int64_t stride, const double *panel)
+{
+  for (int64_t i = 0; i < rows; i++) EACH(c, PANEL) if (c < count) columns[c * stride + i] = panel[i * PANEL + c];
+}
+
+#define B 1
+#define W 1
+#include "kernels.c"
+#define B 2
+#define W 2
+#include "kernels.c"
+#define B 3
+#define W 4
+#include "kernels.c"
+#define B 6
+#define W 8
+#include "kernels.c"
+
+#else
+
+/* A node is PARTS vectors of LANES doubles. */
+#define LANES (W < 4 ? W : 4)
+#define PARTS (W / LANES)
+#define Lanes NAME(Lanes)
+#define Node NAME(Node)
+typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef float NAME(Singles) __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
+typedef struct __attribute__((may_alias)) {
+  Lanes part[PARTS];
+} Node;
+#define ENTRY(node, a) (node).part[(a) / LANES][(a) % LANES]
+
+/* Part p of row a of block k; `single` is a constant at each call. */
+#if LANES == 4 /* GCC 12 would convert in two halves */
+#define WIDENED(f) ({ NAME(Singles) s = *(const NAME(Singles) *)(f); (Lanes){s[0], s[1], s[2], s[3]}; })
+#else
+#define WIDENED(f) __builtin_convertvector(*(const NAME(Singles) *)(f), Lanes)
+#endif
+#define OFFSET(k, a, p) (((int64_t)(k) * B + (a)) * B + (p) * LANES)
+#define ROW(m, single, k, a, p) \
+  ((single) ? WIDENED((m).singles + OFFSET(k, a, p)) : *(const Lanes *)((m).doubles + OFFSET(k, a, p)))
+
+/* One core reaches the memory's bandwidth only with many lines in flight. `way` is -1 in a backward pass. */
+#define PREFETCH(m, single, k, way) \
+  EACH(line, B == 1 ? 0 : (B * B * ((single) ? 4 : 8) + 63) / 64) \
+  __builtin_prefetch(((single) ? (char *)((m).singles + OFFSET(k, 0, 0)) : (char *)((m).doubles + OFFSET(k, 0, 0))) + 64 * line + (way) * AHEAD)
+
+/* sum <- sum + factor * (row i of M) x */
+INLINE void NAME(gather_row)(Blocks m, int single, int way, int64_t i, const Node *x, double factor, double *sum)
+{
+  Lanes products[B] = {0};
+  for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++) {
+    const Node *xj = x + m.columns[k];
+    PREFETCH(m, single, k, way);
+    EACH(a, B) EACH(p, PARTS) products[a] += ROW(m, single, k, a, p) * xj->part[p];
+  }
+  EACH(a, B) {
+    double total = 0;
+    EACH(lane, B < LANES ? B : LANES) total += products[a][lane];
+    sum[a] += factor * total;
+  }
+}
+
+/* y <- y + factor * (row i of M)^T xi */
+INLINE void NAME(scatter_row)(Blocks m, int single, int64_t i, const double *xi, double factor, Node *y)
+{
+  Node spread[B] = {0};
+  EACH(a, B) EACH(lane, W) ENTRY(spread[a], lane) = lane < B ? factor * xi[a] : 0;
+  for (int32_t k = m.starts[i], end = m.starts[i + 1]; k < end; k++) {
+    Node *yj = y + m.columns[k];
+    EACH(p, PARTS) {
+      Lanes sum = yj->part[p];
+      EACH(a, B) sum += ROW(m, single, k, a, p) * spread[a].part[p];
+      yj->part[p] = sum;
+    }
+  }
+}
+
+INLINE void NAME(times_block)(const double *block, const double *x, double *y)
+{
+  EACH(a, B) {
+    y[a] = 0;
+    EACH(b, B) y[a] += block[a * B + b] * x[b];
+  }
+}
+
+INLINE void NAME(store)(const double *values, Node *node)
+{
+  Node padded = {0};
+  EACH(lane, W) ENTRY(padded, lane) = lane < B ? values[lane] : 0;
+  *node = padded;
+}
+
+/* Copy a PETSc matrix into the blocks of `target`. With `diagonal`, the diagonal blocks go there and those
+ * right of them nowhere, and image = A probe and bound = |A| probe, for a positive probe, cover all three.
+ * `place` has an entry for each block column. */
+KERNEL void NAME(load)(const Source *source, const Blocks *target, double *diagonal, int32_t *place,
+                       const double *probe, double *image, double *bound)
+{
+  const Source s = *source;
+  const Blocks m = *target;
+  for (int64_t i = 0; i < m.rows; i++) {
+    const int32_t first = m.starts[i], last = m.starts[i + 1];
+    double sum[B] = {0}, size[B] = {0}, unused[B * B];
+    for (int32_t k = first; k < last; k++) place[m.columns[k]] = k;
+    if (diagonal) memset(diagonal + i * B * B, 0, sizeof(double) * B * B);
+#define DESTINATION(j) \
+  (!diagonal || (j) < i ? m.doubles + OFFSET(place[j], 0, 0) : (j) == i ? diagonal + i * B * B : unused)
+#define TAKE(block, j, a, b, value) \
+  do { \
+    const double entry = (block)[(a) * B + (b)] = (value), weight = diagonal ? probe[(j) * B + (b)] : 0; \
+    sum[a] += entry * weight, size[a] += fabs(entry) * weight; \
+  } while (0)
+    if (s.layout == BLOCK_ROWS) {
+      for (int64_t k = at(&s, s.starts, i); k < at(&s, s.starts, i + 1); k++) {
+        const int64_t j = at(&s, s.columns, k);
+        double *block = DESTINATION(j);
+        EACH(a, B) EACH(b, B) TAKE(block, j, a, b, s.values[(k * B + b) * B + a]);
+      }
+    } else if (s.layout == WHOLE_BLOCKS) { /* the rows of a node are alike, and follow each other */
+      const int64_t start = at(&s, s.starts, i * B), length = at(&s, s.starts, i * B + 1) - start;
+      for (int64_t k = start; k < start + length; k += B) {
+        const int64_t j = (uint32_t)at(&s, s.columns, k) / B;
+        double *block = DESTINATION(j);
+        EACH(line, (B * B + 7) / 8) __builtin_prefetch(s.values + start + (k - start) * B + 8 * line + AHEAD / 2);
+        EACH(a, B) EACH(b, B) TAKE(block, j, a, b, s.values[k + a * length + b]);
+      }
+    } else {
+      memset(m.doubles + OFFSET(first, 0, 0), 0, sizeof(double) * B * B * (last - first));
+      EACH(a, B) for (int64_t k = at(&s, s.starts, i * B + a); k < at(&s, s.starts, i * B + a + 1); k++) {
+        const uint32_t column = at(&s, s.columns, k), j = column / B;
+        TAKE(DESTINATION(j), j, a, column % B, s.values[k]);
+      }
+    }
+    if (m.singles)
+      for (int64_t k = OFFSET(first, 0, 0); k < OFFSET(last, 0, 0); k++) m.singles[k] = m.scale * m.doubles[k];
+    if (diagonal) EACH(a, B) image[i * B + a] = sum[a], bound[i * B + a] = size[a];
+  }
+#undef DESTINATION
+#undef TAKE
+}
+
+/* inverse <- (D + diag(shift))^-1, block by block. Returns 0 if all pivots are positive, 1 if some are
+ * negative, and 2 if one vanishes or is not finite. */
+KERNEL int NAME(invert)(int64_t rows, const double *diagonal, const double *shift, double *inverse)
+{
+  int status = 0;
+  for (int64_t i = 0; i < rows; i++) {
+    const double *block = diagonal + i * B * B;
+    double m[B][B];
+    EACH(a, B) EACH(b, B) m[a][b] = block[a > b ? a * B + b : b * B + a] + (a == b ? shift[i * B + a] : 0);
+    EACH(p, B) { /* Gauss-Jordan in place */
+      const double pivot = m[p][p];
+      if (!isfinite(pivot) || !(fabs(pivot) > 1e-15 * fabs(block[p * B + p]))) status = 2;
+      else if (pivot < 0 && !status) status = 1;
+      m[p][p] = 1;
+      EACH(b, B) m[p][b] /= pivot;
+      EACH(a, B) if (a != p) {
+        const double factor = m[a][p];
+        m[a][p] = 0;
+        EACH(b, B) m[a][b] -= factor * m[p][b];
+      }
+    }
+    memcpy(inverse + i * B * B, m, sizeof m);
+  }
+  return status;
+}
+
+/* y <- y + factor * M x, on padded vectors. */
+KERNEL void NAME(gather)(const Blocks *matrix, double factor, const Node *x, Node *y)
+{
+  const Blocks m = *matrix;
+  for (int64_t i = 0; i < m.rows; i++) {
+    if (m.starts[i] == m.starts[i + 1]) continue;
+    if (m.doubles) NAME(gather_row)(m, 0, 1, i, x, factor, (double *)(y + i));
+    else NAME(gather_row)(m, 1, 1, i, x, factor / m.scale, (double *)(y + i));
+  }
+}
+
+/* y <- y + M^T x in single precision, on padded vectors. */
+KERNEL void NAME(scatter)(const Blocks *matrix, const Node *x, Node *y)
+{
+  const Blocks m = *matrix;
+  for (int64_t i = 0; i < m.rows; i++) {
+    for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++) PREFETCH(m, 1, k, 1);
+    NAME(scatter_row)(m, 1, i, (const double *)(x + i), 1 / m.scale, y);
+  }
+}
+
+/* padded_y <- (L + D + L^T) x, and padded_x <- x. */
+KERNEL void NAME(multiply)(const Blocks *lower, const double *diagonal, const double *x, Node *padded_x, Node *padded_y)
+{
+  const Blocks m = *lower;
+  for (int64_t i = 0; i < m.rows; i++) {
+    double sum[B];
+    NAME(store)(x + i * B, padded_x + i);
+    NAME(times_block)(diagonal + i * B * B, x + i * B, sum);
+    NAME(gather_row)(m, 0, 1, i, padded_x, 1, sum);
+    NAME(store)(sum, padded_y + i);
+    NAME(scatter_row)(m, 0, i, x + i * B, 1, padded_y);
+  }
+}
+
+KERNEL void NAME(unpad)(int64_t rows, const double *padded, double *x)
+{
+  for (int64_t i = 0; i < rows; i++) EACH(a, B) x[i * B + a] = padded[i * W + a];
+}
+
+/* x <- (D + L)^-1 r and s <- -L^T x. */
+KERNEL void NAME(forward)(const Blocks *lower, const double *inverse, const double *r, Node *x, Node *s)
+{
+  const Blocks m = *lower;
+  for (int64_t i = 0; i < m.rows; i++) {
+    double rest[B], xi[B];
+    EACH(a, B) rest[a] = r[i * B + a];
+    NAME(gather_row)(m, 1, 1, i, x, -1 / m.scale, rest);
+    NAME(times_block)(inverse + i * B * B, rest, xi);
+    NAME(store)(xi, x + i);
+    s[i] = (Node){0};
+    NAME(scatter_row)(m, 1, i, xi, -1 / m.scale, s);
+  }
+}
+
+/* z <- x + (D + L^T)^-1 (s - L e), spoiling s. */
+KERNEL void NAME(backward)(const Blocks *lower, const double *inverse, const Node *x, const Node *e, Node *s, double *z)
+{
+  const Blocks m = *lower;
+  for (int64_t i = m.rows - 1; i >= 0; i--) {
+    double rest[B] = {0}, step[B];
+    NAME(gather_row)(m, 1, -1, i, e, -1 / m.scale, rest);
+    EACH(a, B) rest[a] += ENTRY(s[i], a);
+    NAME(times_block)(inverse + i * B * B, rest, step);
+    EACH(a, B) z[i * B + a] = ENTRY(x[i], a) + step[a];
+    NAME(scatter_row)(m, 1, i, step, -1 / m.scale, s);
+  }
+}
+
+/* Y <- (L + D + L^T + G) X on panels; G reaches the ghost rows of X. */
+KERNEL void NAME(multiply_panel)(const Blocks *lower, const double *diagonal, const Blocks *ghost, const Quad *x, Quad *y)
+{
+  const Blocks m = *lower, g = *ghost;
+  enum { Q = PANEL / 4 };
+  for (int64_t i = 0; i < m.rows; i++) EACH(q, Q) {
+    Quad xi[B], sum[B] = {0};
+    EACH(a, B) xi[a] = x[(i * B + a) * Q + q];
+    EACH(a, B) EACH(b, B) sum[a] += diagonal[OFFSET(i, a, 0) + b] * xi[b];
+    for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++) {
+      const double *block = m.doubles + OFFSET(k, 0, 0);
+      if (!q) PREFETCH(m, 0, k, 1);
+      const int64_t first = (int64_t)m.columns[k] * B * Q + q;
+      EACH(b, B) {
+        const Quad xj = x[first + b * Q];
+        Quad yj = y[first + b * Q];
+        EACH(a, B) sum[a] += block[a * B + b] * xj, yj += block[a * B + b] * xi[a];
+        y[first + b * Q] = yj;
+      }
+    }
+    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++)
+      EACH(a, B) EACH(b, B) sum[a] += g.doubles[OFFSET(k, a, 0) + b] * x[((int64_t)g.columns[k] * B + b) * Q + q];
+    EACH(a, B) y[(i * B + a) * Q + q] = sum[a];
+  }
+}
+
+/* row[slot[J]] += factor * block * P[j, J] for all J; returns the new number of slots. */
+INLINE int NAME(accumulate)(const double *block, double factor, Blocks p, int64_t j, int32_t *slot, int32_t *used,
+                            int count, Node *row)
+{
+  double scaled[B * B];
+  EACH(a, B * B) scaled[a] = factor * block[a];
+  for (int32_t k = p.starts[j]; k < p.starts[j + 1]; k++) {
+    const int32_t column = p.columns[k];
+    if (slot[column] < 0) {
+      EACH(a, B) row[count * B + a] = (Node){0};
+      used[count] = column, slot[column] = count++;
+    }
+    Node *target = row + slot[column] * B;
+    EACH(q, PARTS) {
+      Lanes from[B];
+      EACH(b, B) from[b] = ROW(p, 1, k, b, q);
+      EACH(a, B) {
+        Lanes sum = target[a].part[q];
+        EACH(b, B) sum += scaled[a * B + b] * from[b];
+        target[a].part[q] = sum;
+      }
+    }
+  }
+  return count;
+}
+
+/* T <- T + P^T (L + D / 2 + G / 2) P, so that T + T^T, summed over the ranks, is P^T A P. The rows of T's
+ * blocks are padded. `slot` has a -1 for each column of T; `row` has room for a row of T, `used` for two. */
+KERNEL void NAME(galerkin)(const Blocks *lower, const double *diagonal, const Blocks *ghost, const Blocks *interpolation,
+                           const Blocks *pattern, Node *values, int32_t *slot, int32_t *used, Node *row)
+{
+  const Blocks m = *lower, g = *ghost, p = *interpolation, t = *pattern;
+  for (int64_t i = 0; i < m.rows; i++) {
+    if (p.starts[i] == p.starts[i + 1]) continue;
+    int count = NAME(accumulate)(diagonal + i * B * B, 0.5, p, i, slot, used, 0, row);
+    for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++)
+      count = NAME(accumulate)(m.doubles + OFFSET(k, 0, 0), 1, p, m.columns[k], slot, used, count, row);
+    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++)
+      count = NAME(accumulate)(g.doubles + OFFSET(k, 0, 0), 0.5, p, g.columns[k], slot, used, count, row);
+    for (int32_t k = p.starts[i]; k < p.starts[i + 1]; k++) {
+      double block[B * B];
+      EACH(a, B * B) block[a] = p.singles[OFFSET(k, 0, 0) + a];
+      int32_t *hits = used + count, found = 0; /* listed first, since a branch here would be unpredictable */
+      for (int32_t n = t.starts[p.columns[k]], end = t.starts[p.columns[k] + 1]; n < end; n++)
+        hits[found] = n, found += slot[t.columns[n]] >= 0;
+      for (int32_t hit = 0; hit < found; hit++) {
+        const int32_t n = hits[hit];
+        Node from[B];
+        EACH(b, B) from[b] = row[slot[t.columns[n]] * B + b];
+        EACH(q, PARTS) EACH(a, B) {
+          Lanes sum = values[(int64_t)n * B + a].part[q];
+          EACH(b, B) sum += block[b * B + a] * from[b].part[q];
+          values[(int64_t)n * B + a].part[q] = sum;
+        }
+      }
+    }
+    while (count) slot[used[--count]] = -1;
+  }
+}
+
+#undef B
+#undef W
+#undef LANES
+#undef PARTS
+#undef WIDENED
+#endif

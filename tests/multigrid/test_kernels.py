@@ -1,0 +1,116 @@
+"""Each kernel against SciPy."""
+
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from grids import sparse_mat
+from petsc4py import PETSc
+from problems import IS_COMPLEX, WORLD, gathered
+
+from petsc_podrecycle.backend.csr import local_rows
+from petsc_podrecycle.multigrid.half_matrix import HalfMatrix
+from petsc_podrecycle.multigrid.interpolation import Interpolation
+from petsc_podrecycle.multigrid.smoother import DEFINITE, Smoother
+
+pytestmark = [
+    pytest.mark.skipif(IS_COMPLEX, reason="the kernels are real"),
+    pytest.mark.parametrize("size", [1, 2, 3, 6]),
+]
+NODES = 23
+
+
+def random_matrix(size, ragged=False):
+    random = np.random.default_rng(size)
+    kept = np.kron(random.random((NODES, NODES)) < 0.15, np.ones((size, size)))
+    kept *= random.random(kept.shape) < (0.8 if ragged else 1)
+    half = random.standard_normal(kept.shape) * (kept + np.kron(np.eye(NODES), np.ones((size, size))) > 0)
+    return half + half.T + np.diag(abs(half + half.T).sum(axis=1))
+
+
+@pytest.fixture
+def load():
+    def half_of(dense, size, kind="aij"):
+        matrix = sparse_mat(sp.csr_matrix(dense), block=size)
+        matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
+        with local_rows(matrix) as rows:
+            half = HalfMatrix(rows, size, PETSc.COMM_WORLD, cleanup)
+            asymmetry = WORLD.allreduce(half.load(rows), op=max)
+        return half, slice(*matrix.getOwnershipRange()), asymmetry, cleanup
+
+    with ExitStack() as cleanup:
+        yield half_of
+
+
+@pytest.mark.parametrize(("kind", "ragged"), [("aij", False), ("aij", True), ("baij", False)])
+def test_products(size, kind, ragged, load):
+    dense = random_matrix(size, ragged)
+    half, mine, asymmetry, _ = load(dense, size, kind)
+    columns = np.random.default_rng(0).standard_normal((len(dense), 11))
+    own = np.asfortranarray(columns[mine])
+    image, images = np.empty(len(own)), np.empty_like(own)
+    half.multiply(own[:, 0], image)
+    half.multiply_block(own, images)
+    assert asymmetry < 1e-14
+    np.testing.assert_allclose(gathered(image), dense @ columns[:, 0], atol=1e-12)
+    np.testing.assert_allclose(gathered(images), dense @ columns, atol=1e-12)
+
+
+def test_one_unsymmetric_entry_is_noticed(size, load):
+    dense = random_matrix(size)
+    dense[0, size] += 0.01
+    assert load(dense, size)[2] > 1e-5
+
+
+@pytest.mark.parametrize("units", [1, 1e-50, 1e50])
+def test_the_two_passes_are_gauss_seidel_around_a_correction(size, units, load):
+    dense = units * random_matrix(size)
+    half, mine, *_ = load(dense, size)
+    rank_of = gathered(np.full(mine.stop - mine.start, WORLD.rank))
+    node_of, roots, is_local = (
+        np.arange(len(dense)) // size,
+        np.sqrt(np.diag(dense)),
+        rank_of[:, None] == rank_of,
+    )
+    sweep = dense * is_local * (node_of[:, None] >= node_of) + np.diag(
+        roots * (abs(dense) * ~is_local @ (1 / roots)) / 2
+    )
+    rhs, correction = np.random.default_rng(0).standard_normal((2, len(dense))) * [[units], [1]]
+    first = scipy.linalg.solve(sweep, rhs)
+
+    smoother, result = Smoother(half), np.empty(mine.stop - mine.start)
+    assert smoother.update() == DEFINITE
+    smoother.before(rhs[mine])
+    np.testing.assert_allclose(
+        gathered(smoother.residual[:, :size].ravel()), rhs - dense @ first, atol=1e-6 * units
+    )
+    smoother.correction[: half.nodes, :size] = correction[mine].reshape(-1, size)
+    smoother.after(result)
+    expected = first + correction + scipy.linalg.solve(sweep.T, rhs - dense @ (first + correction))
+    np.testing.assert_allclose(gathered(result), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("coarse", [7, 12])
+def test_restriction_interpolation_and_galerkin_product(size, coarse, load):
+    dense, random = random_matrix(size), np.random.default_rng(1)
+    half, mine, _, cleanup = load(dense, size)
+    weights = sp.random(len(dense), coarse, 0.2, "csr", np.float32, 1).astype(float)
+    rows = weights[mine].sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    given = PETSc.Mat().createAIJ(((rows.shape[0], len(dense)), (PETSc.DECIDE, coarse)), csr=csr)
+    interpolation = Interpolation(given, half, given.getLocalSize()[1], cleanup)
+    fine, (padded, _) = random.standard_normal(len(dense)), half.padded_vector()
+
+    padded[: half.nodes, :size] = fine[mine].reshape(-1, size)
+    interpolation.restrict(padded)
+    np.testing.assert_allclose(gathered(interpolation.rhs), weights.T @ fine, atol=1e-12)
+    interpolation.solution[:] = interpolation.rhs
+    interpolation.interpolate(padded)
+    np.testing.assert_allclose(
+        gathered(padded[: half.nodes, :size].ravel()), weights @ (weights.T @ fine), atol=1e-12
+    )
+    interpolation.update_coarse_matrix()
+    product = gathered(interpolation.coarse_matrix.convert("dense", PETSc.Mat()).getDenseArray())
+    np.testing.assert_allclose(product, weights.T @ dense @ weights, atol=1e-11)
