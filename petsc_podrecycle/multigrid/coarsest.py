@@ -9,15 +9,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.database import Database
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from .interpolation import Interpolation
 
 # Shares of the diagonal that are added until the factor is positive definite.
-SHIFTS = (1e-15, 1e-8, 1e-5, 1e-2)
-# An eigenvalue below this share is the rounding of P. The matrix is then singular, and single precision lets
+SHIFTS = (1e-13, 1e-8, 1e-5, 1e-2)
+# An eigenvalue below this share is all shift and rounding. The matrix is then singular, and single precision lets
 # about 1e-8 of its null space into the right-hand side, which the second shift keeps from growing.
-SINGULAR = 2e-14
+SINGULAR = 3e-13
 
 
 PACKAGES = ("cholmod", "mumps", "petsc")  # fastest first
@@ -44,7 +46,7 @@ class CoarsestSolver:
     def __init__(self, interpolation: Interpolation, package: str, cleanup: ExitStack) -> None:
         self._interpolation, self.package, self.is_usable = interpolation, package, False
         self._collectives = Collectives(interpolation.coarse_matrix.getComm().tompi4py())
-        self.factor_entries = 0.0
+        self.factor_entries, self._was_singular = 0.0, False
         if not self._collectives.is_root:
             return
         self._rhs, self._solution = (
@@ -60,7 +62,7 @@ class CoarsestSolver:
 
     def factor(self, is_singular: bool) -> None:
         """Collective. If no shift helps, A is indefinite, and the cycle does without its coarsest level."""
-        shifts = list(SHIFTS[1:] if is_singular else SHIFTS)
+        shifts = list(SHIFTS[1:] if is_singular or self._was_singular else SHIFTS)
         self.is_usable, self.factor_entries = self._collectives.on_root(self._factor, shifts)
 
     def _factor(self, shifts: list[float]) -> tuple[bool, float]:
@@ -77,19 +79,28 @@ class CoarsestSolver:
                 matrix.setDiagonal(diagonal)
                 matrix.setOption(PETSc.Mat.Option.SPD, True)
                 self._pc.setOperators(matrix)
-                self._pc.setUp()
-                interpolation.rhs[:] = probe
-                self._pc.apply(self._rhs, self._solution)
-                solution = interpolation.solution
-                if (
-                    not capi.has_failed(self._pc)
-                    and probe @ solution > SINGULAR * (entries @ solution**2) > 0
-                ):
+                if self._factors(probe, entries):
+                    self._was_singular = shift > SHIFTS[0]
                     with owned(self._pc.getFactorMatrix()) as factor:
                         return True, factor.getInfo()["nz_used"]
                 self._pc.reset()
                 capi.set_failed(self._pc, False)
         return False, 0.0
+
+    def _factors(self, probe: Array, diagonal: Array) -> bool:
+        """Not every package notices a bad pivot, so one step of inverse iteration looks for it too."""
+        PETSc.Sys.pushErrorHandler("python")  # prints nothing, in a C program too
+        try:
+            with Database(self._pc).overridden({"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}):
+                self._pc.setUp()
+            self._interpolation.rhs[:] = probe
+            self._pc.apply(self._rhs, self._solution)
+        except PETSc.Error:  # CHOLMOD's way to report one
+            return False
+        finally:
+            PETSc.Sys.popErrorHandler()
+        solution = self._interpolation.solution
+        return not capi.has_failed(self._pc) and bool(probe @ solution > SINGULAR * (diagonal @ solution**2) > 0)
 
     def solve(self) -> None:
         if not self.is_usable:

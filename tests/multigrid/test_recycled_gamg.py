@@ -297,3 +297,13 @@ def test_destroying_the_solver_frees_the_hierarchy():
     solver.ksp.destroy()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
     assert hierarchy.matrix is None and not coarse.handle and matrix.getRefCount() == 1
+
+
+@real
+@either_solver
+def test_an_indefinite_matrix_gets_a_reason_and_no_error(preset, capfd):
+    solver, (dense, rhs) = Solver(preset, pc=RecycledGAMG()), beam()
+    solver.solve(as_mat(dense - 0.2 * sp.eye(len(rhs))), rhs)
+    assert solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
+    assert not printed(capfd)
+    assert solves(solver, (dense, rhs)) < 60
