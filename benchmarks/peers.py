@@ -1,4 +1,4 @@
-"""Race PODRecycle against its peers, on one sequence after another."""
+"""Race PODRecycle and RecycledGAMG against their peers, on one sequence after another."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -15,109 +16,110 @@ from petsc_podrecycle.cli import display
 from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
 from petsc_podrecycle.models.moving_load import moving_load
 from petsc_podrecycle.models.pancake import pancake
+from petsc_podrecycle.models.phase_field import phase_field
 from petsc_podrecycle.models.topology import topology
 from petsc_podrecycle.models.unrelated import unrelated
+from petsc_podrecycle.multigrid.coarsest import is_offered
 from petsc_podrecycle.sequences.discovery import find_systems
+from petsc_podrecycle.sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, tuned_cg, with_options
 from petsc_podrecycle.sequences.race import CG, Contender, Result, race, race_apart, recycling
 from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 
+from .quadratic_beam import quadratic_beam
+
+
+def without_modes(model: Callable[..., Run], size: float = 1.0, count: int = 50) -> Run:
+    for system in model(size, count):
+        system.matrix.setNearNullSpace(PETSc.NullSpace())
+        yield system
+
+
 MODELS: dict[str, Callable[..., Run]] = {
     "ibeam": twisted_beam,
     "bent_beam": bent_beam,
-    "topology": topology,
     "contact": pancake,
+    "topology": topology,
     "moving_load": partial(moving_load, count=60),
     "moving_load_undamped": partial(moving_load, count=60, damped=False),
     "unrelated": unrelated,
+    "phase_field": phase_field,
+    "ibeam_no_modes": partial(without_modes, twisted_beam, count=49),
+    "contact_no_modes": partial(without_modes, pancake, count=47),
+    "quadratic_beam": quadratic_beam,
 }
-MUMPS = Contender(
-    "MUMPS",
-    {
-        "ksp_type": "preonly",
-        "ksp_norm_type": "none",
-        "pc_type": "cholesky",
-        "pc_factor_mat_solver_type": "mumps",
-    },
-)
-# The fastest of three tried on the I-beam; nodal coarsening with rigid-body modes was 7 times slower.
-BOOMERAMG = {
-    "pc_type": "hypre",
-    "pc_hypre_boomeramg_coarsen_type": "HMIS",
-    "pc_hypre_boomeramg_interp_type": "ext+i",
-    "pc_hypre_boomeramg_P_max": 4,
-    "pc_hypre_boomeramg_strong_threshold": 0.8,
+ON_REQUEST = ("moving_load_undamped", "quadratic_beam", "fracture")  # the second needs DOLFINx
+# What an expert would add for one kind of problem. That threshold makes the others' coarse matrix singular.
+TUNING: dict[str, dict[str, Any]] = {
+    "contact": {"pc_gamg_threshold": 0.08},
+    "contact_no_modes": {"pc_gamg_threshold": 0.08},
+    "phase_field": {"pc_gamg_reuse_interpolation": 0},
 }
 AUTO, REFRESHED = recycling("auto"), recycling("auto, pc_refresh auto", pc_refresh="auto")
 
 
-def contenders(sequence: str, short: int | None) -> list[Contender]:
-    """Peers that carry nothing from system to system stop after `short` of them."""
-    has_one_matrix = sequence.startswith("moving_load")
-    guesses = [
-        Contender(
-            f"CG, {kind} guess",
-            {**CG.options, "ksp_guess_type": kind},
-            systems=None if has_one_matrix else short,
-        )
-        for kind in ("fischer", "pod")
-    ]
+def contenders(sequence: str) -> list[Contender]:
+    directs = [direct(package) for package in ("cholmod", "mumps") if is_offered(package)]
+    return [CG, tuned_cg(**TUNING.get(sequence, {})), *directs, CG_RECYCLED_GAMG, REFRESHED, BOTH]
+
+
+def further_contenders(short: int | None) -> list[Contender]:
+    """For --only. The guesses forget all at a new matrix, so they stop after `short` systems."""
+    guesses = (with_options(CG, f"CG, {kind} guess", ksp_guess_type=kind) for kind in ("fischer", "pod"))
     return [
-        CG,
-        replace(CG, name="CG, PC every 5th", rebuild_every=5, systems=short if has_one_matrix else None),
-        *guesses,
-        Contender("CG, BoomerAMG", {**CG.options, **BOOMERAMG}, systems=short),
-        MUMPS,
+        replace(CG, name="CG, PC every 5th", rebuild_every=5),
+        *(replace(guess, systems=short) for guess in guesses),
         recycling("pod", preset="pod"),
         AUTO,
-        REFRESHED,
     ]
 
 
-def add_same_systems_flag(parser: argparse.ArgumentParser) -> None:
+def add_protocol_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--only", nargs="+", metavar="SOLVER", help="race just these against CG")
+    parser.add_argument("--short", type=int, help="systems given to the guesses (default all)")
+    parser.add_argument("--norm", choices=["unpreconditioned", "preconditioned"], default="unpreconditioned")
     parser.add_argument(
         "--same-systems", action="store_true", help="give all the systems that CG's answers lead to"
     )
 
 
-def race_model(
-    model: Callable[[], Run], field: list[Contender], options: dict[str, int], same_systems: bool
-) -> list[Result]:
-    return race(model(), field, options) if same_systems else race_apart(model, field, options)
+def race_model(name: str, model: Callable[[], Run], arguments: argparse.Namespace) -> list[Result]:
+    field, options = contenders(name), {"ksp_max_it": 2000, "ksp_norm_type": arguments.norm}
+    if arguments.only:
+        field = [
+            CG,
+            *(
+                each
+                for each in field[1:] + further_contenders(arguments.short)
+                if each.name in arguments.only
+            ),
+        ]
+    is_fixed = arguments.same_systems or name == "fracture"
+    return race(model(), field, options) if is_fixed else race_apart(model, field, options)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--sequences", nargs="+", choices=[*MODELS, "fracture"], default=[*MODELS, "fracture"]
-    )
-    parser.add_argument("--only", nargs="+", metavar="SOLVER", help="race just these against CG")
+    usual = [name for name in MODELS if name not in ON_REQUEST]
+    parser.add_argument("--sequences", nargs="+", choices=[*MODELS, "fracture"], default=usual)
     parser.add_argument("--size", type=float, default=1.0)
-    parser.add_argument(
-        "--short", type=int, help="systems given to the peers that have no memory (default all)"
-    )
-    add_same_systems_flag(parser)
-    parser.add_argument("--fracture", type=Path, default=Path("../shared/data/fracture"), metavar="FOLDER")
+    add_protocol_flags(parser)
+    parser.add_argument("--fracture", type=Path, default=Path("build/fracture"), metavar="FOLDER")
     parser.add_argument("--output", type=Path, default=Path("build/bench"), metavar="FOLDER")
     arguments = parser.parse_args()
     arguments.output.mkdir(parents=True, exist_ok=True)
     ranks = PETSc.COMM_WORLD.size
     for name in arguments.sequences:
-        if name == "fracture" and not arguments.fracture.is_dir():
-            display.say(f"\nfracture: skipped, no data in {arguments.fracture}")
-            continue
-        display.say(f"\n{name}, ranks: {ranks}")
-        field = [
-            c for c in contenders(name, arguments.short) if c.name in (arguments.only or [c.name]) or c is CG
-        ]
-        options = {"ksp_max_it": 2000}
+        display.say(f"\n{name}, ranks: {ranks}, {arguments.norm} norm")
         if name == "fracture":
-            results = race(replay(find_systems(arguments.fracture)), field, options)
+            results = race_model(name, lambda: replay(find_systems(arguments.fracture)), arguments)
         else:
-            model = partial(MODELS[name], arguments.size)
-            results = race_model(model, field, options, arguments.same_systems)
+            results = race_model(name, partial(MODELS[name], arguments.size), arguments)
         display.say(display.table(results))
-        path = arguments.output / f"{name}-{ranks}.json"
+        path = (
+            arguments.output
+            / f"{name}-{ranks}{'-preconditioned' * (arguments.norm == 'preconditioned')}.json"
+        )
         display.on_root(path.write_text, json.dumps([asdict(result) for result in results]))
 
 

@@ -19,7 +19,9 @@ def quadratic_beam(size: float = 1.0, count: int = 40) -> Run:
     cells = [max(1, round(size * each)) for each in (32, 5, 5)]
     domain = mesh.create_box(MPI.COMM_WORLD, [np.zeros(3), np.array([8.0, 1, 1])], cells)
     space = fem.functionspace(domain, ("Lagrange", 2, (3,)))
-    clamp = [fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0)), space)]
+    clamp = [
+        fem.dirichletbc(np.zeros(3), fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0)), space)
+    ]
     u, v, load = fem.Function(space), ufl.TestFunction(space), fem.Constant(domain, LOAD_STEP)
     gradient = ufl.Identity(3) + ufl.grad(u)
     stress = MU * gradient + (LAMBDA * ufl.ln(ufl.det(gradient)) - MU) * ufl.inv(gradient).T

@@ -1,4 +1,4 @@
-"""Profile `auto` on the I-beam, and from its counts model a solve on many ranks. Run it on one rank."""
+"""Profile the solver with RecycledGAMG on the I-beam, and model a solve on many ranks. Run it on one."""
 
 from __future__ import annotations
 
@@ -17,8 +17,14 @@ from petsc_podrecycle.models.ibeam import twisted_beam
 
 LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed for each level of a reduction tree: seconds, bytes a second
 CG_REDUCTIONS = 3  # of one scalar, in each iteration
+COARSEST = [("coarsest.py", "solve"), ("coarsest.py", "factor")]  # on rank 0 too
 PARTS = {
-    "preconditioner set-up": [("preconditioner.py", "rebuild")],
+    "GAMG's coarsening, once": [("gamg.py", "interpolations"), ("cycle.py", "__init__")],
+    "copying and checking each matrix": [("hierarchy.py", "follow"), ("hierarchies.py", "select")],
+    "coarse problems": [("cycle.py", "update")],
+    "cycles": [("cycle.py", "apply")],
+    "A p": [("operator.py", "apply_in_iteration")],
+    "checks with the user's A": [("operator.py", "apply")],
     "A Y": [("operator.py", "apply_block")],
     "Gram matrix": [("block.py", "local_gram")],
     "rotating the basis": [("block.py", "combine")],
@@ -45,7 +51,7 @@ def _seconds_in(profile: cProfile.Profile, functions: list[tuple[str, str]], own
 
 
 def main() -> None:
-    cg, auto = _solver(options(ksp_type="cg"), "cg_"), _solver(options(), "auto_")
+    cg, auto = _solver(options(ksp_type="cg"), "cg_"), _solver(options(multigrid="recycled"), "auto_")
     profile, times, cg_iterations, reports = cProfile.Profile(), [], [], []
     for for_cg, for_auto in zip(twisted_beam(), twisted_beam()):
         cg.setOperators(for_cg.matrix)
@@ -62,7 +68,7 @@ def main() -> None:
     cg_time, auto_time = map(mean, zip(*times))
     parts = {name: _seconds_in(profile, functions) / len(times) for name, functions in PARTS.items()}
     parts["projections"] += _seconds_in(profile, [("cg.py", "step")], own=True) / len(times)
-    parts["the rest: preconditioner applications, matvecs"] = auto_time - sum(parts.values())
+    parts["the rest: vector work and Python"] = auto_time - sum(parts.values())
     rows = [[name, f"{1e3 * seconds:.0f}", f"{seconds / auto_time:.0%}"] for name, seconds in parts.items()]
     print(markdown_table([["part", "ms a solve", "share"], *rows]))
 
@@ -76,7 +82,7 @@ def main() -> None:
             *traffic[0], *traffic[1]
         )
     )
-    serial = parts["reduced problems on rank 0"]
+    serial = parts["reduced problems on rank 0"] + _seconds_in(profile, COARSEST) / len(times)
     rows = [["ranks", "unknowns a rank", "CG (ms)", "auto (ms)", "speed-up"]]
     for ranks in (1000, 10000):
         for share in (1, 0.05):

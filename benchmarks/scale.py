@@ -1,4 +1,4 @@
-"""Race CG, MUMPS and PODRecycle on one model at several sizes."""
+"""Race the solvers on one model at several sizes."""
 
 from __future__ import annotations
 
@@ -11,10 +11,9 @@ from functools import partial
 from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
-from petsc_podrecycle.sequences.race import CG
 from petsc_podrecycle.sequences.system import Run
 
-from .peers import AUTO, MODELS, MUMPS, REFRESHED, add_same_systems_flag, race_model
+from .peers import MODELS, add_protocol_flags, race_model
 
 
 def _unknowns(model: Callable[[], Run]) -> int:
@@ -29,12 +28,12 @@ def main() -> None:
         "--sizes", type=float, nargs="+", default=[1, 2.3], help="2.3 gives ten times the unknowns"
     )
     parser.add_argument("--systems", type=int, default=15)
-    add_same_systems_flag(parser)
+    add_protocol_flags(parser)
     arguments = parser.parse_args()
     for size in arguments.sizes:
         model = partial(MODELS[arguments.sequence], size, count=arguments.systems)
         display.say(f"\n{_unknowns(model):,} unknowns, ranks: {PETSc.COMM_WORLD.size}")
-        results = race_model(model, [CG, MUMPS, AUTO, REFRESHED], {}, arguments.same_systems)
+        results = race_model(arguments.sequence, model, arguments)
         display.say(display.table(results))
         late = (f"{result.name} {statistics.mean(result.seconds[-6:]):.2f}" for result in results)
         display.say("Seconds a system over the last six: " + "; ".join(late))

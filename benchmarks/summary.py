@@ -1,4 +1,4 @@
-"""The table and the plot of docs/performance.md, from the results of benchmarks.peers."""
+"""The tables and the plot of docs/performance.md, from the results of benchmarks.peers."""
 
 from __future__ import annotations
 
@@ -10,58 +10,76 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from petsc_podrecycle.cli.display import markdown_table
+from petsc_podrecycle.sequences.peers import BOTH
 from petsc_podrecycle.sequences.race import Result
 
-from .peers import MODELS, contenders
+from .peers import MODELS
+
+Race = dict[str, Result]
 
 
-def _cell(result: Result | None, cg: Result) -> str:
+def _speedup(result: Result | None, cg: Result) -> str:
     if result is None:
         return ""
-    return f"{result.failures} failed" if result.failures else f"{result.speedup_over(cg):.2f}"
+    return f"{result.failures} failed" if result.failures else f"{result.speedup_over(cg):.1f}"
+
+
+def _lead(race: Race) -> str:
+    peers = [
+        r.time
+        for name, r in race.items()
+        if not (r.failures or "Recycled" in name or name.startswith(("auto", "pod")))
+    ]
+    return f"{min(peers) / race[BOTH.name].time:.2f}" if peers and BOTH.name in race else ""
+
+
+def _speed_table(races: dict[tuple[str, int], Race]) -> str:
+    names = list(dict.fromkeys(name for race in races.values() for name in race))[1:]
+    rows = [["sequence", "ranks", "CG (s)", *names, "over the best peer"]]
+    for (sequence, ranks), race in races.items():
+        speedups = (_speedup(race.get(name), race["CG"]) for name in names)
+        rows.append([sequence, str(ranks), f"{race['CG'].time:.1f}", *speedups, _lead(race)])
+    return markdown_table(rows)
+
+
+def _detail_table(races: dict[tuple[str, int], Race]) -> str:
+    rows = [["sequence", "iterations", "peak memory (MB)", "worst true residual"]]
+    for (sequence, ranks), race in races.items():
+        shown = [race[name] for name in ("CG", "CHOLMOD", "CG, RecycledGAMG", BOTH.name) if name in race]
+        if ranks == 1:
+            iterations = " / ".join(str(sum(result.iterations)) for result in shown)
+            memory = " / ".join(f"{result.peak_bytes / 1e6:.0f}" for result in shown)
+            rows.append([sequence, iterations, memory, f"{max(shown[-1].residuals):.1e}"])
+    return markdown_table(rows)
+
+
+def _plot(races: dict[tuple[str, int], Race], path: Path) -> None:
+    figure, lines = Figure(figsize=(13, 6), layout="constrained"), {}
+    plotted = [(sequence, race) for (sequence, ranks), race in races.items() if ranks == 1]
+    names = list(dict.fromkeys(name for _, race in plotted for name in race))
+    for axes, (sequence, race) in zip(figure.subplots(2, 3).flat, plotted):
+        for name, result in race.items():
+            (lines[name],) = axes.plot(np.cumsum([0, *result.seconds]), f"C{names.index(name)}")
+        axes.set(title=f"{sequence}, one rank", xlabel="systems", ylabel="cumulative seconds")
+    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=7)
+    figure.savefig(path, dpi=80)
 
 
 def main(folder: Path) -> None:
-    runs = {
-        (name, ranks): {entry["name"]: Result(**entry) for entry in json.loads(path.read_text())}
-        for name in [*MODELS, "fracture"]
-        for ranks in (1, 2)
-        if (path := folder / f"{name}-{ranks}.json").exists()
+    by_norm = {
+        norm: {
+            (name, ranks): {entry["name"]: Result(**entry) for entry in json.loads(path.read_text())}
+            for name in [*MODELS, "fracture"]
+            for ranks in (1, 2)
+            if (path := folder / f"{name}-{ranks}{norm}.json").exists()
+        }
+        for norm in ("", "-preconditioned")
     }
-    if not runs:
+    found = [races for races in by_norm.values() if races]
+    if not found:
         sys.exit(f"no results in {folder}: run benchmarks.peers first")
-    names = [contender.name for contender in contenders("", None)][1:]
-    rows = [["sequence", "ranks", "CG (s)", *names]]
-    details = [["sequence", "solver", "PC applies", "memory (MB)", "worst true residual"]]
-    for (name, ranks), run in runs.items():
-        rows.append(
-            [name, str(ranks), f"{run['CG'].time:.1f}", *(_cell(run.get(n), run["CG"]) for n in names)]
-        )
-        shown = [run[solver] for solver in ("CG", "MUMPS", "pod", "auto") if solver in run]
-        ours = [result for result in run.values() if result.name.startswith(("auto", "pod"))]
-        if ranks == 1:
-            details.append(
-                [
-                    name,
-                    " / ".join(r.name for r in shown),
-                    " / ".join(str(sum(r.pc_applications)) for r in shown),
-                    " / ".join(f"{r.peak_bytes / 1e6:.0f}" for r in shown),
-                    f"{max(max(r.residuals) for r in ours):.2e}" if ours else "",
-                ]
-            )
-    print(markdown_table(rows), markdown_table(details), sep="\n\n")
-
-    figure = Figure(figsize=(14, 6), layout="constrained")
-    most = max(ranks for _, ranks in runs)
-    plotted = [(name, run) for (name, ranks), run in runs.items() if ranks == most]
-    lines = {}
-    for axes, (name, run) in zip(figure.subplots(2, 4).flat, plotted):
-        for colour, solver in enumerate(("CG", "MUMPS", "pod", "auto", "auto, pc_refresh auto")):
-            if solver in run:
-                (lines[solver],) = axes.plot(np.cumsum([0, *run[solver].seconds]), f"C{colour}")
-        axes.set(title=f"{name}, {most} ranks", xlabel="systems", ylabel="cumulative seconds")
-    figure.legend(lines.values(), lines.keys(), loc="outside upper center", ncols=5)
-    figure.savefig(folder / "performance.png", dpi=80)
+    print(*map(_speed_table, found), _detail_table(found[0]), sep="\n\n")
+    _plot(found[0], folder / "performance.png")
 
 
 if __name__ == "__main__":

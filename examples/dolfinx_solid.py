@@ -55,7 +55,7 @@ def linear_problems(petsc_options):
     iterations, prefix = 0, {} if IS_OLD else {"petsc_options_prefix": "linear_"}
     for step in range(8):
         load.value = 0.05 * step
-        # Each LinearProblem has a new KSP; the option space="beam" hands the vectors on.
+        # Each LinearProblem has a new KSP; the option space="beam" hands the vectors and the hierarchy on.
         problem = LinearProblem(
             ufl.inner(stress, ufl.grad(v)) * dx, v[2] * dx, bcs=bcs, petsc_options=petsc_options, **prefix
         )
@@ -77,6 +77,8 @@ def draw(u, path):
     if parts is None:
         return
     from matplotlib import colormaps
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
     from matplotlib.figure import Figure
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -91,7 +93,7 @@ def draw(u, path):
         for keep in (1, 0)
     )
     lengths = np.linalg.norm(moves, axis=2).mean(axis=1)
-    axes = Figure(figsize=(7, 4)).add_axes((0, -0.25, 1, 1.5), projection="3d")
+    axes = Figure(figsize=(7, 4)).add_axes((-0.06, -0.25, 1, 1.5), projection="3d")
     axes.add_collection(
         Poly3DCollection(
             faces, facecolors=colormaps["viridis"](lengths / lengths.max()), edgecolor="k", linewidth=0.2
@@ -99,9 +101,11 @@ def draw(u, path):
     )
     axes.set(xlim=(0, 8), ylim=(0, 1), zlim=(-2, 1), box_aspect=(8, 1, 3))
     axes.set_axis_off()
+    scale = ScalarMappable(Normalize(0, lengths.max()), "viridis")
+    axes.figure.colorbar(scale, axes.figure.add_axes((0.88, 0.2, 0.02, 0.6)), label="displacement")
     axes.figure.savefig(path)
 
 
-compare("DOLFINx Newton", newton_steps, snes_rtol=1e-6, snes_linesearch_type="basic")
-compare("DOLFINx LinearProblem", linear_problems, space="beam", ksp_rtol=1e-8)
+compare("DOLFINx Newton", newton_steps, multigrid="recycled", snes_rtol=1e-6, snes_linesearch_type="basic")
+compare("DOLFINx LinearProblem", linear_problems, multigrid="recycled", space="beam", ksp_rtol=1e-8)
 release_space("beam")

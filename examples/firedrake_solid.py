@@ -37,4 +37,4 @@ def run(solver_parameters):
         return solution.copy(), iterations
 
 
-compare("Firedrake", run, space="beam", snes_rtol=1e-6, ksp_rtol=1e-5)
+compare("Firedrake", run, multigrid="recycled", space="beam", snes_rtol=1e-6, ksp_rtol=1e-5)

@@ -42,4 +42,4 @@ def run(petsc_options):
     return u, iterations
 
 
-compare("SNES solid", run, pc_refresh="auto", snes_linesearch_type="basic", snes_rtol=1e-6)
+compare("SNES solid", run, multigrid="recycled", snes_linesearch_type="basic", snes_rtol=1e-6)

@@ -6,8 +6,10 @@ from petsc_podrecycle import options
 
 
 def with_cg(recycling_options):
-    """The same options with CG on the true residual, which is this solver's default norm."""
-    ours = ("ksp_podrecycle_", "ksp_python_")
+    """The same options with CG and plain GAMG, on the true residual, which is this solver's default norm."""
+    ours = ("ksp_podrecycle_", "ksp_python_", "pc_python_")
+    if recycling_options.get("pc_python_type") == "petsc_podrecycle.RecycledGAMG":
+        recycling_options = {**recycling_options, **options()}
     common = {name: value for name, value in recycling_options.items() if not name.startswith(ours)}
     return {**common, "ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 

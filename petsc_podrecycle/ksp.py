@@ -124,6 +124,24 @@ class PODRecycle:
         recycler = self._attached()
         recycler.persistence.load(recycler.space, os.fspath(path))
 
+    def transfer(self, P: PETSc.Mat) -> None:
+        """Carry the space to other unknowns, Y <- P Y, after remeshing or a new active set. Collective.
+
+        The result survives the `KSPReset` that a change of size needs. Before the first solve there is
+        nothing to carry.
+
+        Parameters
+        ----------
+        P : PETSc.Mat
+            A row for each new unknown and a column for each old one, both distributed like the solutions.
+
+        Raises
+        ------
+        ValueError
+            If its columns do not match the old unknowns. The space then stays as it was.
+        """
+        self._attached().transfer(P)
+
     def _attached(self) -> Recycler:
         recycler = self._latest()
         if recycler is None:

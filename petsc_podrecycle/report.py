@@ -5,6 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 
+def _ratio(extremes: tuple[float, float] | None) -> float | None:
+    if extremes is None:
+        return None
+    least, greatest = sorted(map(abs, extremes))
+    return greatest / least if least else float("inf")
+
+
 @dataclass(frozen=True)
 class SolveReport:
     """The figures of one solve, the same on every rank. `str` gives the monitor's line.
@@ -35,6 +42,12 @@ class SolveReport:
         The solver's own reductions and broadcasts, which -log_view does not count.
     notes : tuple of str
         What was unusual; docs/troubleshooting.md explains each.
+    eigenvalues, deflated_eigenvalues : (float, float) or None
+        Estimates of the least and greatest eigenvalue of the preconditioned operator: as plain CG meets it,
+        and with the space taken out. None if the solve took no step. They are Ritz values, so a short solve
+        gives too narrow a range; the first pair's least value comes from earlier systems too.
+    condition, deflated_condition : float or None
+        The ratios of those pairs.
 
     Examples
     --------
@@ -72,11 +85,28 @@ class SolveReport:
     collectives: int
     collective_bytes: int
     notes: tuple[str, ...]
+    eigenvalues: tuple[float, float] | None = None
+    deflated_eigenvalues: tuple[float, float] | None = None
+
+    @property
+    def condition(self) -> float | None:
+        return _ratio(self.eigenvalues)
+
+    @property
+    def deflated_condition(self) -> float | None:
+        return _ratio(self.deflated_eigenvalues)
 
     def __str__(self) -> str:
+        estimates = ""
+        if self.eigenvalues:
+            least, greatest = self.eigenvalues
+            estimates = (
+                f"; eigenvalues {least:.2e} to {greatest:.2e}, condition {self.condition:.3g}, "
+                f"with the space {self.deflated_condition:.3g}"
+            )
         return (
             f"PODRecycle solve {self.number}: residual {self.initial_residual:.3e}, "
             f"stage 1 {self.stage1_residual:.3e}, stage 2 {self.stage2_residual:.3e}, "
             f"stage 3 {self.final_residual:.3e}; iterations {self.iterations}, "
-            f"space {self.vectors_used} -> {self.space_size}, truncations {self.truncations}"
+            f"space {self.vectors_used} -> {self.space_size}, truncations {self.truncations}{estimates}"
         ) + "".join(f"; {note}" for note in self.notes)

@@ -8,7 +8,8 @@ from functools import partial
 from petsc4py import PETSc
 
 from ..models.ibeam import beam_mesh, twisted_beam
-from ..sequences.race import CG, race_apart, recycling
+from ..sequences.peers import BOTH, tuned_cg
+from ..sequences.race import CG, race_apart
 from . import display
 
 
@@ -17,7 +18,7 @@ def run(arguments: Namespace) -> int:
     unknowns, ranks = beam_mesh(arguments.size)[0].size, PETSc.COMM_WORLD.size
     title = f"I-beam in torsion: {arguments.systems} Newton systems, {unknowns:,} unknowns, ranks: {ranks}"
     display.say(title)
-    contenders = [CG, recycling("PODRecycle"), recycling("PODRecycle, pc_refresh auto", pc_refresh="auto")]
+    contenders = [CG, tuned_cg(), BOTH]
     model = partial(twisted_beam, arguments.size, arguments.systems)
     results = race_apart(model, contenders, PETSc.Options().getAll(), display.progress(arguments.systems))
     display.say(f"\n{display.table(results)}\n")

@@ -103,7 +103,8 @@ def _print_c_instructions(paths: list[str]) -> None:
     print("\nFor a C or Fortran program:")
     print(f'  export PATH={shlex.quote(os.path.dirname(sys.executable))}:"$PATH"')
     print(f"  export PYTHONPATH={shlex.quote(search_path)}")
-    print("  mpiexec -n 2 ./app -python " + " ".join(f"-{name} {value}" for name, value in options().items()))
+    words = (f"-{name} {value}" for name, value in options(multigrid="recycled").items())
+    print("  mpiexec -n 2 ./app -python " + " ".join(words))
 
 
 def run(_: Namespace) -> int:
@@ -127,6 +128,7 @@ def run(_: Namespace) -> int:
             "BLAS threads    "
             + (", ".join(f"{count} in {name}" for name, count in facts["blas"].items()) or "1")
         )
+        print(f"RecycledGAMG    {facts['multigrid']}")
         if not (launchers := _launchers()):
             problems.append("no mpiexec on the PATH")
         for launcher in launchers:

@@ -12,13 +12,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import threadpool_info
 
-from .. import PODRecycle
+from .. import PODRecycle, RecycledGAMG
+from ..multigrid.preconditioner import multigrid_of
 from ..truncation.eigensolvers import eigensolver_named
 
 SIZE = 400
 
 
-def _solve_twice() -> tuple[list[int], float]:
+def _solve_twice() -> tuple[list[int], float, list[str]]:
     matrix = PETSc.Mat().createAIJ(SIZE, nnz=(3, 2))
     for row in range(*matrix.getOwnershipRange()):
         for column in range(max(0, row - 1), min(SIZE, row + 2)):
@@ -28,17 +29,20 @@ def _solve_twice() -> tuple[list[int], float]:
     rhs.set(1.0)
     ksp = PETSc.KSP().createPython(PODRecycle())
     ksp.setOperators(matrix)
-    ksp.getPC().setType("jacobi")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(RecycledGAMG())
     iterations = []
     for _ in range(2):
         ksp.solve(rhs, solution)
         iterations.append(ksp.getIterationNumber())
+    multigrid = multigrid_of(ksp.getPC())
+    path = multigrid.description() if multigrid else []
     ksp.destroy()
-    return iterations, (rhs - matrix * solution).norm() / rhs.norm()
+    return iterations, (rhs - matrix * solution).norm() / rhs.norm(), path
 
 
 def _facts() -> dict[str, Any]:
-    iterations, residual = _solve_twice()
+    iterations, residual, path = _solve_twice()
     has_slepc = eigensolver_named(None).name == "slepc"
     return {
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
@@ -53,6 +57,7 @@ def _facts() -> dict[str, Any]:
             if e["user_api"] == "blas"
         },
         "ranks": [MPI.COMM_WORLD.size, PETSc.COMM_WORLD.size],
+        "multigrid": "; ".join(path[::3]),  # the cycle, and its coarsest level
         "iterations": iterations,
         "residual": residual,
         "paths": [

@@ -10,15 +10,15 @@ from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array
-from ..backend.database import Database
 from ..backend.collectives import Collectives
+from ..backend.database import Database
 from ..backend.owned import owned
 from .interpolation import Interpolation
 
 # Shares of the diagonal that are added until the factor is positive definite.
 SHIFTS = (1e-13, 1e-8, 1e-5, 1e-2)
-# An eigenvalue below this share is all shift and rounding. The matrix is then singular, and single precision lets
-# about 1e-8 of its null space into the right-hand side, which the second shift keeps from growing.
+# An eigenvalue below this share is all shift and rounding. The matrix is then singular, and single precision
+# lets about 1e-8 of its null space into the right-hand side, which the second shift keeps from growing.
 SINGULAR = 3e-13
 
 
@@ -26,17 +26,17 @@ PACKAGES = ("cholmod", "mumps", "petsc")  # fastest first
 
 
 @functools.cache
-def _is_offered(name: str) -> bool:
+def is_offered(name: str) -> bool:
     with owned(PETSc.Mat().createAIJ(1, nnz=1, comm=PETSc.COMM_SELF)) as matrix:
         return capi.offers_cholesky(matrix, name)
 
 
 def best_package() -> str:
-    return next(filter(_is_offered, PACKAGES))
+    return next(filter(is_offered, PACKAGES))
 
 
 def require_package(name: str | None) -> None:
-    if name is not None and not _is_offered(name):
+    if name is not None and not is_offered(name):
         raise ValueError(f"-pc_recycledgamg_coarse_solver {name}: this PETSc was built without it")
 
 
@@ -91,7 +91,9 @@ class CoarsestSolver:
         """Not every package notices a bad pivot, so one step of inverse iteration looks for it too."""
         PETSc.Sys.pushErrorHandler("python")  # prints nothing, in a C program too
         try:
-            with Database(self._pc).overridden({"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}):
+            with Database(self._pc).overridden(
+                {"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}
+            ):
                 self._pc.setUp()
             self._interpolation.rhs[:] = probe
             self._pc.apply(self._rhs, self._solution)
@@ -100,7 +102,9 @@ class CoarsestSolver:
         finally:
             PETSc.Sys.popErrorHandler()
         solution = self._interpolation.solution
-        return not capi.has_failed(self._pc) and bool(probe @ solution > SINGULAR * (diagonal @ solution**2) > 0)
+        return not capi.has_failed(self._pc) and bool(
+            probe @ solution > SINGULAR * (diagonal @ solution**2) > 0
+        )
 
     def solve(self) -> None:
         if not self.is_usable:

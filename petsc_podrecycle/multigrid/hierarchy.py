@@ -17,13 +17,16 @@ from ..policy.costs import Prices
 from ..policy.rebuild import Rebuild, RebuildPolicy, Sizes
 from . import kernels
 from .cycle import Cycle, divisor_of
+from .gamg import as_aij
 from .half_matrix import HalfMatrix
+from .nodes import attached_modes, coarsen_copy, nodal_size, translations
 from .smoother import INDEFINITE, SINGULAR, Smoother
 
 UNSYMMETRIC = 1e-7  # of a row's size; single precision rounds away less
 EXACT = 1e-13  # asymmetry up to which half of the matrix may stand for the whole in products
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
 WEAK, MOST_THRESHOLD = 1 / 3, 0.08  # a link below this share of a node's strongest is weak
+LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
 
 
@@ -62,6 +65,9 @@ class Hierarchy:
         self.is_exact = False
         self._interpolations: list[PETSc.Mat] | None = None
         self._layout: object = None
+        self._nodal_size = 1
+        self._modes: Array | None = None  # learned ones
+        self._has_users_modes = False
         self._pattern_version: object = None
         self._pattern_checksum = 0
         self._coarse_diagonal: Array | None = None  # of the matrix from which the coarse problem was built
@@ -75,7 +81,7 @@ class Hierarchy:
             if collectives.sum(not kernels.are_compiled())[0]:
                 raise Unusable("the kernels were not compiled")
             self.close()
-            self._layout = layout
+            self._layout, self._nodal_size = layout, nodal_size(matrix, collectives)
         with csr.local_rows(matrix) as rows:
             half = self._for_pattern(matrix, rows)
             asymmetry = half.load(rows)
@@ -101,7 +107,10 @@ class Hierarchy:
             self._coarse.close()
             self._finest.close()
             self.cycle = self.matrix = None
-            half = HalfMatrix(rows, divisor_of(matrix.getBlockSize()), self._comm, self._finest)
+            is_aligned = not (matrix.getOwnershipRanges() % self._nodal_size).any()
+            half = HalfMatrix(
+                rows, divisor_of(self._nodal_size) if is_aligned else 1, self._comm, self._finest
+            )
             filled, stored = self._collectives.sum(
                 half.entries, len(rows.own.values) + len(rows.others.values)
             )
@@ -133,7 +142,8 @@ class Hierarchy:
             self.cycle = self._interpolations = None
             least, most = COARSEST_ROWS
             rows = min(most, max(least, matrix.getSize()[0] // (3 * self._comm.size)))
-            given = coarsen(matrix, rows, self._threshold(half))
+            threshold = self._threshold(half)
+            given = self._coarsened(matrix, lambda source: coarsen(source, rows, threshold))
             self._interpolations = [self._given.enter_context(owned(each)) for each in given]
         if self.cycle is None:
             self.cycle = Cycle(half, self._smoother, self._interpolations or [], package, self._coarse)
@@ -143,6 +153,33 @@ class Hierarchy:
                 self.cycle.update(is_singular=bool(null_space.handle))
             self._coarse_diagonal = half.main_diagonal.flatten()
             policy.note_rebuild(due, self._sizes(self.cycle))
+
+    def _coarsened(
+        self, matrix: PETSc.Mat, coarsen: Callable[[PETSc.Mat], list[PETSc.Mat]]
+    ) -> list[PETSc.Mat]:
+        size, modes = self._nodal_size, self._modes
+        with owned(matrix.getNearNullSpace()) as users:
+            self._has_users_modes = bool(users.handle)
+            if size == matrix.getBlockSize() and (modes is None or self._has_users_modes):
+                return coarsen(matrix)
+            columns = attached_modes(users, matrix) if users.handle else translations(matrix, size)
+        if modes is not None and not self._has_users_modes:
+            columns = np.hstack([columns, modes])
+        with as_aij(matrix) as aij:
+            return coarsen_copy(aij, size, columns, coarsen, self._collectives)
+
+    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
+        """Take the solver's slowest modes for the next interpolation, if that pays."""
+        count = LEARNED_MODES.get(self._nodal_size, max(LEARNED_MODES.values()))
+        if self._has_users_modes or available < count or not self.policy.wants_modes(self._nodal_size > 1):
+            return False
+        modes = slowest(count)
+        # Earlier ones are no longer slow, just because the interpolation holds them.
+        self._modes = (
+            modes if self._modes is None else np.hstack([self._modes[:, :count], modes[:, : count // 2]])
+        )
+        self.policy.note_modes()
+        return True
 
     def _threshold(self, half: HalfMatrix) -> float:
         """GAMG's threshold: aggregates should not span weak links, as across a thin part or a contact."""
@@ -168,3 +205,9 @@ class Hierarchy:
     @property
     def prices(self) -> Prices:
         return self.policy.sizes.prices
+
+    @property
+    def near_null_space(self) -> str:
+        if self._has_users_modes:
+            return "the matrix's own"
+        return "translations" + ("" if self._modes is None else f" and {self._modes.shape[1]} learned modes")

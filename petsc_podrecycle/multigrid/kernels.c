@@ -115,15 +115,23 @@ KERNEL void from_panel(int64_t rows, int64_t count, double *columns, int64_t str
 #define PARTS (W / LANES)
 #define Lanes NAME(Lanes)
 #define Node NAME(Node)
+#if W == 1 /* compilers handle a vector of one badly */
+typedef double Lanes;
+#define LANE(lanes, lane) (lanes)
+#else
 typedef double Lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+#define LANE(lanes, lane) (lanes)[lane]
+#endif
 typedef float NAME(Singles) __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef struct __attribute__((may_alias)) {
   Lanes part[PARTS];
 } Node;
-#define ENTRY(node, a) (node).part[(a) / LANES][(a) % LANES]
+#define ENTRY(node, a) LANE((node).part[(a) / LANES], (a) % LANES)
 
 /* Part p of row a of block k; `single` is a constant at each call. */
-#if LANES == 4 /* GCC 12 would convert in two halves */
+#if W == 1
+#define WIDENED(f) ((double)*(f))
+#elif LANES == 4 /* GCC 12 would convert in two halves */
 #define WIDENED(f) ({ NAME(Singles) s = *(const NAME(Singles) *)(f); (Lanes){s[0], s[1], s[2], s[3]}; })
 #else
 #define WIDENED(f) __builtin_convertvector(*(const NAME(Singles) *)(f), Lanes)
@@ -148,7 +156,7 @@ INLINE void NAME(gather_row)(Blocks m, int single, int way, int64_t i, const Nod
   }
   EACH(a, B) {
     double total = 0;
-    EACH(lane, B < LANES ? B : LANES) total += products[a][lane];
+    EACH(lane, B < LANES ? B : LANES) total += LANE(products[a], lane);
     sum[a] += factor * total;
   }
 }
@@ -416,6 +424,7 @@ KERNEL void NAME(galerkin)(const Blocks *lower, const double *diagonal, const Bl
 #undef B
 #undef W
 #undef LANES
+#undef LANE
 #undef PARTS
 #undef WIDENED
 #endif

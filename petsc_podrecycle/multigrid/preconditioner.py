@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import atexit
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.messages import Announcer
 from ..backend.owned import owned
@@ -22,6 +23,7 @@ from ..settings import MultigridSettings
 from .coarsest import best_package, require_package
 from .gamg import Gamg
 from .half_matrix import HalfMatrix
+from .hierarchies import Hierarchies
 from .hierarchy import Broken, Hierarchy, Unusable
 
 _by_handle: dict[int, Multigrid] = {}
@@ -45,7 +47,7 @@ class Multigrid:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._collectives, self._announcer = Collectives(comm.tompi4py()), Announcer("RecycledGAMG", comm)
         self.settings, self.gamg = MultigridSettings(), Gamg()
-        self.hierarchy = self._own_hierarchy = Hierarchy(comm)
+        self._hierarchies = self._own_hierarchies = Hierarchies(comm)
         self._fallback: PETSc.PC | None = None
         self.unusable: str | None = None  # why the fallback runs
         self.broken: str | None = None
@@ -67,14 +69,17 @@ class Multigrid:
         if not capi.has_operators(pc):  # it is being destroyed
             self.reset()
 
-    def share(self, hierarchy: Hierarchy | None) -> None:
-        """Use a hierarchy that outlives this PC, or with None its own."""
-        if hierarchy is not None:
-            self._own_hierarchy.close()
-        self.hierarchy = hierarchy or self._own_hierarchy
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return self._hierarchies.current
+
+    def share(self, hierarchies: Hierarchies) -> None:
+        """Use ones that outlive this PC."""
+        self._own_hierarchies.close()
+        self._hierarchies = hierarchies
 
     def reset(self) -> None:
-        self._own_hierarchy.close()
+        self._own_hierarchies.close()
         self._drop_fallback()
         self._version = None
 
@@ -93,6 +98,7 @@ class Multigrid:
             cleanup.enter_context(np.errstate(all="ignore"))
             self.unusable = self.broken = self._version = None
             try:
+                self._hierarchies.select(matrix)
                 self.hierarchy.follow(matrix)
                 self._drop_fallback()
                 self._renew(pc, matrix)
@@ -158,10 +164,12 @@ class Multigrid:
         is_same = self.is_tuned and hierarchy.is_exact and hierarchy.version == capi.version_of(matrix)
         return None if self._collectives.sum(not is_same)[0] else hierarchy.matrix
 
-    def note_solve(self, iterations: int, digits: float, is_augmented: bool = False) -> None:
-        """`digits` is the fall of √(rᵀM⁻¹r) over those iterations."""
-        if self.is_tuned:
-            self.hierarchy.policy.note_solve(iterations, digits, is_augmented)
+    def note_solve(self, iterations: int, digits: float, is_augmented: bool = False) -> float:
+        """`digits` is the fall of √(rᵀM⁻¹r) over the iterations. Returns those lost to staleness."""
+        return self.hierarchy.policy.note_solve(iterations, digits, is_augmented) if self.is_tuned else 0.0
+
+    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
+        return self.is_tuned and self.hierarchy.offer_modes(available, slowest)
 
     def expect_measurement(self) -> None:
         """The solver will call `note_solve` itself."""
@@ -195,6 +203,7 @@ class Multigrid:
         return [
             f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.matrices[0].size}",
             f"unknowns by level: {', '.join(map(str, rows))}",
+            f"near null space: {self.hierarchy.near_null_space}",
             f"coarsest level: {solver}",
             f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
             f"{policy.interpolation_builds} interpolations so far",

@@ -21,6 +21,8 @@ MIN_DIGITS = 2.0  # for a rate to count
 MEMORY = 0.7  # weight of the past in running means
 FIRST_SENSITIVITY, LEAST_SENSITIVITY = 0.5, 0.03
 GLOBAL_CHANGE = 0.5  # root mean square of log(d / d₀) beyond which no coarse problem serves
+HEALTHY_RATE = 6.0  # with the right near null space, even thin solids need no more
+WITHOUT_ROTATIONS = 2 / 3  # of the iterations are lost, at least, on a solid that has translations alone
 SCATTER = 1.3  # of rates, which an ageing interpolation must exceed to be blamed
 
 
@@ -73,6 +75,8 @@ class RebuildPolicy:
         self._fresh_rates: dict[bool, float] = {}  # with a current coarse problem
         self._best_rates: dict[bool, float] = {}  # with this interpolation
         self._lost = self._lost_to_interpolation = 0.0
+        self._lost_without_modes, self._mode_updates = 0.0, 0
+        self._spent = 0
         self._excess, self._exposure = FIRST_SENSITIVITY, 1.0
         self._patience, self._rates_before = 1.0, dict(self._fresh_rates)
 
@@ -107,13 +111,15 @@ class RebuildPolicy:
             self._has_aged, self._lost_to_interpolation = False, 0.0
             self._rates_before, self._fresh_rates, self._best_rates = self._fresh_rates, {}, {}
 
-    def note_solve(self, iterations: int, digits: float, is_augmented: bool) -> None:
+    def note_solve(self, iterations: int, digits: float, is_augmented: bool) -> float:
+        """Return the iterations that a stale coarse problem has cost."""
         if not iterations:
-            return
+            return 0.0
         self._iterations = _mean(self._iterations, iterations)
         if digits < MIN_DIGITS:
             self._lost += self._is_stale * self._change * iterations * FIRST_SENSITIVITY
-            return
+            return 0.0
+        excess = 0.0
         rate, fresh = iterations / digits, self._fresh_rates.get(is_augmented)
         if self._is_stale and fresh is not None:
             excess = iterations - fresh * digits
@@ -128,3 +134,16 @@ class RebuildPolicy:
             self._patience = 1.0 if rate < before / SCATTER else 2 * self._patience
         best = self._best_rates[is_augmented] = min(fresh, self._best_rates.get(is_augmented, fresh))
         self._lost_to_interpolation += max(0.0, (min(rate, fresh) - SCATTER * best) * digits)
+        self._lost_without_modes += max(0.0, iterations - excess - HEALTHY_RATE * digits)
+        self._spent += iterations
+        return max(0.0, excess)
+
+    def wants_modes(self, is_vector_field: bool) -> bool:
+        """Has the lack of near null vectors cost the price of an interpolation built from slow modes?"""
+        lacks_rotations = is_vector_field and not self._mode_updates
+        lost = max(self._lost_without_modes, lacks_rotations * WITHOUT_ROTATIONS * self._spent)
+        return lost > 4**self._mode_updates * self.sizes.in_iterations(Rebuild.INTERPOLATION)
+
+    def note_modes(self) -> None:
+        self._mode_updates, self._lost_without_modes = self._mode_updates + 1, 0.0
+        self.request(Rebuild.INTERPOLATION)

@@ -28,12 +28,12 @@ class RefreshPolicy:
     def keeps(self) -> bool:
         return self.pause == 0 and self.lost < self.setup_cost
 
-    def _excess(self, iterations: int, digits: float) -> float:
+    def excess(self, iterations: int, digits: float) -> float:
         return iterations - self.best_rate * digits
 
     def is_overdue(self, iterations: int, digits: float) -> bool:
         """Within a solve, where a rebuild also costs the Krylov space."""
-        return self._excess(iterations, digits + 1) > self.setup_cost
+        return self.excess(iterations, digits + 1) > self.setup_cost
 
     def note_setup(self, setup_flops: float, iteration_flops: float) -> None:
         if setup_flops > iteration_flops / 10:  # else this PC does not log its set-up
@@ -42,7 +42,7 @@ class RefreshPolicy:
     def note_solve(self, iterations: int, digits: float, was_kept: bool, rebuilt: bool) -> None:
         """Both `was_kept` and `rebuilt` if the kept PC was given up within the solve."""
         if was_kept:
-            self.lost = max(0.0, self.lost + self._excess(iterations, digits))
+            self.lost = max(0.0, self.lost + self.excess(iterations, digits))
             if self.age == 0 and (rebuilt or self.lost > self.setup_cost):  # it did not last one solve
                 self.pause, self.next_pause = (
                     self.next_pause + 1,

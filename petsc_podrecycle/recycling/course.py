@@ -115,12 +115,23 @@ class Solve:
         if reason == NAN_OR_INF and self._preconditioner.has_failed():
             reason = PC_FAILED
         self._operator.collectives.sum()  # raises here if a monitor failed in the last iteration
+        lost = 0.0  # iterations, to a stale preconditioner
         if self._multigrid is not None:
-            self._multigrid.note_solve(
-                max(0, iteration.count - 1), iteration.natural_digits, iteration.is_augmented
-            )
+            steps = max(0, iteration.count - 1)  # over which the digits were gained
+            lost = self._multigrid.note_solve(steps, iteration.natural_digits, iteration.is_augmented)
+        if was_kept and self._refresh is not None:
+            lost = max(0.0, self._refresh.excess(iteration.count, iteration.natural_digits))
         if reason > 0 and self._has_space and needs_work:
-            self._learn(reason, sketch, was_kept)
+            self._learn(reason, sketch, was_kept, lost)
+        self._estimate_spectrum()
+        if (
+            reason > 0
+            and self._multigrid is not None
+            and self._update is not None
+            and self._settings.adaptive
+        ):
+            if self._multigrid.offer_modes(self._space.size, self._space.slowest_modes):
+                self._space.forget_preconditioner()
         if reason == Reason.DIVERGED_INDEFINITE_MAT and stopping.convergence.accepts_negative_curvature:
             reason = NEGATIVE_CURVATURE
         ksp.setConvergedReason(reason)
@@ -142,12 +153,12 @@ class Solve:
         has_same_matrix = abs(self._trace - last.trace) <= SAME_RHS * last.trace
         return self._stopping.at_repeat(last if has_same_matrix else None, factor)
 
-    def _learn(self, reason: int, sketch: Array | None, was_kept: bool) -> None:
+    def _learn(self, reason: int, sketch: Array | None, was_kept: bool, lost: float) -> None:
         update, stopping, increment = self._update, self._stopping, self._iteration.x.increment
         (energy,) = self._operator.collectives.sum(np.vdot(increment, self._iteration.first_residual).real)
-        was_hindered = self._iteration.was_hindered or self._meter.was_slower_than_cg
+        was_hindered = self._iteration.was_hindered or self._meter.was_slower_than_cg(lost)
         if self._settings.adaptive and not self.hindrance:
-            self._meter.note_payoff(update.vectors_used if update else 0, energy)
+            self._meter.note_payoff(update.vectors_used if update else 0, energy, lost)
         if self._refresh is not None:
             self._meter.note_refresh(self._refresh, was_kept)
         found = None
@@ -172,8 +183,24 @@ class Solve:
         if found:
             self._notes.append(f"recycling pauses: {found}")
 
+    def _estimate_spectrum(self) -> None:
+        space, is_augmented = self._space, self._update is not None and self._update.vectors_used > 0
+        self._deflated = self._eigenvalues = self._iteration.lanczos.extremes()
+        if self._deflated is None or not self._has_space:
+            return
+        least, greatest = self._deflated
+        if not is_augmented:
+            space.note_least_eigenvalue(least)
+            return
+        # The space holds what the iteration no longer sees. Where it has YᴴMY, that gives Ritz values too.
+        slowest = np.linalg.eigvalsh(space.pc_gram).max(initial=0)
+        self._eigenvalues = min(least, 1 / slowest if slowest > 0 else space.least_eigenvalue), greatest
+
     def _report(self, number: int, reason: int) -> SolveReport:
         operator, stopping, update = self._operator, self._stopping, self._update
+        waiting = sum(
+            len(track.state["is_direct"]) + 1 for track in self._space.sequences.waiting if track.state
+        )
         return SolveReport(
             number=number,
             reason=int(reason),
@@ -190,8 +217,10 @@ class Solve:
             vectors_used=update.vectors_used if update else 0,
             space_size=self._space.size,
             truncations=self._space.truncations,
-            peak_vectors=operator.work_vectors + COPIES + (update.peak_vectors if update else 0),
+            peak_vectors=operator.work_vectors + COPIES + waiting + (update.peak_vectors if update else 0),
             collectives=operator.collectives.count,
             collective_bytes=operator.collectives.bytes,
             notes=(*self._iteration.notes, *self._notes),
+            eigenvalues=self._eigenvalues,
+            deflated_eigenvalues=self._deflated,
         )

@@ -68,17 +68,16 @@ class SolveMeter:
         stopping = self._stopping
         return max(1.0, _digits(stopping.initial_norm, max(stopping.norm, stopping.convergence.target)))
 
-    @property
-    def was_slower_than_cg(self) -> bool:
+    def was_slower_than_cg(self, lost: float) -> bool:
         expected = self._payoff.plain_cost_per_digit * self._wanted_digits
-        return self._iteration.count > MUCH_SLOWER * expected > 0
+        return self._iteration.count - lost > MUCH_SLOWER * expected > 0
 
     def forecast(self) -> Forecast:
         return self._payoff.forecast(self._costs(), self._iteration.count, self._wanted_digits)
 
-    def note_payoff(self, vectors_used: int, energy: float) -> None:
-        """After a converged solve, before the space learns from it. `energy` is xᴴb."""
-        iterations, stopping, payoff = self._iteration.count, self._stopping, self._payoff
+    def note_payoff(self, vectors_used: int, energy: float, lost: float) -> None:
+        """After a converged solve. `energy` is xᴴb; `lost` iterations were a stale PC's fault."""
+        iterations, stopping, payoff = round(self._iteration.count - lost), self._stopping, self._payoff
         if not stopping.convergence.has_norm or not (iterations or vectors_used):
             return
         if vectors_used:

@@ -18,7 +18,7 @@ from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
-from ..multigrid.hierarchy import Hierarchy
+from ..multigrid.hierarchies import Hierarchies
 from ..multigrid.preconditioner import multigrid_of
 from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
@@ -36,6 +36,8 @@ from ..truncation.eigensolvers import eigensolver_named
 from .course import Solve
 from .output_metric import attach_output_matrix
 from .pc_keeper import PCKeeper
+from .switching import shared_out, switch_sequence
+from .transfer import transfer
 
 FIRST_CAPACITY = 128  # of a space without a limit
 MIN_WINDOW = 8  # columns for new directions
@@ -94,7 +96,7 @@ class Recycler:
         name = self.settings.space
         with owned(ksp.getPC()) as pc:
             if (multigrid := multigrid_of(pc)) and name is not None and not self.space.busy:
-                multigrid.share(companion(self._comm, name, lambda: Hierarchy(self._comm)))
+                multigrid.share(companion(self._comm, name, lambda: Hierarchies(self._comm)))
         if self._may_keep_pc:
             self._keeper.hold(ksp)
 
@@ -128,14 +130,32 @@ class Recycler:
             if space.layout:
                 self._notes = [NEW_LAYOUT]
             space.clear(layout, local_rows)
-        capacity = (
-            settings.capacity if settings.capacity < UNLIMITED else max(FIRST_CAPACITY, space.images.capacity)
-        )
+        self._reserve(collectives)
+
+    @property
+    def _sized_settings(self) -> Settings:
+        waiting = len(self.space.sequences.waiting)
+        return shared_out(self.settings, waiting if self.settings.adaptive else 0)
+
+    def _reserve(self, collectives: Collectives) -> None:
+        space, capacity = self.space, self._sized_settings.capacity
+        capacity = capacity if capacity < UNLIMITED else max(FIRST_CAPACITY, space.images.capacity)
         capacity = max(capacity, space.size + MIN_WINDOW)
         if capacity != space.images.capacity:
-            require_memory(2 * capacity, local_rows, rows, collectives)
+            if capacity > space.vectors.capacity:
+                require_memory(2 * capacity, len(space.basis), space.layout[-1], collectives)
             space.forget_images()
             collectives.everywhere(space.resize, capacity, space.size)
+
+    def _switch_sequence(self, scaling: Scaling, collectives: Collectives) -> bool:
+        if self.space.busy or not self.settings.adaptive or scaling.diagonal is None:
+            return False
+        has_switched = switch_sequence(self.space, scaling.diagonal, self.settings, collectives)
+        self._reserve(collectives)
+        return has_switched
+
+    def transfer(self, matrix: PETSc.Mat) -> None:
+        transfer(self.space, matrix, Collectives(self._comm.tompi4py()))
 
     def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
         collectives = Collectives(self._comm.tompi4py())
@@ -157,6 +177,8 @@ class Recycler:
                 fast_copy = multigrid.copy_of(matrix) if multigrid else None
                 operator = Operator(matrix, solution, transposed, collectives, limit, fast_copy, cleanup)
                 scaling = Scaling(operator, pmat)
+                if self._switch_sequence(scaling, collectives):
+                    self._refresh.note_unrelated()
                 preconditioner = self._preconditioner(ksp, pc, pmat, operator, scaling, limit)
                 x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
                 if self._keeper.doubts_guess:
@@ -169,7 +191,7 @@ class Recycler:
                     scaling,
                     preconditioner,
                     self.space,
-                    self.settings,
+                    self._sized_settings,
                     refresh,
                     multigrid,
                     cleanup,
@@ -241,9 +263,10 @@ class Recycler:
         """KSPReset: give up the solver's own space. A shared one lives on."""
         self.persistence.save_if_due()
         space = self._own_space
-        if space.size:
-            self._notes = ["space dropped: the KSP was reset"]
-        space.clear(space.layout, len(space.basis))
+        if not space.is_transferred:
+            if space.size:
+                self._notes = ["space dropped: the KSP was reset"]
+            space.clear(space.layout, len(space.basis))
         self._keeper.forget(ksp)
         self._built_diagonal, self._refresh = None, RefreshPolicy()
 

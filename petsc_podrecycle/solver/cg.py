@@ -103,7 +103,8 @@ class AugmentedCG:
         z, p, w, r = self.precondition(), self.direction, self.image, self.residual
         _require_sign(self.rho, self._previous_rho, Reason.DIVERGED_INDEFINITE_PC)
         self.digits_gained = math.log10(self._previous_rho / self.rho) / 2 if self._previous_rho else 0.0
-        self.beta = self.rho / self._previous_rho if self.short and self._previous_rho else 0.0
+        self.rho_ratio = self.rho / self._previous_rho if self._previous_rho else 0.0
+        self.beta = self.rho_ratio if self.short else 0.0
         if self.beta:
             p.vec.aypx(self.beta, z.vec)  # p <- z + β p
         else:

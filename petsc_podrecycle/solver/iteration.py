@@ -15,6 +15,7 @@ from .iterate import Iterate
 from .operator import Operator
 from .preconditioner import Preconditioner
 from .reduced import ReducedSolver
+from .spectrum import Lanczos
 
 AVERAGED = 24  # products
 
@@ -51,7 +52,7 @@ class Iteration:
         self._operator, self._inner_tolerance = operator, 0.0
         self.was_hindered = False  # by the space
         self.has_fixed_rows = False
-        self.count = 0
+        self.count, self.lanczos = 0, Lanczos()
         self.natural_digits = 0.0  # by which √ρ fell in stage 3
         self.notes: list[str] = []
         self.first_residual = x.rhs if x.guess is None else self.true_residual()
@@ -126,6 +127,7 @@ class Iteration:
         cg = self.cg
         cg.step()
         self.count += 1
+        self.lanczos.add_step(cg.gamma / cg.rho, cg.rho_ratio)
         self.natural_digits += cg.digits_gained
         if cg.rho < 0 or cg.gamma < 0:
             if cg.bases or self._preconditioner.is_kept:

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array, padded
+from ..policy.interleaving import Interleaving, Track
 from .block import Block
 
 COUNTERS = ("truncations", "solves_since_truncation", "last_growth")
 FIRST_PAUSE, MAX_PAUSE = 16, 1024  # solves without recycling after a hindrance
+# What belongs to one of several interleaved sequences, besides its vectors.
+OWN = (
+    *COUNTERS,
+    "is_direct",
+    "history",
+    "pc_gram",
+    "payoff",
+    "last_solve",
+    "last_matrix",
+    "least_eigenvalue",
+)
 UNTRACKED = "a matrix without a version"
 
 
@@ -30,6 +42,15 @@ class LastSolve:
     tolerance: float
     norm: float
     true_norms: tuple[float, float] | None
+
+
+def _shortened(state: Any, keep: int) -> dict[str, Any]:
+    """With the first `keep` vectors, which are the best ones."""
+    if len(state["is_direct"]) <= keep:
+        return dict(state)
+    short = {name: state[name][:keep] for name in ("is_direct", "history")}
+    vectors = state["vectors"][:, :keep].copy(order="F")
+    return {**state, **short, "vectors": vectors, "pc_gram": state["pc_gram"][:keep, :keep]}
 
 
 class RecycledSpace:
@@ -49,6 +70,10 @@ class RecycledSpace:
         Yᴴ M Y for the preconditioner M⁻¹, in the A-orthonormal basis nearest to Y.
     payoff
         What the policy of `auto` has seen; plain numbers, so that they can be saved.
+    least_eigenvalue
+        Of the preconditioned operator, in the last solve without the space.
+    sequences
+        Where sequences alternate, the others wait there; all else describes the running one.
     hindrance
         Why the solves do without the space for a while, if they do.
     """
@@ -69,6 +94,9 @@ class RecycledSpace:
         self.hindrance: str | None = None
         self._paused_for, self._next_pause = 0, FIRST_PAUSE
         self.last_matrix: object = None
+        self.least_eigenvalue = np.inf
+        self.is_transferred = False
+        self.sequences: Interleaving[dict[str, Any]] = Interleaving()
         empty = np.zeros((0, 0), PETSc.ScalarType)
         self._describe(np.zeros(0, bool), empty, empty)
         self.forget_images()
@@ -130,11 +158,52 @@ class RecycledSpace:
         self._describe(np.arange(coefficients.shape[1]) < direct, history, pc_gram)
         self.truncations += 1
 
+    def switch(self, left: Track[dict[str, Any]], keep: int) -> None:
+        """`left` begins to wait, and the running sequence goes on. None keeps more than `keep` vectors."""
+        running, rows = self.sequences.running, len(self.basis)
+        assert running is not None
+        self.images = Block(rows)  # makes room for the copies
+        self.forget_images()
+        left.state = {
+            "vectors": self.basis[:, :keep].copy(order="F"),
+            **{name: getattr(self, name) for name in OWN},
+        }
+        for track in self.sequences.waiting:
+            track.state = _shortened(track.state, keep)
+        state, running.state = _shortened(running.state or left.state, keep), None
+        vars(self).update({name: state[name] for name in OWN})
+        self.vectors.resize(max(self.vectors.capacity, self.size), 0)
+        self.basis[:] = state["vectors"]
+        self.revision += 1
+
+    def transfer(self, mapped: Callable[[Array], Array], layout: tuple[int, ...], local_rows: int) -> None:
+        """Y <- P Y, where `mapped` applies P to a column. Waiting sequences are dropped."""
+        vectors, last = Block(local_rows, self.size), self.last_solve
+        for new, old in zip(vectors.array.T, self.basis.T):
+            new[:] = mapped(old)
+        self.last_solve = last and replace(last, increment=mapped(last.increment), sketch=0 * last.sketch)
+        self.layout, self.vectors, self.images = layout, vectors, Block(local_rows)
+        self.sequences, self.last_matrix, self.is_transferred = Interleaving(), None, True
+        self.forget_images()
+        self.revision += 1
+
+    def forget_preconditioner(self) -> None:
+        """After a change of the PC, the modes that were slow need no longer be."""
+        self.pc_gram, self.least_eigenvalue, self.payoff = np.zeros_like(self.pc_gram), np.inf, {}
+
+    def note_least_eigenvalue(self, value: float) -> None:
+        self.least_eigenvalue = value
+
+    def slowest_modes(self, count: int) -> Array:
+        """This rank's rows of the Ritz vectors of M⁻¹A with the least eigenvalues."""
+        return self.basis @ np.linalg.eigh(self.pc_gram)[1][:, ::-1][:, :count]
+
     def note_solve(
         self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any], hindrance: str | None
     ) -> None:
         """After a converged solve; `hindrance` is one that it has found."""
         self.last_matrix, self.last_solve, self.payoff = matrix, solve, payoff
+        self.is_transferred = False
         if hindrance:
             self.hindrance, self._paused_for = hindrance, self._next_pause
             self._next_pause = min(MAX_PAUSE, 4 * self._next_pause)

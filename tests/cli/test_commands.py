@@ -13,7 +13,6 @@ import numpy as np
 import pytest
 import scipy.sparse
 from launching import ENVIRONMENT, FRACTURE, ROOT, needs_fracture, podrecycle, python, run
-from petsc4py import PETSc
 from problems import sequence
 
 from petsc_podrecycle.settings import OPTIONS, shown
@@ -32,7 +31,7 @@ def systems(tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_demo(ranks, tmp_path):
     output = podrecycle("demo", "--size", 0.25, "--systems", 12, ranks=ranks, cwd=tmp_path).stdout
-    cg, ours, _ = re.findall(r"^\| (?:CG|PODRecycle).*?\| +(\d+) .* (\S+) \|$", output, re.MULTILINE)
+    cg, _, ours = re.findall(r"^\| (?:CG|PODRecycle).*?\| +(\d+) .* (\S+) \|$", output, re.MULTILINE)
     assert int(ours[0]) < int(cg[0]) / 2 and float(ours[1]) <= 1e-6
     assert (tmp_path / "podrecycle-demo.png").read_bytes().startswith(b"\x89PNG")
 
@@ -82,7 +81,8 @@ def test_a_bad_file_is_one_line_and_no_hang(ranks, systems):
 def test_doctor():
     output = podrecycle("doctor").stdout
     assert all(
-        word in output for word in ("scalar type", "SLEPc", "MPI", "Two-rank solve  ok", "./app -python")
+        word in output
+        for word in ("scalar type", "SLEPc", "MPI", "Two-rank solve  ok", "./app -python", "tuned cycle")
     )
     assert "WARNING" not in output and output.count("Two-rank solve") == 1
 
@@ -171,30 +171,22 @@ def test_quick_run_of_the_papers_experiments(tmp_path):
             assert result["costs"]["No truncation"][1] < result["costs"]["FOM"][1]
 
 
-@pytest.mark.skipif(
-    not all(map(PETSc.Sys.hasExternalPackage, ("hypre", "mumps"))), reason="peers are missing"
-)
-def test_quick_run_of_the_benchmark(tmp_path):
-    python(
-        "-m",
-        "benchmarks.peers",
-        "--size",
-        0.2,
-        "--sequences",
-        "topology",
-        "--short",
-        2,
-        "--output",
-        tmp_path,
-        cwd=ROOT,
-    )
-    results = json.loads((tmp_path / "topology-1.json").read_text())
-    assert len(results) == 9 and all(max(result["residuals"]) <= 1e-6 for result in results[-3:])
+@pytest.mark.parametrize("sequence", ["topology", "phase_field", "ibeam_no_modes"])
+def test_quick_run_of_the_benchmark(sequence, tmp_path):
+    flags = "--size", 0.2, "--sequences", sequence, "--same-systems", "--output", tmp_path
+    python("-m", "benchmarks.peers", *flags, cwd=ROOT)
+    path = tmp_path / f"{sequence}-1.json"
+    results = json.loads(path.read_text())
+    assert len(results) >= 5 and all(max(result["residuals"]) <= 1e-6 for result in results[-2:])
     for only in (results, results[:2], [results[0], results[-1]]):  # as --only leaves them
-        (tmp_path / "topology-1.json").write_text(json.dumps(only))
+        path.write_text(json.dumps(only))
         row = python("-m", "benchmarks.summary", tmp_path, cwd=ROOT).stdout.splitlines()[2]
-        assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only)
+        assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only) + (only[-1] is results[-1])
         (tmp_path / "performance.png").unlink()
+
+
+def test_quick_run_of_the_kernel_benchmark():
+    assert python("-m", "benchmarks.kernels", "--size", 0.2, cwd=ROOT).stdout.count("% |") == 9
 
 
 def test_the_reference_lists_the_options_as_the_code_declares_them():

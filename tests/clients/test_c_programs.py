@@ -90,3 +90,13 @@ def test_tao_jbearing2_whose_tolerances_are_below_rounding(program, ranks, norm)
     cg, ours = (program("tao/bound/tutorials/jbearing2.c", f"{kind} {options}", ranks) for kind in (CG, OURS))
     assert 0 < sum(counts(ours)) <= sum(counts(cg))
     assert float(re.findall(r"Residual: (\S+)", ours)[-1]) < 1e-6
+
+
+@pytest.mark.parametrize("kind", [CG, OURS], ids=["cg", "ours"])
+def test_recycled_gamg_by_options_alone(program, ranks, kind):
+    options = "-python -pc_type python -pc_python_type petsc_podrecycle.RecycledGAMG -ksp_view"
+    options += " -ksp_converged_reason"
+    output = program(
+        "ksp/ksp/tutorials/ex56.c", f"{kind} {options} -ne 9 -two_solves -use_mat_nearnullspace", ranks
+    )
+    assert "tuned cycle" in output and len(counts(output)) == 3 and max(counts(output)) < 25

@@ -19,7 +19,8 @@ def distributions(tmp_path_factory):
 
 def assert_demo_runs(folder):
     demo = run(folder / "venv/bin/podrecycle", "demo", "--size", 0.2, "--systems", 4, ranks=2, cwd=folder)
-    assert "| PODRecycle " in demo.stdout and (folder / "podrecycle-demo.png").exists()
+    assert "own cycle" not in demo.stderr  # so the kernels were built and installed
+    assert "| PODRecycle, RecycledGAMG " in demo.stdout and (folder / "podrecycle-demo.png").exists()
 
 
 @pytest.mark.parametrize("route", ["wheel", "sdist", "git"])

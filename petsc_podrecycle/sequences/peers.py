@@ -1,0 +1,50 @@
+"""The solvers that a race can field, each as well configured as we know how."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from petsc4py import PETSc
+
+from ..clients import RECYCLED_GAMG
+from ..multigrid.coarsest import is_offered
+from .race import CG, Contender, recycling
+
+# Symmetric Gauss-Seidel in place of Chebyshev: the fastest smoother that we found for solids.
+TUNED_GAMG = {
+    "pc_type": "gamg",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+def with_options(contender: Contender, name: str, **options: Any) -> Contender:
+    return replace(contender, name=name, options={**contender.options, **options})
+
+
+def tuned_cg(**more: Any) -> Contender:
+    """A large coarsest level pays where a sparse Cholesky package solves it."""
+    package = next(filter(is_offered, ("cholmod", "mumps")), None)
+    coarse = {
+        "pc_gamg_coarse_eq_limit": 3000,
+        "mg_coarse_sub_pc_type": "cholesky",
+        "mg_coarse_sub_pc_factor_mat_solver_type": package,
+    }
+    return with_options(CG, "CG, tuned GAMG", **{**TUNED_GAMG, **(coarse if package else {}), **more})
+
+
+def direct(package: str) -> Contender:
+    """Cholesky, with its symbolic factorisation reused. A sequential package runs whole on every rank."""
+    factor = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+    if package == "petsc":
+        factor["pc_factor_mat_ordering_type"] = "nd"
+    if package != "mumps" and PETSc.COMM_WORLD.size > 1:
+        factor = {"pc_type": "redundant", **{f"redundant_{name}": value for name, value in factor.items()}}
+    name = "Cholesky" if package == "petsc" else package.upper()
+    return Contender(name, {"ksp_type": "preonly", "ksp_norm_type": "none", **factor})
+
+
+CG_RECYCLED_GAMG = with_options(CG, "CG, RecycledGAMG", **RECYCLED_GAMG)
+BOTH = with_options(recycling("auto"), "PODRecycle, RecycledGAMG", **RECYCLED_GAMG)
