@@ -83,10 +83,22 @@ class Cycle:
             interpolation = self.interpolations[level]
             interpolation.restrict(smoother.residual)
             if level + 1 < len(self.smoothers):
-                self.apply(interpolation.rhs, interpolation.solution, level + 1)
+                self._solve_level(interpolation.rhs, interpolation.solution, level + 1)
             elif self.coarsest is not None:
                 self.coarsest.solve()
             interpolation.interpolate(smoother.correction)
         else:
             smoother.correction.fill(0)
         smoother.after(result)
+
+    def _solve_level(self, rhs: Array, solution: Array, level: int) -> None:
+        """The first coarse level gets two cycles, which cost little and come near an exact solve.
+
+        Those levels are all of one matrix, so the cycle converges, and two of it are positive definite.
+        """
+        self.apply(rhs, solution, level)
+        if level == 1:
+            image, step = np.empty((2, len(rhs)))
+            self.matrices[level].multiply(solution, image)
+            self.apply(rhs - image, step, level)
+            solution += step

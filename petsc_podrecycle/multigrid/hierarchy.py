@@ -195,7 +195,7 @@ class Hierarchy:
         rows, finest, levels, interpolations, products = collectives.sum(
             cycle.matrices[0].diagonal.size // cycle.matrices[0].size,
             cycle.matrices[0].entries,
-            sum(matrix.entries for matrix in cycle.matrices),
+            cycle.matrices[0].entries + 2.5 * sum(matrix.entries for matrix in cycle.matrices[1:]),
             sum(interpolation.entries for interpolation in cycle.interpolations),
             sum(interpolation.products for interpolation in cycle.interpolations),
         )

@@ -36,7 +36,7 @@ class Sizes:
 
     rows: float = 1
     finest_entries: float = 1
-    level_entries: float = 1  # of all smoothed levels
+    level_entries: float = 1  # of all smoothed levels, as often as a cycle reads them
     interpolation_entries: float = 0
     galerkin_products: float = 0
     factor_entries: float = 0
