@@ -11,7 +11,7 @@ import pytest
 from petsc_podrecycle.cli.doctor import LAUNCHER_PERMISSIONS
 
 ROOT = Path(__file__).parent.parent
-FRACTURE = Path(os.environ.get("PODRECYCLE_FRACTURE", ROOT.parent / "shared/data/fracture"))
+FRACTURE = Path(os.environ.get("PODRECYCLE_FRACTURE") or ROOT / "build/fracture")
 needs_fracture = pytest.mark.skipif(not FRACTURE.is_dir(), reason=f"no fracture data in {FRACTURE}")
 ENVIRONMENT = {
     **os.environ,

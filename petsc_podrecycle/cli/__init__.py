@@ -51,18 +51,23 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--systems", type=_count, default=49, help="how many to solve (default 49)")
     demo.add_argument("--plot", type=Path, default=Path("podrecycle-demo.png"), metavar="FILE")
 
-    compare = commands.add_parser("compare", help="race CG on a folder of your systems", epilog=passed_on)
-    compare.add_argument("folder", type=Path)
+    compare = commands.add_parser(
+        "compare", help="find the fastest solver for your systems", epilog=passed_on
+    )
+    compare.add_argument("folder", type=Path, help="a recording, a folder of files, or one file")
     compare.add_argument(
         "--presets",
         "--preset",
         type=_presets,
         action="extend",
         metavar="A,B",
-        help="default: auto, without and with pc_refresh auto",
+        help="race only these against CG",
     )
-    compare.add_argument("--matrices", metavar="GLOB", help="default: A*, K* or mat*")
-    compare.add_argument("--rhs", metavar="GLOB", help="default: b*, f* or rhs*")
+    compare.add_argument("--matrices", metavar="GLOB", help="the files that hold the matrices")
+    compare.add_argument("--rhs", metavar="GLOB", help="the files that hold the right-hand sides")
+    compare.add_argument(
+        "--coordinates", type=Path, metavar="FILE", help="of the nodes, for rigid-body modes"
+    )
     compare.add_argument("--block-size", type=_count, help="unknowns a node, where the files do not say")
     compare.add_argument(
         "--json", nargs="?", const="-", metavar="FILE", help="write JSON, to standard output by default"
@@ -101,7 +106,9 @@ def main(arguments: list[str] | None = None) -> int:
     except ImportError as error:
         is_extra = (error.name or "").split(".")[0] in EXTRAS
         cause = f"{error}; " + (
-            "install this project with its extra [demo]" if is_extra else "run podrecycle doctor"
+            f"install this project with its extra [{options.command}]"
+            if is_extra
+            else "run podrecycle doctor"
         )
     except expected as error:
         cause = " ".join(str(error).split())

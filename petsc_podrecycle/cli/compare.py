@@ -4,50 +4,75 @@ from __future__ import annotations
 
 import json
 import math
+import sys
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
-from ..clients import GAMG
-from ..sequences.discovery import find_systems
-from ..sequences.race import CG, Contender, Result, race, recycling
+from ..sequences.discovery import Entry, Survey, survey
+from ..sequences.formats import Item
+from ..sequences.race import Contender, Result, options_of, race
 from ..sequences.replay import replay
-from ..settings import PREFIX
-from . import display
+from . import display, lineup
 
 WORTH_SWITCHING = 1.05
+SHOWN = 12  # lines of a long list
+NO_MODES = (
+    "This looks like a solid without rigid-body modes, which handicaps CG with GAMG. "
+    "If your program attaches them, give --coordinates."
+)
 
 
-def _contenders(presets: list[str] | None, options: Mapping[str, Any]) -> list[Contender]:
-    if presets is None and PREFIX + "preset" in options:
-        presets = [options[PREFIX + "preset"]]
-    if presets is not None or PREFIX + "pc_refresh" in options:
-        return [CG, *(recycling(preset, preset=preset) for preset in presets or ["auto"])]
-    return [CG, recycling("auto"), recycling("auto, pc_refresh auto", pc_refresh="auto")]
+def _listing(found: Survey, root: Path) -> str:
+    def shown(path: Path) -> str:
+        return str(path.relative_to(root))
+
+    def label(item: Item) -> str:
+        return shown(item.path) + (f" [{item.name or item.index + 1}]" if item.count > 1 else "")
+
+    def line(entry: Entry) -> str:
+        part = f" [{entry.part + 1}]" if entry.parts > 1 else ""
+        return f"{label(entry.matrix)} with {label(entry.rhs)}{part}"
+
+    def short(lines: list[str]) -> list[str]:
+        middle = [f"... {len(lines) - SHOWN + 1} more ..."]
+        return [
+            f"  {each}"
+            for each in (lines if len(lines) <= SHOWN else lines[: SHOWN - 3] + middle + lines[-2:])
+        ]
+
+    skipped = short([f"{shown(path)}: {reason}" for path, reason in found.skipped.items()])
+    return "\n".join(
+        ["Paired:", *short(list(map(line, found.entries))), *(["Skipped:", *skipped] if skipped else [])]
+    )
 
 
-def _options_to_paste(
-    contenders: Sequence[Contender], results: Sequence[Result], options: Mapping[str, Any]
-) -> str | None:
-    """Those of the fastest solver that never failed; None if CG is as good."""
-    times = [math.inf if result.failures else result.time for result in results]
+def _winner(results: Sequence[Result]) -> int:
+    """The fastest solver that took every system and never failed, unless CG is as good."""
+    count = len(results[0].seconds)
+    times = [
+        math.inf if result.failures or len(result.seconds) < count else result.time for result in results
+    ]
     times[0] /= WORTH_SWITCHING
-    best = times.index(min(times))
-    if best == 0:
-        return None
-    preconditioner = GAMG if options.get("pc_type", "gamg") == "gamg" else {}
-    chosen = {**contenders[best].options, **preconditioner, **options, **contenders[best].options}
+    return times.index(min(times))
+
+
+def _options_to_paste(contender: Contender, options: Mapping[str, Any]) -> str:
+    chosen = {**contender.options, **options_of(contender, options)}
+    if chosen["ksp_type"] == "python" and chosen["ksp_norm_type"] == "unpreconditioned":
+        del chosen["ksp_norm_type"]  # its default
     return " ".join(
         f"-{name}" if value in (None, "") else f"-{name} {value}" for name, value in chosen.items()
     )
 
 
-def _summary(results: Sequence[Result], paste: str | None) -> str:
+def _summary(results: Sequence[Result], paste: str | None, norm: str) -> str:
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None
 
@@ -64,44 +89,68 @@ def _summary(results: Sequence[Result], paste: str | None) -> str:
         }
         for result in results
     ]
+    summary = {
+        "systems": len(results[0].seconds),
+        "ranks": PETSc.COMM_WORLD.size,
+        "norm": norm,
+        "solvers": solvers,
+    }
     return json.dumps(
-        {
-            "systems": len(results[0].seconds),
-            "ranks": PETSc.COMM_WORLD.size,
-            "solvers": solvers,
-            "recommended_options": paste,
-        },
-        indent=1,
+        {**summary, "winner": results[_winner(results)].name, "recommended_options": paste}, indent=1
     )
 
 
 def _verdict(results: Sequence[Result], paste: str | None) -> str:
-    if paste is not None:
-        return f"PODRecycle is better here. Use these options (a C program also needs -python):\n  {paste}"
-    if results[0].failures:
-        return "No solver converged on every system. Add -ksp_converged_reason to see why."
-    return "CG is better here."
+    if paste is None:
+        if results[0].failures:
+            return "No solver converged on every system. Add -ksp_converged_reason to see why."
+        return "CG is better here."
+    name = "PODRecycle" if "PODRecycle" in paste else results[_winner(results)].name
+    hint = " (a C program also needs -python)" if "python" in paste else ""
+    return f"{name} is better here. Use these options{hint}:\n  {paste}"
 
 
 def run(arguments: Namespace) -> int:
-    collectives, options = Collectives(PETSc.COMM_WORLD.tompi4py()), PETSc.Options().getAll()
-    json_file = None if arguments.json in (None, "-") else Path(arguments.json)
+    collectives, remarks = Collectives(PETSc.COMM_WORLD.tompi4py()), list[str]()
+    is_json, json_file = (
+        arguments.json == "-",
+        None if arguments.json in (None, "-") else Path(arguments.json),
+    )
     if json_file is not None:
         collectives.on_root(display.require_writable, json_file)
     if arguments.plot is not None:
         collectives.on_root(display.require_plottable, arguments.plot)
-    entries = collectives.on_root(find_systems, arguments.folder, arguments.matrices, arguments.rhs)
-    total = sum(1 for _ in replay(entries, arguments.block_size))  # a bad file shows before any solve
+    found = collectives.on_root(survey, arguments.folder, arguments.matrices, arguments.rhs)
+    systems = partial(replay, found.entries, arguments.block_size, arguments.coordinates)
+    traits = lineup.Traits()
+    for system in systems(remarks.append):  # a bad file shows before any solve
+        traits.note(system, collectives)
 
-    contenders = _contenders(arguments.presets, options)
-    results = race(replay(entries, arguments.block_size), contenders, options, display.progress(total))
-    paste = _options_to_paste(contenders, results, options)
+    options = lineup.common_options(PETSc.Options().getAll(), found.entries[0].recorded, remarks.append)
+    contenders = lineup.with_own_pc(arguments.presets, options)
+    judged = len(contenders)  # by the exit code
+    if arguments.presets is None:
+        if arguments.json is None:  # whose figures for these cover every system
+            contenders[1:] = (replace(each, may_be_dropped=True) for each in contenders[1:])
+        contenders += lineup.with_other_pcs(traits, options, remarks.append)
+    if traits.lacks_modes:
+        remarks.append(NO_MODES)
+    root = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
+    display.say(
+        "\n".join([_listing(found, root), *dict.fromkeys(remarks)]), sys.stderr if is_json else sys.stdout
+    )
+
+    results = race(systems(), contenders, options, display.progress(traits.count))
+    winner, norm = _winner(results), options["ksp_norm_type"]
+    paste = _options_to_paste(contenders[winner], options) if winner else None
     if arguments.plot is not None:
         collectives.on_root(display.plot, results, arguments.folder.resolve().name, arguments.plot)
     if json_file is not None:
-        collectives.on_root(json_file.write_text, _summary(results, paste))
-    is_json = arguments.json == "-"
+        collectives.on_root(json_file.write_text, _summary(results, paste, norm))
+    title = f"Speed-up over CG with -pc_type {options['pc_type']}, all in the {norm} norm:"
     display.say(
-        _summary(results, paste) if is_json else f"\n{display.table(results)}\n\n{_verdict(results, paste)}"
+        _summary(results, paste, norm)
+        if is_json
+        else f"\n{title}\n\n{display.table(results)}\n\n{_verdict(results, paste)}"
     )
-    return int(any(result.failures for result in results))
+    return int(any(result.failures for result in results[:judged]))

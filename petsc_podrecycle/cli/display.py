@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TextIO
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,9 +16,9 @@ from ..backend.collectives import Collectives
 from ..sequences.race import Result
 
 
-def say(text: str = "") -> None:
+def say(text: str = "", file: TextIO | None = None) -> None:
     if PETSc.COMM_WORLD.rank == 0:
-        print(text, flush=True)
+        print(text, file=file, flush=True)
 
 
 def on_root(action: Callable[..., object], *arguments: object) -> None:
@@ -27,7 +28,8 @@ def on_root(action: Callable[..., object], *arguments: object) -> None:
 def progress(total: int) -> Callable[[list[Result]], None]:
     def show(results: list[Result]) -> None:
         if PETSc.COMM_WORLD.rank == 0:
-            counts = ", ".join(f"{result.name} {result.iterations[-1]:3d}" for result in results)
+            running = [result for result in results if len(result.seconds) == len(results[0].seconds)]
+            counts = ", ".join(f"{result.name} {result.iterations[-1]:3d}" for result in running)
             print(
                 f"system {len(results[0].iterations):3d} of {total}, iterations: {counts}",
                 file=sys.stderr,
@@ -67,7 +69,8 @@ def table(results: Sequence[Result]) -> str:
         speed = f"{result.failures} failed" if result.failures else f"{result.speedup_over(results[0]):.2f}x"
         rows.append(
             [
-                result.name,
+                result.name
+                + f" (dropped after {len(result.seconds)})" * (len(result.seconds) < len(results[0].seconds)),
                 *(str(sum(count)) for count in counts),
                 f"{result.time:.2f}",
                 speed,
@@ -86,6 +89,8 @@ def require_writable(path: Path) -> None:
 
 def require_plottable(path: Path) -> None:
     require_writable(path)
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ValueError("a plot needs matplotlib; install this project with its extra [demo]")
     kinds = importlib.import_module("matplotlib.figure").Figure().canvas.get_supported_filetypes()
     if path.suffix[1:].lower() not in kinds:
         raise ValueError(f"{path}: a plot's name must end in one of {', '.join(kinds)}")

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..clients import RECYCLED_GAMG
 from ..multigrid.coarsest import is_offered
+from ..space.memory import node_memory
 from .race import CG, Contender, recycling
 
 # Symmetric Gauss-Seidel in place of Chebyshev: the fastest smoother that we found for solids.
@@ -24,15 +25,23 @@ def with_options(contender: Contender, name: str, **options: Any) -> Contender:
     return replace(contender, name=name, options={**contender.options, **options})
 
 
-def tuned_cg(**more: Any) -> Contender:
+def tuned_cg(packages: tuple[str, ...] = ("cholmod", "mumps"), **more: Any) -> Contender:
     """A large coarsest level pays where a sparse Cholesky package solves it."""
-    package = next(filter(is_offered, ("cholmod", "mumps")), None)
+    takes_empty_blocks = PETSc.COMM_WORLD.size == 1 or PETSc.Sys.getVersion() >= (3, 25)
+    package = next((p for p in packages if is_offered(p) and (p != "cholmod" or takes_empty_blocks)), None)
+    # MUMPS takes the whole level: it fails on the empty blocks that block Jacobi gives the idle ranks.
+    prefix = "mg_coarse_" if package == "mumps" else "mg_coarse_sub_"
     coarse = {
         "pc_gamg_coarse_eq_limit": 3000,
-        "mg_coarse_sub_pc_type": "cholesky",
-        "mg_coarse_sub_pc_factor_mat_solver_type": package,
+        f"{prefix}pc_type": "cholesky",
+        f"{prefix}pc_factor_mat_solver_type": package,
     }
     return with_options(CG, "CG, tuned GAMG", **{**TUNED_GAMG, **(coarse if package else {}), **more})
+
+
+def factor_fits(rows: int, entries: float) -> bool:
+    """Into half a node's memory, even for a cube, whose factor takes about 3 · entries · rows^(1/3) bytes."""
+    return bool(3 * entries * rows ** (1 / 3) < node_memory() / 2)
 
 
 def direct(package: str) -> Contender:

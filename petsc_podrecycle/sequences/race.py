@@ -13,11 +13,16 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
+from ..backend import capi
 from ..backend.owned import owned
 from ..clients import GAMG, SOLVER
 from ..settings import PREFIX
+from ..storage.recording import PC_OPTIONS
 from .memory_meter import MemoryMeter
 from .system import Run, System
+
+PC_FAILED = -11
+FAIR_TRIAL, FAR_BEHIND, WORTH_SAVING = 8, 2.0, 0.5  # systems, a ratio of times, seconds
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Contender:
     options: Mapping[str, Any]
     rebuild_every: int = 1
     systems: int | None = None  # it stops after this many
+    may_be_dropped: bool = False  # once it has failed, or clearly lost
 
 
 CG = Contender("CG", {"ksp_type": "cg"})
@@ -47,6 +53,7 @@ class Result:
     residuals: list[float] = field(default_factory=list)
     reasons: list[int] = field(default_factory=list)
     peak_bytes: float = 0.0
+    was_dropped: bool = False
 
     @property
     def failures(self) -> int:
@@ -69,15 +76,31 @@ def relative_residual(system: System, solution: PETSc.Vec) -> float:
     return float(value) if math.isfinite(value) else math.inf
 
 
+def options_of(contender: Contender, common: Mapping[str, Any]) -> dict[str, Any]:
+    """A contender that names its PC takes none of the common PC's options. Without any, the PC is GAMG."""
+    if "pc_type" in contender.options:
+        common = {name: value for name, value in common.items() if not name.startswith(PC_OPTIONS)}
+    chosen = {"ksp_norm_type": "unpreconditioned", **common, **contender.options}
+    return chosen if "pc_type" in chosen else {**GAMG, **chosen}
+
+
+def _has_clearly_lost(result: Result, leader: Result) -> bool:
+    """Behind in all and of late, after enough systems for a recycling solver to have learned."""
+    if len(result.seconds) < FAIR_TRIAL or result.time < WORTH_SAVING:
+        return False
+    return all(
+        sum(result.seconds[first:]) > FAR_BEHIND * sum(leader.seconds[first:])
+        for first in (0, -FAIR_TRIAL // 2)
+    )
+
+
 class _Runner:
     def __init__(
         self, contender: Contender, prefix: str, common: Mapping[str, Any], cleanup: ExitStack
     ) -> None:
         self._contender, self._meter = contender, MemoryMeter()
         self.result = Result(contender.name)
-        self._options = {"ksp_norm_type": "unpreconditioned", **common, **contender.options}
-        if self._options.get("pc_type", "gamg") == "gamg":
-            self._options = {**GAMG, **self._options}
+        self._options = options_of(contender, common)
         database = PETSc.Options(prefix)
         for name, value in self._options.items():
             database[name] = value
@@ -90,7 +113,11 @@ class _Runner:
 
     @property
     def is_done(self) -> bool:
-        return len(self.result.seconds) == self._contender.systems
+        return self.result.was_dropped or len(self.result.seconds) == self._contender.systems
+
+    def drop_if_beaten(self, leader: Result) -> None:
+        if self._contender.may_be_dropped and not self.is_done:
+            self.result.was_dropped = bool(self.result.failures) or _has_clearly_lost(self.result, leader)
 
     def solve(self, system: System, solution: PETSc.Vec) -> None:
         ksp, result, comm = self._ksp, self.result, PETSc.COMM_WORLD.tompi4py()
@@ -108,7 +135,13 @@ class _Runner:
             comm.Barrier()
             start = time.perf_counter()
             ksp.setOperators(system.matrix, system.preconditioning_matrix)
-            ksp.solve(system.rhs, solution)
+            try:
+                ksp.solve(system.rhs, solution)
+            except PETSc.Error:  # CHOLMOD's way to report a bad pivot
+                if not (self._contender.may_be_dropped and comm.size == 1):
+                    raise
+                ksp.setConvergedReason(PC_FAILED)
+                capi.unlock(system.rhs)
             seconds = time.perf_counter() - start
         result.seconds.append(comm.allreduce(seconds, MPI.MAX))
         result.peak_bytes = comm.allreduce(self._meter.peak)
@@ -146,6 +179,9 @@ def race(
                     runner.solve(system, solution)
                     if runner is runners[0]:
                         solution.copy(system.solution)
+            running = [runner.result for runner in runners if not (runner.is_done or runner.result.failures)]
+            for runner in runners if running else ():
+                runner.drop_if_beaten(min(running, key=lambda result: result.time))
             progress(results)
     return results
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from .discovery import Entry
-from .rows import block_size_beside, matrix_rows, vector_rows
+from .formats import Item, contents
+from .rows import block_size_beside, coordinate_rows, matrix_rows, vector_rows
 from .system import System
 
 ASYMMETRIC = 1e-6
@@ -23,16 +24,18 @@ ASYMMETRIC = 1e-6
 class _MatrixSlot:
     """Refills one Mat while the pattern stays, as the recorded program did: set-ups are then as cheap."""
 
-    def __init__(self, collectives: Collectives) -> None:
-        self._collectives = collectives
+    def __init__(self, collectives: Collectives, remark: Callable[[str], None]) -> None:
+        self._collectives, self._remark = collectives, remark
         self.matrix = PETSc.Mat()
-        self._path: Path | None = None
+        self._item: Item | None = None
         self._pattern: list[Array] = []
 
-    def load(self, path: Path, block_size: int) -> PETSc.Mat:
-        if path == self._path:
+    def load(self, item: Item, block_size: int) -> PETSc.Mat:
+        if item == self._item:
             return self.matrix
-        rows = self._collectives.everywhere(matrix_rows, path, block_size)
+        rows, was_mirrored = self._collectives.everywhere(matrix_rows, item, block_size)
+        if was_mirrored:
+            self._remark("Matrices that store one triangle were mirrored.")
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         pattern = [np.array([*rows.shape, block_size]), *csr[:2]]
         is_same = bool(self._pattern) and all(map(np.array_equal, pattern, self._pattern))
@@ -42,8 +45,8 @@ class _MatrixSlot:
         else:
             self.matrix.setValuesCSR(*csr)
         self.matrix.assemble()
-        self._path, self._pattern = path, pattern
-        self._require_symmetry(path)
+        self._item, self._pattern = item, pattern
+        self._require_symmetry(item.path)
         return self.matrix
 
     def _require_symmetry(self, path: Path) -> None:
@@ -66,14 +69,20 @@ class _MatrixSlot:
 
 
 def _vectors(
-    path: Path, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack
+    item: Item, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack, part: int = 0, parts: int = 1
 ) -> Iterator[PETSc.Vec]:
-    for column in collectives.everywhere(
-        vector_rows, path, matrix.getSize()[0], slice(*matrix.getOwnershipRange())
-    ).T:
+    rows = slice(*matrix.getOwnershipRange())
+    for column in collectives.everywhere(vector_rows, item, matrix.getSize()[0], rows, part, parts).T:
         vector = cleanup.enter_context(owned(matrix.createVecLeft()))
         vector.array[:] = column
         yield vector
+
+
+def _recorded_vectors(
+    path: Path, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack
+) -> list[PETSc.Vec]:
+    items = collectives.on_root(contents, path)
+    return [vector for item in items for vector in _vectors(item, matrix, collectives, cleanup)]
 
 
 def _null_space(
@@ -85,40 +94,67 @@ def _null_space(
 ) -> PETSc.NullSpace:
     if recorded is None:
         return PETSc.NullSpace()
-    vectors = (
-        list(_vectors(folder / recorded["file"], matrix, collectives, cleanup)) if recorded["file"] else []
-    )
+    file = recorded["file"]
+    vectors = _recorded_vectors(folder / file, matrix, collectives, cleanup) if file else []
     return cleanup.enter_context(owned(PETSc.NullSpace().create(recorded["constant"], vectors)))
 
 
-def replay(entries: Sequence[Entry], block_size: int | None = None) -> Iterator[System]:
+def _nodes(path: Path, size: int, declared: int | None) -> Array:
+    """A row for each node. A flat vector has as many coordinates a node as the matrix has unknowns."""
+    nodes = coordinate_rows(path, contents(path), size)
+    width = nodes.shape[1] if nodes.shape[1] > 1 else declared or block_size_beside(path)
+    if width not in (2, 3) or declared not in (None, 1, width):
+        raise ValueError(
+            f"{path}: it has {nodes.shape[1]} columns and the matrix block size {declared or 1}; "
+            "give --block-size 2 or 3, as many as a node has coordinates"
+        )
+    return nodes.reshape(-1, width)
+
+
+def _rigid_body_modes(nodes: Array, matrix: PETSc.Mat, cleanup: ExitStack) -> PETSc.NullSpace:
+    with owned(matrix.createVecRight()) as places:
+        places.array[:] = nodes.ravel()[slice(*matrix.getOwnershipRange())]
+        return cleanup.enter_context(owned(PETSc.NullSpace().createRigidBody(places)))
+
+
+def replay(
+    entries: Sequence[Entry],
+    block_size: int | None = None,
+    coordinates: Path | None = None,
+    remark: Callable[[str], None] = lambda text: None,
+) -> Generator[System, None, None]:
     """Collective on COMM_WORLD. A bad file raises ValueError on all ranks."""
-    collectives = Collectives(PETSc.COMM_WORLD.tompi4py())
-    with owned(_MatrixSlot(collectives)) as main, owned(_MatrixSlot(collectives)) as auxiliary:
+    collectives, nodes = Collectives(PETSc.COMM_WORLD.tompi4py()), None
+    with (
+        owned(_MatrixSlot(collectives, remark)) as main,
+        owned(_MatrixSlot(collectives, remark)) as auxiliary,
+    ):
         for entry in entries:
-            recorded, folder = entry.recorded, entry.matrix.parent
+            recorded, folder, size = entry.recorded, entry.matrix.path.parent, entry.matrix.shape[0]
             blocks = (
                 block_size
                 or recorded.get("block_size")
-                or collectives.on_root(block_size_beside, entry.matrix)
-                or 1
+                or collectives.on_root(block_size_beside, entry.matrix.path)
             )
+            needs_modes = coordinates is not None and not recorded.get("near_null_space")
+            if needs_modes and (nodes is None or nodes.size != size):
+                nodes = collectives.everywhere(_nodes, coordinates, size, blocks)
+            blocks = nodes.shape[1] if needs_modes and nodes is not None else blocks or 1
             matrix = pmat = main.load(entry.matrix, blocks)
-            if recorded.get("preconditioning_matrix"):
-                pmat = auxiliary.load(folder / recorded["preconditioning_matrix"], blocks)
+            if name := recorded.get("preconditioning_matrix"):
+                pmat = auxiliary.load(collectives.on_root(contents, folder / name)[0], blocks)
             with ExitStack() as cleanup:
                 matrix.setNullSpace(
                     _null_space(folder, recorded.get("null_space"), matrix, collectives, cleanup)
                 )
                 pmat.setNearNullSpace(
-                    _null_space(folder, recorded.get("near_null_space"), pmat, collectives, cleanup)
+                    _rigid_body_modes(nodes, pmat, cleanup)
+                    if needs_modes and nodes is not None
+                    else _null_space(folder, recorded.get("near_null_space"), pmat, collectives, cleanup)
                 )
-                guess = (
-                    next(_vectors(folder / recorded["guess"], matrix, collectives, cleanup))
-                    if recorded.get("guess")
-                    else None
-                )
+                name = recorded.get("guess")
+                guess = _recorded_vectors(folder / name, matrix, collectives, cleanup)[0] if name else None
                 solution = cleanup.enter_context(owned(matrix.createVecRight()))
-                for rhs in _vectors(entry.rhs, matrix, collectives, cleanup):
+                for rhs in _vectors(entry.rhs, matrix, collectives, cleanup, entry.part, entry.parts):
                     yield System(matrix, rhs, solution, pmat, guess, recorded.get("tolerances", {}))
                     rhs.destroy()

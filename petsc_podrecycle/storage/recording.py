@@ -6,7 +6,7 @@ import filecmp
 import json
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,10 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
+
+NORMS = ("none", "preconditioned", "unpreconditioned", "natural")  # in the order of KSPNormType
+# How the options of a PC and of its inner solvers begin.
+PC_OPTIONS = ("pc_", "mg_", "sub_", "redundant_", "fieldsplit_", "mat_coarsen_", "mat_mumps_", "mat_cholmod_")
 
 # (folder, stem) -> the version of the object last written, if it has one, and its file
 _written: dict[tuple[str, str], tuple[object, str]] = {}
@@ -89,6 +93,14 @@ class _Recording:
             return {"constant": null_space.hasConstant(), "vectors": len(vectors), "file": file}
 
 
+def _type_of_pc(ksp: PETSc.KSP) -> dict[str, str]:
+    with owned(ksp.getPC()) as pc:
+        if pc.getType() != "python":
+            return {"pc_type": pc.getType()}
+        kind = type(pc.getPythonContext())
+        return {"pc_type": "python", "pc_python_type": f"{kind.__module__}.{kind.__name__}"}
+
+
 def record_system(
     folder: str,
     ksp: PETSc.KSP,
@@ -97,6 +109,7 @@ def record_system(
     rhs: PETSc.Vec,
     guess: PETSc.Vec,
     transposed: bool,
+    pc_options: Mapping[str, str],
 ) -> None:
     for kind in (matrix.getType(), pmat.getType()):
         if kind in ("python", "shell", "mffd", "schurcomplement"):
@@ -111,6 +124,8 @@ def record_system(
         "null_space": recording.null_space("null", matrix.getNullSpace()),
         "guess": recording.write("guess", [guess]) if ksp.getInitialGuessNonzero() else None,
         "tolerances": dict(zip(("rtol", "atol", "divtol", "max_it"), ksp.getTolerances())),
+        "norm_type": NORMS[ksp.getNormType()],
+        "pc_options": {**pc_options, **_type_of_pc(ksp)},
     }
     recording.write("rhs", [rhs])
     # Written last: an empty description marks a system whose recording was cut short.

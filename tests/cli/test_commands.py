@@ -15,7 +15,7 @@ import scipy.sparse
 from launching import ENVIRONMENT, FRACTURE, ROOT, needs_fracture, podrecycle, python, run
 from problems import sequence
 
-from petsc_podrecycle.settings import OPTIONS, shown
+from petsc_podrecycle.settings import MULTIGRID_OPTIONS, OPTIONS, shown
 
 QUICKSTART = ROOT / "examples/quickstart.py"
 
@@ -47,21 +47,25 @@ def test_compare_on_the_fracture_data(tmp_path):
 
 def test_record_then_compare_on_other_ranks(tmp_path):
     live = python(QUICKSTART, "-ksp_podrecycle_record", tmp_path, ranks=2).stdout
-    done = podrecycle("compare", tmp_path, "-pc_type", "jacobi", "--json", tmp_path / "out.json", ranks=3)
+    done = podrecycle("compare", tmp_path, "--json", tmp_path / "out.json", ranks=3)
     replayed = json.loads((tmp_path / "out.json").read_text())["solvers"][1]["iterations"]
     assert replayed == pytest.approx([int(count) for count in re.findall(r"(\d+) iterations", live)], abs=2)
     assert "system  10 of 10" in done.stderr
 
 
 def test_compare_recommends_cg_where_iterations_cost_next_to_nothing(systems):
-    assert podrecycle("compare", systems, "-pc_type", "jacobi").stdout.endswith("CG is better here.\n")
+    assert podrecycle("compare", systems, "-pc_type", "jacobi", "--presets", "auto").stdout.endswith(
+        "CG is better here.\n"
+    )
 
 
 def test_compare_recommends_recycling_where_one_solve_answers_all(tmp_path):
     chain = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (3000, 3000), format="csr")
     scipy.sparse.save_npz(tmp_path / "A.npz", chain)
     np.save(tmp_path / "b.npy", np.ones((3000, 300)))  # CG makes 300 times our iterations
-    verdict = podrecycle("compare", tmp_path, "-pc_type", "jacobi").stdout.splitlines()[-2:]
+    verdict = podrecycle("compare", tmp_path, "-pc_type", "jacobi", "--presets", "auto").stdout.splitlines()[
+        -2:
+    ]
     assert verdict[0].startswith("PODRecycle is better here")
     assert re.search(r"-ksp_python_type petsc_podrecycle.PODRecycle .*-pc_type jacobi$", verdict[1])
 
@@ -189,11 +193,12 @@ def test_quick_run_of_the_kernel_benchmark():
     assert python("-m", "benchmarks.kernels", "--size", 0.2, cwd=ROOT).stdout.count("% |") == 9
 
 
-def test_the_reference_lists_the_options_as_the_code_declares_them():
+@pytest.mark.parametrize(("page", "options"), [("options", OPTIONS), ("multigrid", MULTIGRID_OPTIONS)])
+def test_the_reference_lists_the_options_as_the_code_declares_them(page, options):
     rows = re.findall(
-        r"^\| `(\w+)` \| (.*) \| (.*) \| (.*) \|$", (ROOT / "docs/options.md").read_text(), re.MULTILINE
+        r"^\| `(\w+)` \| (.*) \| (.*) \| (.*) \|$", (ROOT / f"docs/{page}.md").read_text(), re.MULTILINE
     )
     assert rows == [
         (name, option.metadata["kind"].allowed, shown(option.default), option.metadata["meaning"])
-        for name, option in OPTIONS.items()
+        for name, option in options.items()
     ]

@@ -1,0 +1,100 @@
+"""The advice of `podrecycle compare`."""
+
+import json
+
+import numpy as np
+import pytest
+import scipy.io
+from grids import Grid, clamped, run_sequence
+from launching import podrecycle
+
+from petsc_podrecycle.clients import SOLVER
+from petsc_podrecycle.sequences.race import CG, Contender, Result, _has_clearly_lost, options_of
+
+GRID = Grid(60, 6)
+FIXED = np.repeat(GRID.left, 2)
+SYSTEMS = [
+    (
+        clamped(GRID.elasticity(1 + GRID.spot(0.1 * step, on_cells=True)), FIXED),
+        ~FIXED * (1.0 + step * np.repeat(GRID.y, 2)),
+    )
+    for step in range(3)
+]
+
+
+def summary(*arguments, **options):
+    return json.loads(podrecycle("compare", *arguments, "--json", **options).stdout)
+
+
+@pytest.fixture
+def beam(tmp_path):
+    for step, (matrix, rhs) in enumerate(SYSTEMS):
+        scipy.io.mmwrite(tmp_path / f"K{step}.mtx", matrix)
+        np.savetxt(tmp_path / f"f{step}.txt", rhs)
+    np.savetxt(tmp_path / "nodes.csv", np.column_stack([GRID.x, GRID.y]), delimiter=",", header="x,y")
+    return tmp_path
+
+
+def test_the_baseline_is_the_recorded_programs_solver(tmp_path):
+    options = {"pc_type": "icc", "pc_factor_levels": 2, "ksp_norm_type": "preconditioned", "ksp_rtol": 1e-4}
+    run_sequence(SYSTEMS, {**SOLVER, **options, "ksp_podrecycle_record": tmp_path})
+    found = summary(tmp_path)
+    assert (
+        found["solvers"][0]["iterations"] == run_sequence(SYSTEMS, {"ksp_type": "cg", **options}).iterations
+    )
+    assert found["norm"] == "preconditioned"
+    assert "-pc_type icc, all in the preconditioned norm" in podrecycle("compare", tmp_path).stdout
+
+    for path in tmp_path.glob("system_*.json"):  # as version 0.1.0 wrote them
+        description = json.loads(path.read_text())
+        del description["norm_type"], description["pc_options"]
+        path.write_text(json.dumps(description))
+    assert summary(tmp_path)["norm"] == "unpreconditioned"
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_coordinates_give_rigid_body_modes_and_their_lack_is_named(beam, ranks):
+    plain = podrecycle("compare", beam, "--json", ranks=ranks)
+    helped = podrecycle("compare", beam, "--json", "--coordinates", beam / "nodes.csv", ranks=ranks)
+    without, with_modes = (json.loads(done.stdout)["solvers"] for done in (plain, helped))
+    assert with_modes[0]["total_iterations"] < without[0]["total_iterations"] / 2
+    assert "handicaps CG" in plain.stderr and "handicaps CG" not in helped.stderr
+    assert "K1.mtx with f1.txt" in plain.stderr and "Skipped:\n  nodes.csv" in plain.stderr
+    names = [solver["name"] for solver in without]
+    assert names[:6] == [
+        "CG",
+        "auto",
+        "auto, pc_refresh auto",
+        "CG, tuned GAMG",
+        "CG, RecycledGAMG",
+        "PODRecycle, RecycledGAMG",
+    ]
+    assert without[6]["iterations"] == [1, 1, 1] and not any(solver["failures"] for solver in without)
+
+
+def test_coordinates_of_the_wrong_size_are_refused(beam):
+    np.savetxt(beam / "nodes.csv", np.ones((5, 3)) / 2)
+    errors = podrecycle("compare", beam, "--coordinates", beam / "nodes.csv", status=2).stderr
+    assert "nodes.csv: --coordinates needs one array" in errors
+
+
+def test_a_direct_solver_is_recommended_where_it_wins(beam):
+    """Jacobi takes thousands of iterations on this beam, whose factor is a narrow band."""
+    found = summary(beam, "-pc_type", "jacobi")
+    assert found["winner"] == found["solvers"][-1]["name"]
+    assert (
+        "-ksp_type preonly" in found["recommended_options"] and "jacobi" not in found["recommended_options"]
+    )
+
+
+def test_a_contender_is_dropped_only_when_it_is_far_behind_and_not_catching_up():
+    leader = Result("leader", seconds=[1.0] * 8)
+    assert _has_clearly_lost(Result("slow", seconds=[3.0] * 8), leader)
+    assert not _has_clearly_lost(Result("learning", seconds=[30.0] + [0.5] * 7), leader)
+    assert not _has_clearly_lost(Result("close", seconds=[1.5] * 8), leader)
+
+
+def test_a_contender_with_its_own_pc_takes_none_of_the_programs_pc_options():
+    common = {"pc_type": "bjacobi", "sub_pc_type": "icc", "ksp_rtol": 1e-3}
+    assert options_of(CG, common).items() >= common.items()
+    assert "sub_pc_type" not in options_of(Contender("other", {"pc_type": "sor"}), common)
