@@ -93,7 +93,7 @@ class Settings:
     owner: ClassVar[str] = "PODRecycle"
     prefix: ClassVar[str] = PREFIX
     preset: str = _option("auto", _choice(*PRESETS), "sets the defaults of the other options")
-    max_vectors: int = _option(118, _COUNT, "truncate once the space holds more vectors")
+    max_vectors: int = _option(118, _COUNT, "most vectors in the space; auto counts a solve's directions too")
     keep: int = _option(60, _COUNT, "most vectors left by a truncation")
     energy: float = _option(1.0, _FRACTION, "keep fewer POD modes once they hold this share of the energy")
     direct: int = _option(UNLIMITED, _COUNT_OR_ZERO, "most vectors a truncation gives to stage 1")
@@ -123,7 +123,7 @@ class Settings:
     )
     save: str | None = _option(None, _PATH, "write the space here when the solver or the program ends")
     load: str | None = _option(None, _PATH, "start from the space in this file")
-    record: str | None = _option(None, _PATH, "write every system into this new folder")
+    record: str | None = _option(None, _PATH, "add every system to this folder")
     monitor: bool = _option(False, _BOOLEAN, "print a line for each solve")
 
     @classmethod

@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from .methods import METHODS, OUTPUT_TOLERANCES, WITH_OUTPUT_METRIC
 
-COSTS = ("matvecs", "preconditioner applications", "seconds")
+COSTS = ("matvecs", "PC applications", "seconds")
 MARKERS = "osv^<>DPX"
 Numbers = dict[str, dict[str, Any]]
 
@@ -37,7 +37,8 @@ def _label_plainly(axis: Any) -> None:
 
 
 def _cost_figure(curves: dict[str, dict[str, tuple[Any, Any]]], label: str, path: Path) -> None:
-    figure = Figure(figsize=(12, 3.3 * len(curves)), layout="constrained")
+    figure = Figure(figsize=(12, 3.5 * len(curves)), layout="constrained")
+    figure.get_layout_engine().set(hspace=0.1, wspace=0.06)
     for row, (problem, methods) in zip(figure.subplots(len(curves), 3, squeeze=False), curves.items()):
         for column, axes in enumerate(row):
             for name, (tolerances, costs) in methods.items():
@@ -91,7 +92,8 @@ def draw(numbers: Numbers, folder: Path) -> None:
     axes.legend()
     figure.savefig(folder / "condition.png", dpi=80)
 
-    figure = Figure(figsize=(9, 3.3 * len(numbers)), layout="constrained")
+    figure = Figure(figsize=(9, 3.5 * len(numbers)), layout="constrained")
+    figure.get_layout_engine().set(hspace=0.1)
     for (left, right), (problem, found) in zip(
         figure.subplots(len(numbers), 2, squeeze=False), numbers.items()
     ):

@@ -47,7 +47,7 @@ def compare_weights(sequence: StoredSequence, sizes: list[int]) -> dict[str, Any
             ksp.setUp()
             space, kept = space_of(ksp), modes[:, :size].shape[1]
             space.vectors.array[:, :kept] = snapshots @ modes[:, :kept]
-            space.describe(np.ones(kept, bool), np.zeros((kept, 0)), np.zeros((kept, kept)))
+            space.append(np.ones(kept, bool), np.zeros((kept, 0)))
             ksp.solve(rhs, solution)
             reports.append(ksp.getPythonContext().last_solve)
             ksp.destroy()

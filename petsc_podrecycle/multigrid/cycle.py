@@ -43,7 +43,9 @@ class Cycle:
         for level, given in enumerate(interpolations, 1):
             is_last = level == len(interpolations)
             own = given.getSize()[1] * collectives.is_root if is_last else given.getLocalSize()[1]
-            interpolation = Interpolation(given, self.matrices[-1], own, cleanup)
+            interpolation = Interpolation(
+                given, self.matrices[-1], own, cleanup, upper=is_last and package != "petsc"
+            )
             self.interpolations.append(interpolation)
             if is_last:
                 self.coarsest = CoarsestSolver(interpolation, package, cleanup)

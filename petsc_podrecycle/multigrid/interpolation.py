@@ -44,7 +44,10 @@ def _rows_in_reach(interpolation: PETSc.Mat, matrix: HalfMatrix) -> Csr:
 class Interpolation:
     """`rhs` and `solution` are this rank's `own` entries of the coarse vectors. Collective."""
 
-    def __init__(self, interpolation: PETSc.Mat, matrix: HalfMatrix, own: int, cleanup: ExitStack) -> None:
+    def __init__(
+        self, interpolation: PETSc.Mat, matrix: HalfMatrix, own: int, cleanup: ExitStack, upper: bool = False
+    ) -> None:
+        """With `upper`, C lacks the blocks below its diagonal."""
         self._matrix, size, comm = matrix, matrix.size, matrix.comm
         self.total = interpolation.getSize()[1]
         csr = _rows_in_reach(interpolation, matrix)
@@ -59,8 +62,9 @@ class Interpolation:
         self._blocks, self._own_blocks = by_global_group, by_global_group.first_rows(matrix.nodes)
         self.entries = int(self._blocks.starts[matrix.nodes]) * size * size
 
+        # The last group may be short.
         unknowns = groups[:, None].astype(np.int64) * size + np.arange(size)
-        self._unknowns = np.where(unknowns < self.total, unknowns, -1)  # the last group may be short
+        self._unknowns = np.where(unknowns < self.total, unknowns, -1).astype(PETSc.IntType)
         self._near = kernels.aligned_zeros(len(groups), PADDED[size])
         group, lane = np.nonzero(self._unknowns >= 0)
         self.rhs, self.solution = np.zeros((2, own))
@@ -77,10 +81,10 @@ class Interpolation:
         )
         self._scatter = kernels.bound(f"scatter_{size}", self._own_blocks)
         self._gather = kernels.bound(f"gather_{size}", self._own_blocks, 1.0, self._near)
-        self._find_pattern()
+        self._find_pattern(upper)
         self.coarse_matrix = cleanup.enter_context(owned(self._new_coarse_matrix(own)))
 
-    def _find_pattern(self) -> None:
+    def _find_pattern(self, upper: bool) -> None:
         matrix, blocks, count = self._matrix, self._blocks, len(self._near)
         nodes = np.arange(matrix.nodes, dtype=np.int32)
         half = Blocks.from_pairs(
@@ -95,7 +99,8 @@ class Interpolation:
         pairs = np.unique(np.concatenate([rows * count + columns, columns * count + rows]))
         rows, columns = np.divmod(pairs, max(count, 1))
         self._pattern = Blocks.from_pairs(rows, columns, count)
-        self._mirror = np.searchsorted(pairs, columns * count + rows)
+        self._kept = np.flatnonzero((rows <= columns) | (not upper))
+        self._mirror = np.searchsorted(pairs, (columns * count + rows)[self._kept])
         self.products = len(blocks.columns) * len(half.columns) // max(blocks.rows, 1) * 3 * matrix.size**3
 
     def _new_coarse_matrix(self, own: int) -> PETSc.Mat:
@@ -104,10 +109,10 @@ class Interpolation:
         coarse.setType("aij")
         first = self._matrix.comm.tompi4py().scan(own) - own
         rows, columns = np.broadcast_arrays(
-            self._unknowns[self._pattern.row_of_each][:, :, None],
-            self._unknowns[self._pattern.columns][:, None, :],
+            self._unknowns[self._pattern.row_of_each[self._kept]][:, :, None],
+            self._unknowns[self._pattern.columns[self._kept]][:, None, :],
         )
-        diagonal = np.arange(first, first + own)  # even where a column of P is empty
+        diagonal = np.arange(first, first + own, dtype=PETSc.IntType)  # even where a column of P is empty
         capi.preallocate_coo(coarse, np.append(rows, diagonal), np.append(columns, diagonal))
         return coarse
 
@@ -130,9 +135,10 @@ class Interpolation:
             half,
             *work,
         )
-        blocks = half.reshape(-1, size, PADDED[size])[:, :, :size]
-        values = np.zeros(blocks.size + len(self.rhs))
-        np.add(blocks, blocks[self._mirror].swapaxes(1, 2), out=values[: blocks.size].reshape(blocks.shape))
+        blocks = half.reshape(-1, size, PADDED[size])
+        own, mirrored = (blocks.take(places, axis=0)[:, :, :size] for places in (self._kept, self._mirror))
+        values = np.zeros(own.size + len(self.rhs))
+        np.add(own, mirrored.swapaxes(1, 2), out=values[: own.size].reshape(own.shape))
         capi.set_values_coo(self.coarse_matrix, values)
 
     def restrict(self, residual: Array) -> None:

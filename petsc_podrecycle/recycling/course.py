@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend.arrays import Array, padded
+from ..backend.arrays import Array
 from ..backend.owned import owned
 from ..multigrid.preconditioner import Multigrid
 from ..policy.payoff import Payoff
@@ -24,18 +23,19 @@ from ..solver.iteration import Iteration
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.recovery import Recovery
+from ..solver.residual_check import ResidualCheck
 from ..solver.scaling import Scaling
 from ..solver.stopping import StoppingRule
 from ..space.recycled import LastSolve, RecycledSpace
 from .hindrance import known_hindrance, probed_hindrance
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
+from .repeats import sketch_of, solution_factor
 from .update import SpaceUpdate
 
 PC_FAILED, NEGATIVE_CURVATURE = -11, 5  # petsc4py's names for them depend on the version
 AT_FLOOR = "the true residual cannot reach the tolerance; CG's default test decided"
 COPIES = 6  # of b, the guess, the first residual, two solutions, and the diagonal
-SKETCH, SAME_RHS = 61, 2e-14  # sums that stand for a right-hand side; their relative change in a repeat
 
 
 class Solve:
@@ -60,7 +60,6 @@ class Solve:
         self._has_space, self._payoff = not space.busy, Payoff(**space.payoff)
         self._update: SpaceUpdate | None = None
         self._notes: list[str] = []
-        self._trace = 0.0
         convergence = Convergence(ksp, operator)
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
@@ -86,7 +85,7 @@ class Solve:
             Accuracy(convergence, iteration, operator, scaling),
             iteration,
             operator,
-            scaling,
+            ResidualCheck(iteration, operator, scaling),
             settings,
             # A solver that has learned nothing yet repeats CG's iterates to the last.
             smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,
@@ -104,7 +103,7 @@ class Solve:
         if not reason and self._update is not None:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
         if not reason and self._has_space and self._settings.recycles:
-            sketch, self._trace = self._sketch(), self._scaling.trace()
+            sketch = sketch_of(iteration.first_residual, self._scaling.diagonal, self._operator.collectives)
             reason = self._try_repeat(sketch)
         needs_work = not reason
         if needs_work:
@@ -137,21 +136,12 @@ class Solve:
         ksp.setConvergedReason(reason)
         return self._report(number, reason)
 
-    def _sketch(self) -> Array:
-        residual = self._iteration.first_residual
-        whole = len(residual) - len(residual) % SKETCH
-        rest = padded(residual[None, whole:], 1, SKETCH)[0]
-        return self._operator.collectives.sum_arrays(residual[:whole].reshape(-1, SKETCH).sum(axis=0) + rest)
-
     def _try_repeat(self, sketch: Array) -> int:
         last = self._space.last_solve
         if last is None:  # a loaded space does not know its last system
             return self._stopping.at_repeat(None)
-        factor: Any = np.vdot(last.sketch, sketch) / np.vdot(last.sketch, last.sketch)
-        if not np.linalg.norm(sketch - factor * last.sketch) < SAME_RHS * np.linalg.norm(sketch):
-            return 0
-        has_same_matrix = abs(self._trace - last.trace) <= SAME_RHS * last.trace
-        return self._stopping.at_repeat(last if has_same_matrix else None, factor)
+        factor = solution_factor(sketch, last.sketch)
+        return 0 if factor is None else self._stopping.at_repeat(last, factor)
 
     def _learn(self, reason: int, sketch: Array | None, was_kept: bool, lost: float) -> None:
         update, stopping, increment = self._update, self._stopping, self._iteration.x.increment
@@ -173,7 +163,6 @@ class Solve:
                 increment,
                 energy,
                 sketch,
-                self._trace,
                 reason,
                 stopping.tolerance,
                 stopping.norm,
@@ -213,7 +202,7 @@ class Solve:
             stage1_residual=stopping.stage1_norm,
             stage2_residual=stopping.stage2_norm,
             final_residual=stopping.norm,
-            true_residual=stopping.true_norms[0] if stopping.true_norms else None,
+            true_residual=stopping.true_norms.plain if stopping.true_norms else None,
             vectors_used=update.vectors_used if update else 0,
             space_size=self._space.size,
             truncations=self._space.truncations,

@@ -13,13 +13,22 @@ from contextlib import ExitStack, contextmanager
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.arrays import Array
 from ..backend.database import Database
 from ..backend.owned import owned
+from ..backend.threads import BlasLimit
 from ..multigrid.preconditioner import multigrid_of
+from ..policy.refresh import RefreshPolicy
+from ..solver.operator import Operator
+from ..solver.preconditioner import Preconditioner
+from ..solver.scaling import Scaling
 
 # These rewrite the system before the solver starts, so they must be current by then.
 REWRITING_TYPES = ("bddc", "deflation", "eisenstat", "hpddm", "shell")
 BORROWING_TYPES = ("pbjacobi", "vpbjacobi")  # they read memory that the Mat may free while it lives
+# By how much the ratios of new to old diagonal entries may spread under a kept PC. Where the norm depends on
+# the PC, an old one would change the meaning of the tolerance by that much, and by any common factor.
+MAX_SPREAD, MAX_SPREAD_IN_PC_NORM = 1e3, 4.0
 BUILT_FROM = ("podrecycle_amat", "podrecycle_pmat")
 OTHERS_GUESS = "a KSPGuess, or the program after its own KSPSetUp, forms the guess"
 
@@ -37,13 +46,15 @@ class PCKeeper:
     """Knows for which matrix the PC was built. The methods are collective."""
 
     def __init__(self) -> None:
-        self.is_holding = self._has_matrices = False
+        self._is_holding = self._has_matrices = False
         self.obstacle: str | None = None  # why the PC cannot be kept
-        self.was_overruled = self._had_guess = False
+        self.complaint: str | None = None  # why it could not be kept for this solve
+        self._had_guess = False
+        self._built_diagonal: Array | None = None
         self.doubts_guess = False  # a KSPGuess has missed a new matrix
         self._built_for: object = None
         self._built_pc: object = None
-        self.is_owed = False  # a set-up was asked for, and left out
+        self._is_owed = False  # a set-up was asked for, and left out
         self._guess_before: object = None
         self._trusts_guess: bool | None = None
 
@@ -77,9 +88,9 @@ class PCKeeper:
             may_hold = self._built_pc == _identity(pc) and not self._find_obstacle(ksp, pc)
         if may_hold and (self._trusts_guess or not has_guess) and not capi.is_reused(ksp):
             capi.set_reused(ksp, True)
-            self.is_holding = True
+            self._is_holding = True
 
-    def review(self, ksp: PETSc.KSP, pc: PETSc.PC) -> None:
+    def _review(self, ksp: PETSc.KSP, pc: PETSc.PC, is_new: bool) -> None:
         """At the start of a solve: what happened since `hold`?"""
         before, self._guess_before = self._guess_before, None
         is_first = self._built_for is None
@@ -88,18 +99,20 @@ class PCKeeper:
                 self._trusts_guess = self._trusts_guess is not False
             elif not is_first:
                 self._trusts_guess = False
-                self.doubts_guess = self.doubts_guess or self.is_holding
-        self.was_overruled = self.is_holding and not capi.is_reused(ksp)
-        self.is_holding = self.is_holding and not self.was_overruled
-        self.obstacle = self._find_obstacle(ksp, pc)
+                self.doubts_guess = self.doubts_guess or self._is_holding
+        was_overruled = self._is_holding and not capi.is_reused(ksp)
+        self._is_holding = self._is_holding and not was_overruled
+        self.obstacle = self.complaint = self._find_obstacle(ksp, pc)
+        if was_overruled and is_new and not self.obstacle:
+            self.complaint = "the program's own KSPSetUp came first"
 
     def release(self, ksp: PETSc.KSP) -> None:
-        if self.is_holding:
+        if self._is_holding:
             capi.set_reused(ksp, False)
-            self.is_holding = False
+            self._is_holding = False
 
     @contextmanager
-    def allowing_setup(self, ksp: PETSc.KSP) -> Iterator[None]:
+    def _allowing_setup(self, ksp: PETSc.KSP) -> Iterator[None]:
         self.release(ksp)
         is_reused = capi.is_reused(ksp)
         capi.set_reused(ksp, False)
@@ -108,18 +121,51 @@ class PCKeeper:
         finally:
             capi.set_reused(ksp, is_reused)
 
-    def differs(self, version: object) -> bool:
-        """On this rank."""
-        return version != self._built_for
+    def preconditioner(
+        self,
+        ksp: PETSc.KSP,
+        pc: PETSc.PC,
+        pmat: PETSc.Mat,
+        operator: Operator,
+        scaling: Scaling,
+        limit: BlasLimit,
+        refresh: RefreshPolicy | None,
+    ) -> Preconditioner:
+        """The PC for this solve. Without `refresh`, PETSc alone decides on its set-up."""
+        collectives, version = operator.collectives, capi.version_of(pmat)
+        is_new = bool(collectives.sum(version != self._built_for)[0])
 
-    def petsc_has_built(self, ksp: PETSc.KSP) -> bool:
-        return not self.is_holding and (self._built_for is None or not capi.is_reused(ksp))
+        def note_built() -> None:
+            self._note_built(pc, version, may_keep=refresh is not None)
+            self._built_diagonal = scaling.diagonal if refresh else None
 
-    def note_skipped(self) -> None:
-        self.is_owed = True
+        def set_up() -> None:
+            with self._allowing_setup(ksp):
+                collectives.everywhere(limit.lifted(pc.setUp))
+                collectives.everywhere(limit.lifted(ksp.setUpOnBlocks))
+            note_built()
 
-    def note_built(self, pc: PETSc.PC, version: object, may_keep: bool) -> None:
-        self._built_for, self._built_pc, self.is_owed = version, _identity(pc), False
+        if refresh:
+            self._review(ksp, pc, is_new)
+        if not self._is_holding and (self._built_for is None or not capi.is_reused(ksp)):
+            if is_new:  # older PETSc waits for the first application, which CG makes and we may not
+                collectives.everywhere(limit.lifted(pc.setUp))
+            note_built()
+            return Preconditioner(pc, operator, rebuilt=is_new, set_up=None, keep=False)
+        if not self._is_holding:  # the user reuses the PC, and counts on the last set-up that was asked for
+            return Preconditioner(pc, operator, False, set_up if self._is_owed else None, keep=False)
+        self._is_owed = is_new
+        keep = is_new and refresh is not None and refresh.keeps and self._still_suits(ksp, scaling)
+        return Preconditioner(pc, operator, rebuilt=False, set_up=set_up if is_new else None, keep=keep)
+
+    def _still_suits(self, ksp: PETSc.KSP, scaling: Scaling) -> bool:
+        least, most = scaling.ratios_to(self._built_diagonal)
+        if ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED:
+            return most <= MAX_SPREAD * least
+        return max(most, 1) <= MAX_SPREAD_IN_PC_NORM * min(least, 1)
+
+    def _note_built(self, pc: PETSc.PC, version: object, may_keep: bool) -> None:
+        self._built_for, self._built_pc, self._is_owed = version, _identity(pc), False
         if not (may_keep or self._has_matrices):
             return
         self._has_matrices = may_keep
@@ -132,8 +178,8 @@ class PCKeeper:
     def forget(self, ksp: PETSc.KSP) -> None:
         """KSPReset."""
         self.release(ksp)
-        self._built_for = self._built_pc = None
-        self.is_owed = False
+        self._built_for = self._built_pc = self._built_diagonal = None
+        self._is_owed = False
         with owned(ksp.getPC()) as pc:
             for name in BUILT_FROM:
                 pc.compose(name, None)

@@ -12,7 +12,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
-from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.messages import Announcer
@@ -25,13 +24,12 @@ from ..report import SolveReport
 from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
 from ..solver.iterate import Iterate
 from ..solver.operator import Operator
-from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling
 from ..space.memory import require_memory
 from ..space.recycled import RecycledSpace
 from ..space.sharing import companion, shared_space
 from ..storage.persistence import Persistence
-from ..storage.recording import record_system
+from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
 from .course import Solve
 from .output_metric import attach_output_matrix
@@ -42,9 +40,6 @@ from .transfer import transfer
 FIRST_CAPACITY = 128  # of a space without a limit
 MIN_WINDOW = 8  # columns for new directions
 NEW_LAYOUT = "space dropped: new size or parallel layout"
-# By how much the diagonal may have changed, beyond a common factor, under a kept PC. Where the norm depends
-# on the PC, an old one would change the meaning of the tolerance by that much.
-MAX_SPREAD, MAX_SPREAD_IN_PC_NORM = 1e3, 4.0
 
 _attached: set[int] = set()  # handles of the KSPs that have one of our contexts
 
@@ -64,9 +59,9 @@ class Recycler:
         self._comm = comm
         self._own_space = RecycledSpace()
         self._keeper, self._refresh = PCKeeper(), RefreshPolicy()
-        self._built_diagonal: Array | None = None
         self._announcer = Announcer("PODRecycle", comm)
         self.is_rearming = False
+        self._pc_options: dict[str, str] = {}
         self._notes: list[str] = []
         self.persistence = Persistence(comm)
         self.last_solve: SolveReport | None = None
@@ -84,6 +79,7 @@ class Recycler:
         found = {name: value for name in OPTIONS if (value := database.get(PREFIX + name)) is not None}
         self.configure({**given, **found})
         self._keeper.read_options(database)
+        self._pc_options.update(database.peek(*PC_OPTIONS))  # a client may remove them before the solve
         for name in database.peek("ksp_cg_"):
             self._announcer.say(f"-{database.prefix}{name} belongs to PETSc's CG, and has no effect here")
 
@@ -169,7 +165,10 @@ class Recycler:
                     cleanup.enter_context(owned(o)) for o in (*ksp.getOperators(), ksp.getPC())
                 )
                 if self.settings.record is not None:
-                    record_system(self.settings.record, ksp, matrix, pmat, rhs, solution, transposed)
+                    pc_options = {**self._pc_options, **Database(ksp).peek(*PC_OPTIONS)}
+                    record_system(
+                        self.settings.record, ksp, matrix, pmat, rhs, solution, transposed, pc_options
+                    )
                 multigrid = multigrid_of(pc)
                 if multigrid is not None:
                     collectives.everywhere(pc.setUp)  # older PETSc waits for the first application
@@ -179,11 +178,13 @@ class Recycler:
                 scaling = Scaling(operator, pmat)
                 if self._switch_sequence(scaling, collectives):
                     self._refresh.note_unrelated()
-                preconditioner = self._preconditioner(ksp, pc, pmat, operator, scaling, limit)
+                refresh = self._refresh if self._may_keep_pc else None
+                preconditioner = self._keeper.preconditioner(ksp, pc, pmat, operator, scaling, limit, refresh)
+                if refresh and (cause := self._keeper.complaint):
+                    self._note_once(f"pc_refresh auto cannot act: {cause}")
                 x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
                 if self._keeper.doubts_guess:
                     x.drop_harmful_guess()
-                refresh = self._refresh if self._may_keep_pc else None
                 solve = Solve(
                     ksp,
                     x,
@@ -209,50 +210,6 @@ class Recycler:
                 comm=self._comm,
             )
 
-    def _preconditioner(
-        self,
-        ksp: PETSc.KSP,
-        pc: PETSc.PC,
-        pmat: PETSc.Mat,
-        operator: Operator,
-        scaling: Scaling,
-        limit: BlasLimit,
-    ) -> Preconditioner:
-        keeper, collectives, version = self._keeper, operator.collectives, capi.version_of(pmat)
-        is_new = bool(collectives.sum(keeper.differs(version))[0])
-
-        def note_built() -> None:
-            keeper.note_built(pc, version, self._may_keep_pc)
-            self._built_diagonal = scaling.diagonal if self._may_keep_pc else None
-
-        def set_up() -> None:
-            with keeper.allowing_setup(ksp):
-                collectives.everywhere(limit.lifted(pc.setUp))
-                collectives.everywhere(limit.lifted(ksp.setUpOnBlocks))
-            note_built()
-
-        if self._may_keep_pc:
-            keeper.review(ksp, pc)
-            if keeper.obstacle:
-                self._note_once(f"pc_refresh auto cannot act: {keeper.obstacle}")
-            elif keeper.was_overruled and is_new:
-                self._note_once("pc_refresh auto cannot act: the program's own KSPSetUp came first")
-        if keeper.petsc_has_built(ksp):
-            if is_new:  # older PETSc waits for the first application, which CG makes and we may not
-                collectives.everywhere(limit.lifted(pc.setUp))
-            note_built()
-            return Preconditioner(pc, operator, rebuilt=is_new, set_up=None, keep=False)
-        if not keeper.is_holding:  # the user reuses the PC, and counts on the last set-up that was asked for
-            return Preconditioner(pc, operator, False, set_up if keeper.is_owed else None, keep=False)
-        if not is_new:
-            return Preconditioner(pc, operator, rebuilt=False, set_up=None, keep=False)
-        keeper.note_skipped()
-        in_true_norm = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
-        keep = self._refresh.keeps and scaling.spread_from(self._built_diagonal) <= (
-            MAX_SPREAD if in_true_norm else MAX_SPREAD_IN_PC_NORM
-        )
-        return Preconditioner(pc, operator, rebuilt=False, set_up=set_up, keep=keep)
-
     def _note_once(self, note: str) -> None:
         if self._announcer.is_new(note):
             self._notes.append(note)
@@ -268,7 +225,7 @@ class Recycler:
                 self._notes = ["space dropped: the KSP was reset"]
             space.clear(space.layout, len(space.basis))
         self._keeper.forget(ksp)
-        self._built_diagonal, self._refresh = None, RefreshPolicy()
+        self._refresh = RefreshPolicy()
 
     def attach(self, ksp: PETSc.KSP) -> None:
         _attached.add(ksp.handle)

@@ -34,6 +34,7 @@ class Accuracy:
         self._convergence, self._iteration, self._operator = convergence, iteration, operator
         self._scaling = scaling
         self._reference: float | None = None  # ‖M⁻¹b‖
+        self._had_kept_pc = iteration.has_kept_pc
 
     def note_first_step(self) -> None:
         """Plain CG from x = 0 has just formed M⁻¹b."""
@@ -43,7 +44,8 @@ class Accuracy:
 
     def _norms(self) -> tuple[float, float]:
         """‖M⁻¹r‖ and what CG's test holds it against. The next step reuses M⁻¹r."""
-        if self._reference is None:
+        if self._reference is None or self._had_kept_pc != self._iteration.has_kept_pc:
+            self._had_kept_pc = self._iteration.has_kept_pc
             self._reference = self._operator.norm(self._iteration.preconditioned_rhs())
         norm = self._operator.norm(self._iteration.cg.precondition().array)
         self._reference = self._reference or norm  # b = 0 with a guess

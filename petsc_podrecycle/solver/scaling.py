@@ -30,21 +30,17 @@ class Scaling:
         scaled = residual if self.diagonal is None else residual / self.diagonal
         return float(np.vdot(scaled, scaled).real)
 
-    def trace(self) -> float:
-        return 0.0 if self.diagonal is None else float(self._operator.collectives.sum(self.diagonal.sum())[0])
-
     def magnitude(self, x: Array) -> float:
         """‖D x‖, the size of the terms that cancel in A x; 0 if A does not give its diagonal."""
         if self.diagonal is None or not self._is_operators:
             return 0.0
         return self._operator.norm(self.diagonal * x)
 
-    def spread_from(self, earlier: Array | None) -> float:
-        """max(D / D₀) / min(D / D₀): by so much, at least, A has changed other than in scale."""
+    def ratios_to(self, earlier: Array | None) -> tuple[float, float]:
+        """The least and the greatest entry of D / D₀."""
         if self.diagonal is None or earlier is None:
-            return 1.0
-        least, most = self._operator.collectives.extremes(self.diagonal / earlier)
-        return most / least
+            return 1.0, 1.0
+        return self._operator.collectives.extremes(self.diagonal / earlier)
 
     def fixed_values(self, residual: Array) -> Array | None:
         """D⁻¹r in the rows whose huge diagonal is all that counts, and 0 elsewhere. None if that is 0."""

@@ -17,17 +17,14 @@ from .cg import NAN_OR_INF, Breakdown, Reason
 from .convergence import Convergence
 from .iteration import Iteration
 from .operator import Operator
-from .scaling import Scaling
+from .residual_check import Norms, ResidualCheck
 from .smoothing import REACH, Smoothing
 
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
 FAR_BELOW = 1e-3  # of the tolerance: only there does a projection end a solve
 OVERSHOOT = 5  # CG's last step ends up to one contraction below the tolerance; we stay this near to that
 LEAST_SLACK, MOST_SLACK = 0.2, 2.0
-ROUNDING = EPSILON / 10  # of ‖D x‖: rounding x alone leaves a larger residual
 CAUTION = 0.1  # on the tolerance, where penalties or rounding can hide an error from CG's test
-BACKWARD_MARGIN = 100
-NOISE_MARGIN = 10  # a gap within this factor of the noise in A x is one that CG has too
 
 
 class StoppingRule:
@@ -39,13 +36,13 @@ class StoppingRule:
         accuracy: Accuracy,
         iteration: Iteration,
         operator: Operator,
-        scaling: Scaling,
+        check: ResidualCheck,
         settings: Settings,
         smooths: bool,
         fresh_contraction: float,
     ) -> None:
         self.convergence, self._accuracy, self._iteration = convergence, accuracy, iteration
-        self._operator, self._scaling, self._settings = operator, scaling, settings
+        self._operator, self._check, self._settings = operator, check, settings
         self._smooths, self._fresh_contraction = smooths, fresh_contraction
         self._smoothing: Smoothing | None = None
         self._is_guarded = convergence.uses_true_norm and convergence.is_default
@@ -53,7 +50,6 @@ class StoppingRule:
         self._replaced_at, self._floor_check_at = math.inf, 2
         self._contraction: float | None = None  # of the norm, in the last step
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
-        self.true_norms: tuple[float, float] | None = None  # ‖r‖ and ‖D⁻¹r‖ at the last check
 
     def _relative_tolerance(self, norm: float) -> float:
         return min(1.0, self.convergence.target / norm) if norm else 0.0
@@ -73,10 +69,13 @@ class StoppingRule:
         return self._settings.inner_factor(self.tolerance) * self._relative_tolerance(self.norm)
 
     @property
+    def true_norms(self) -> Norms | None:
+        return self._check.latest
+
+    @property
     def missed_tolerance(self) -> bool:
-        if not (self._is_guarded and self.true_norms):
-            return False
-        return self.true_norms[0] > 1.01 * self.convergence.target
+        norms = self.true_norms
+        return self._is_guarded and norms is not None and norms.plain > 1.01 * self.convergence.target
 
     # Before the first step.
 
@@ -105,7 +104,7 @@ class StoppingRule:
             return 0
         iteration.jump(factor * last.increment)
         iteration.x.publish()
-        norms = self._check(iteration.cg.residual.array)
+        norms = self._check.note(iteration.cg.residual.array)
         is_same = last.true_norms and all(map(math.isclose, norms, last.true_norms))
         if is_same and convergence.is_default and self.tolerance >= last.tolerance:
             reason, norm = last.reason, last.norm
@@ -118,7 +117,7 @@ class StoppingRule:
         if reason:
             self.stage1_norm = self.stage2_norm = self.norm = norm
         else:
-            self.true_norms = None
+            self._check.forget()
             iteration.back_to_guess()
         return reason
 
@@ -137,7 +136,7 @@ class StoppingRule:
         return self._confirmed(self.convergence.accept_projection(self.norm))
 
     def _is_far_below(self) -> bool:
-        share = max(FAR_BELOW, 100 * EPSILON / (self.tolerance or 1))
+        share = min(1.0, max(FAR_BELOW, 100 * EPSILON / (self.tolerance or 1)))
         if not self.norm <= share * self.convergence.target:
             return False
         residual = self._iteration.cg.residual.array
@@ -181,7 +180,7 @@ class StoppingRule:
         return reason
 
     def _is_below_floor(self) -> bool:
-        return ROUNDING * self._scaling.magnitude(self._iteration.x.values) > self.convergence.target
+        return self._check.floor() > self.convergence.target
 
     def _measure(self) -> Vector | None:
         """Update `norm`. Return a shift of x if only the smoothed iterate meets the tolerance."""
@@ -211,7 +210,7 @@ class StoppingRule:
         ):
             return None
         iteration.x.vec.axpy(1.0, shift.vec)
-        true, _ = self._check(iteration.true_residual())
+        true, _ = self._check.note(iteration.true_residual())
         if true <= self.convergence.target:
             iteration.x.publish()
             reason = self.convergence.report(iteration.count, true)
@@ -222,16 +221,6 @@ class StoppingRule:
         return reason
 
     # Holding a proposal against b − A x and against CG.
-
-    def _check(self, residual: Array) -> tuple[float, float]:
-        self.true_norms = self._norms(residual)
-        return self.true_norms
-
-    def _norms(self, residual: Array) -> tuple[float, float]:
-        squares = self._operator.collectives.sum(
-            self._operator.square(residual), self._scaling.square(residual)
-        )
-        return math.sqrt(squares[0]), math.sqrt(squares[1])
 
     @property
     def _slack(self) -> float:
@@ -285,46 +274,28 @@ class StoppingRule:
         if not (convergence.uses_true_norm or iteration.is_augmented):
             return reason  # this is CG, to the letter
         residual = iteration.true_residual()
-        true, _ = self._check(residual)
+        true, _ = self._check.note(residual)
         if not math.isfinite(true):
             return NAN_OR_INF
         if not iteration.is_augmented and (self.is_at_floor or true <= convergence.target >= self.norm):
             return reason
-        # Rounding in the space can hide an error in the rows with a small diagonal, so D⁻¹ must agree too.
-        gap, scaled_gap = self._norms(residual - cg.residual.array)
-        agrees = not iteration.is_augmented or self._is_harmless(scaled_gap)
+        gap = self._check.norms(residual - cg.residual.array)
+        agrees = not iteration.is_augmented or self._check.is_harmless(gap, convergence.rtol)
         if convergence.uses_true_norm and not self.is_at_floor:
             if self._meets_tolerance(true):
-                if agrees:
-                    return reason
-            elif gap < convergence.target / 2:
-                return 0
-        elif true <= (allowed := self._allowed_residual()):
-            if agrees:
-                return self._refined(reason)
-        elif gap < allowed / 2:
+                return reason if agrees else self._after_gap(reason, residual, gap, falls_short=False)
+            return (
+                0
+                if gap.plain < convergence.target / 2
+                else self._after_gap(reason, residual, gap, falls_short=True)
+            )
+        allowed = self._check.allowed_residual(self.tolerance) if convergence.is_default else math.inf
+        if true <= allowed and agrees:
+            self._check.refine_if_limited(self.tolerance)
+            return reason
+        if true > allowed > 2 * gap.plain:
             return 0
-        return self._after_gap(reason, residual, gap, scaled_gap)
-
-    def _refined(self, reason: int) -> int:
-        iteration, norm = self._iteration, self._operator.norm
-        floor = ROUNDING * self._scaling.magnitude(iteration.x.values)
-        if iteration.is_augmented and floor > NOISE_MARGIN * self.tolerance * norm(iteration.x.rhs):
-            iteration.refine()
-            self._check(iteration.true_residual())
-        return reason
-
-    def _allowed_residual(self) -> float:
-        """Where ‖M⁻¹r‖ decides, a bound on ‖r‖ that CG meets without being asked.
-
-        That norm is blind to rows with a huge diagonal. CG solves those at each step; an old basis puts
-        errors there, which an interior-point method multiplies by that diagonal into its dual variables.
-        """
-        x = self._iteration.x
-        magnitude = self._scaling.magnitude(x.values)
-        if not (magnitude and self.convergence.is_default):
-            return math.inf
-        return BACKWARD_MARGIN * max(self.tolerance, EPSILON) * (magnitude + self._operator.norm(x.rhs))
+        return self._after_gap(reason, residual, gap, falls_short=False)
 
     def _meets_tolerance(self, true: float) -> bool:
         convergence = self.convergence
@@ -332,28 +303,18 @@ class StoppingRule:
             return True
         return convergence.test(max(1, self._iteration.count), true) > 0
 
-    def _is_harmless(self, scaled_gap: float) -> bool:
-        recurred = self._norms(self._iteration.cg.residual.array)[1]
-        return scaled_gap <= max(recurred, self._scaled_target()) / 2
-
-    def _scaled_target(self) -> float:
-        return self.convergence.rtol * self._norms(self._iteration.x.rhs)[1]
-
-    def _after_gap(self, reason: int, residual: Array, gap: float, scaled_gap: float) -> int:
+    def _after_gap(self, reason: int, residual: Array, gap: Norms, falls_short: bool) -> int:
         """The recurrence has drifted from b − A x. Start again from that, unless it is all rounding."""
-        iteration, convergence = self._iteration, self.convergence
-        noise, scaled_noise = self._norms(self._operator.rounding_noise(iteration.x.values))
-        true = self._check(residual)[0]
-        falls_short = convergence.uses_true_norm and not self.is_at_floor and not self._meets_tolerance(true)
-        has_stalled = not scaled_gap < 0.7 * self._replaced_at
-        is_noise = gap <= NOISE_MARGIN * noise and scaled_gap <= NOISE_MARGIN * scaled_noise
-        is_within_reach = falls_short and noise < 2 * convergence.target and not has_stalled
-        if not is_within_reach and (is_noise or (has_stalled and not iteration.is_augmented)):
+        iteration, noise = self._iteration, self._check.noise()
+        has_stalled = not gap.scaled < 0.7 * self._replaced_at
+        is_within_reach = falls_short and noise.plain < 2 * self.convergence.target and not has_stalled
+        if not is_within_reach and (gap.is_like_noise(noise) or (has_stalled and not iteration.is_augmented)):
             if falls_short and self.defer_to_cg() and not self._is_accurate(residual):
                 return 0
-            return self._refined(reason)
+            self._check.refine_if_limited(self.tolerance)
+            return reason
         if has_stalled:
             iteration.leave_space("rounding in it limits the accuracy")
-        self._replaced_at = scaled_gap
+        self._replaced_at = gap.scaled
         iteration.restart(residual)
         return 0

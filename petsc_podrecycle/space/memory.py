@@ -15,7 +15,7 @@ ALWAYS_FITS = 2**26  # bytes
 CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def _node_memory() -> int:
+def node_memory() -> int:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in map(Path, CGROUP_LIMITS):
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
@@ -33,7 +33,7 @@ def require_memory(vectors: int, local_rows: int, total_rows: int, collectives: 
     node.Free()
 
     def check() -> None:
-        if needed > (available := _node_memory()):
+        if needed > (available := node_memory()):
             raise MemoryError(
                 f"the recycled space would need {needed / 2**30:.1f} GiB for {vectors} vectors on a node "
                 f"with {available / 2**30:.1f} GiB of memory; lower -ksp_podrecycle_max_vectors "

@@ -36,8 +36,7 @@ class LastSolve:
 
     increment: Array  # x minus the guess
     energy: float
-    sketch: Array  # of b − A · guess
-    trace: float  # of |D|
+    sketch: Array  # of the system
     reason: int
     tolerance: float
     norm: float

@@ -35,11 +35,12 @@ def test_auto_keeps_the_pc_and_leaves_no_trace_between_solves(norm):
     assert jacobi.setups == 1
 
 
-def test_a_pc_that_would_change_the_meaning_of_the_norm_is_not_kept():
+@pytest.mark.parametrize("rows", [70, 144])
+def test_a_pc_that_would_change_the_meaning_of_the_norm_is_not_kept(rows):
     solver = Solver(pc=(jacobi := CountingJacobi()), pc_refresh="auto")
     solver.ksp.setNormType(Norm.PRECONDITIONED)
     for scale, (dense, rhs) in zip([1, 10], sequence()):
-        scales = np.where(np.arange(144) < 70, scale, 1)
+        scales = np.where(np.arange(144) < rows, scale, 1)
         solver.solve(scales[:, None] * dense * scales, rhs)
     assert jacobi.setups == 2
 

@@ -132,6 +132,8 @@ def test_a_repeat_takes_no_step_but_a_near_miss_takes_one(norm):
     loads = rhs, rhs, 3 * rhs, rhs + 1e-9 * ~ENDS
     ours = run_sequence([(matrix, load) for load in loads], {**SOLVER, "pc_type": "jacobi", **norm})
     assert ours.iterations[1:3] == [0, 0] and ours.iterations[3] >= 1
+    drifting = [(matrix + 1e-7 * step * GRID.mass(), rhs) for step in range(3)]
+    assert min(run_sequence(drifting, {**SOLVER, "pc_type": "jacobi", **norm}).iterations) >= 1
 
 
 @pytest.mark.skipif(PETSc.Sys.getVersion() < (3, 20), reason="-ksp_min_it is from PETSc 3.20")
