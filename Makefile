@@ -41,7 +41,8 @@ test-builds:
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/clients/test_examples.py \
+	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/sequences \
+	  tests/clients/test_examples.py tests/clients/test_readme.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
 
 test-newest:
@@ -53,7 +54,8 @@ test-differential: .venv/installed-test
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake
-	.venv-firedrake/bin/python -m pytest tests/clients/test_examples.py -k firedrake
+	OMPI_CC=gcc PETSC_DIR=$(CURDIR)/.venv-firedrake .venv-firedrake/bin/python -m pytest \
+	  tests/clients/test_examples.py tests/clients/test_readme.py -k firedrake
 
 bench: .venv/installed-demo
 	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers $(ARGS) || exit; done

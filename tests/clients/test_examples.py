@@ -4,10 +4,31 @@ import re
 from importlib.metadata import version
 
 import pytest
-from launching import ROOT, python, savings
+from launching import ROOT, podrecycle, python, savings
 
 EXAMPLES = ROOT / "examples"
 pytestmark = pytest.mark.parametrize("ranks", [1, 2])
+
+
+def require_current_dolfinx():
+    if version("fenics-dolfinx").startswith("0.5."):
+        pytest.skip("the example is for current DOLFINx")
+
+
+def test_the_walkthrough_records_compares_and_switches(ranks, tmp_path):
+    require_current_dolfinx()
+    program, ours = (
+        (EXAMPLES / "dolfinx_walkthrough.py", "-cells", 3),
+        ("-ksp_type", "python", "-ksp_python_type", "petsc_podrecycle.PODRecycle"),
+    )
+    slow = python(*program, "-ksp_type", "cg", "-pc_type", "gamg", ranks=ranks).stdout
+    python(*program, *ours, "-pc_type", "gamg", "-ksp_podrecycle_record", tmp_path, ranks=ranks)
+    assert "PODRecycle, RecycledGAMG" in podrecycle("compare", tmp_path, ranks=ranks).stdout
+    recycled = (
+        "-pc_type python -pc_python_type petsc_podrecycle.RecycledGAMG -ksp_norm_type preconditioned".split()
+    )
+    fast = python(*program, *ours, *recycled, ranks=ranks).stdout
+    assert int(fast.split()[0]) < int(slow.split()[0]) / 2
 
 
 def test_quickstart(ranks):
@@ -15,7 +36,7 @@ def test_quickstart(ranks):
         r"(\d+) iterations, residual (\S+)", python(EXAMPLES / "quickstart.py", ranks=ranks).stdout
     )
     assert len(steps) == 10 and all(float(residual) <= 1e-5 for _, residual in steps)
-    assert int(steps[-1][0]) < int(steps[0][0]) / 4
+    assert 0 < int(steps[-1][0]) < int(steps[0][0]) / 4
 
 
 def test_an_active_set_solver_needs_half_of_cgs_iterations(ranks):
@@ -24,8 +45,7 @@ def test_an_active_set_solver_needs_half_of_cgs_iterations(ranks):
 
 
 def test_dolfinx_keeps_its_space_on_a_refined_mesh(ranks):
-    if version("fenics-dolfinx").startswith("0.5."):
-        pytest.skip("the example is for DOLFINx 0.9 or later")
+    require_current_dolfinx()
     output = python(EXAMPLES / "dolfinx_refine.py", ranks=ranks).stdout
     ((cg, ours),), (before, after) = savings(output), re.findall(r"(\d+) vectors at first", output)
     assert ours < cg / 2 and int(before) == 0 and int(after) > 10
