@@ -58,7 +58,7 @@ test-firedrake:
 	  tests/clients/test_examples.py tests/clients/test_readme.py -k firedrake
 
 bench: .venv/installed-demo
-	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers $(ARGS) || exit; done
+	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers --same-systems $(ARGS) || exit; done
 	$(BIN)/python -m benchmarks.summary
 
 paper: .venv/installed-demo

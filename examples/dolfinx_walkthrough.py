@@ -22,7 +22,8 @@ F = ufl.Identity(3) + ufl.grad(u)
 stress = 400 * F + (600 * ufl.ln(ufl.det(F)) - 400) * ufl.inv(F).T
 residual = (ufl.inner(stress, ufl.grad(v)) + load * v[2]) * ufl.dx(metadata={"quadrature_degree": 2})
 
-problem = NonlinearProblem(residual, u, bcs=[clamp], petsc_options_prefix="beam_")
+newton = {"snes_rtol": 1e-6, "snes_linesearch_type": "basic"}
+problem = NonlinearProblem(residual, u, bcs=[clamp], petsc_options=newton, petsc_options_prefix="beam_")
 points = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
 problem.A.setNearNullSpace(
     PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.copy(), bsize=3))
@@ -30,7 +31,6 @@ problem.A.setNearNullSpace(
 ksp = problem.solver.getKSP()
 ksp.setOptionsPrefix("")
 ksp.setFromOptions()
-problem.solver.setTolerances(rtol=1e-6)
 
 PETSc.Log.begin()
 iterations = 0

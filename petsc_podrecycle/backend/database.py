@@ -12,6 +12,8 @@ from petsc4py import PETSc
 
 from . import capi
 
+PROBE = "podrecycle_probe"
+
 
 class Database:
     """Names have neither the dash nor the object's prefix."""
@@ -32,12 +34,32 @@ class Database:
 
     def peek(self, *beginnings: str) -> dict[str, str]:
         """The options whose names begin so, without counting them as used. Values are single words."""
+        pattern = rf"(?<!\S)-{re.escape(self.prefix)}((?:{'|'.join(beginnings)})\S*)(?: +(?!-[a-z])(\S+))?"
+        return {name.lower(): value for name, value in re.findall(pattern, self._text(), re.IGNORECASE)}
+
+    def _text(self) -> str:
         address = c_void_p()
         capi.call("PetscOptionsGetAll", self.handle, byref(address))
         text = ctypes.string_at(address).decode(errors="replace")
         capi.call("PetscFreeA", 1, 0, b"", b"", byref(address))
-        pattern = rf"(?<!\S)-{re.escape(self.prefix)}((?:{'|'.join(beginnings)})\S*)(?: +(?!-[a-z])(\S+))?"
-        return {name.lower(): value for name, value in re.findall(pattern, text, re.IGNORECASE)}
+        return text
+
+    @contextmanager
+    def _without_pushed_prefixes(self) -> Iterator[None]:
+        """PETSc puts a pushed prefix, such as DOLFINx's, before each name that is set. A probe shows it."""
+        stack: list[str] = []  # whole prefixes, longest first
+        while not stack or stack[-1]:
+            if stack:
+                capi.call("PetscOptionsPrefixPop", self.handle)
+            capi.call("PetscOptionsSetValue", self.handle, f"-{PROBE}".encode(), None)
+            stack.append(min(re.findall(rf"(?<!\S)-(\S*){PROBE}", self._text()), key=len))
+        for prefix in stack:
+            capi.call("PetscOptionsClearValue", self.handle, f"-{prefix}{PROBE}".encode())
+        try:
+            yield
+        finally:
+            for outer, inner in zip(stack[::-1], stack[-2::-1]):
+                capi.call("PetscOptionsPrefixPush", self.handle, inner[len(outer) :].encode())
 
     def _set(self, name: str, value: str | None) -> None:
         if value is None:
@@ -50,11 +72,12 @@ class Database:
         """With these options for a while."""
         present = self.peek(*values)
         changed = [name for name, value in values.items() if present.get(name) != value]
-        for name in changed:
-            self._set(name, values[name])
-        try:
-            yield
-        finally:
+        with self._without_pushed_prefixes():
             for name in changed:
-                self._set(name, present.get(name))
-                self.get(name)
+                self._set(name, values[name])
+            try:
+                yield
+            finally:
+                for name in changed:
+                    self._set(name, present.get(name))
+                    self.get(name)

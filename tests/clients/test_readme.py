@@ -49,7 +49,7 @@ problem.solver.view()
 """,
     "Firedrake": f"""
 from firedrake import *
-import ufl
+import firedrake as ufl
 V = FunctionSpace(UnitSquareMesh(20, 20), "Lagrange", 1)
 {POISSON}
 u, bcs = Function(V), DirichletBC(V, 0, 1)

@@ -307,3 +307,22 @@ def test_an_indefinite_matrix_gets_a_reason_and_no_error(preset, capfd):
     assert solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
     assert not printed(capfd)
     assert solves(solver, (dense, rhs)) < 60
+
+
+@real
+@pytest.mark.parametrize("pushed", [["u_v_"], ["u_", "v_"]])
+def test_options_are_read_while_a_prefix_is_pushed_as_dolfinx_does(pushed):
+    ksp, database = PETSc.KSP().create(), PETSc.Options()
+    ksp.setOptionsPrefix("u_v_")
+    for prefix in pushed:
+        database.prefixPush(prefix)
+    for name, value in RECYCLED_GAMG.items():
+        database[name] = value
+    ksp.setFromOptions()
+    ksp.setOperators(as_mat(beam()[0]))
+    ksp.setUp()
+    database["ksp_rtol"] = 0.1
+    for _ in pushed:
+        database.prefixPop()
+    assert multigrid_of(ksp.getPC()).hierarchy.cycle is not None
+    assert set(database.getAll()) == {f"u_v_{name}" for name in [*RECYCLED_GAMG, "ksp_rtol"]}
