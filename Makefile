@@ -41,7 +41,7 @@ test-builds:
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/sequences \
+	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/sequences tests/models \
 	  tests/clients/test_examples.py tests/clients/test_readme.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
 

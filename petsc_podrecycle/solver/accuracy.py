@@ -19,6 +19,7 @@ from .scaling import Scaling
 EPSILON = float(np.finfo(float).eps)
 SCALED_SLACK = 2.0  # on the tolerance, for ‖D⁻¹r‖
 ESTIMATE_SLACK = 0.5  # on the tolerance, for the estimated error
+LEAST_CONTRACTION = 0.1  # assumed of the error; ‖r‖ can fall much faster, in its penalty rows
 
 
 class Accuracy:
@@ -82,4 +83,5 @@ class Accuracy:
             return False
         if contraction is None:
             return True
-        return bool(abs(cg.alpha) * z_norm * contraction <= slack * ESTIMATE_SLACK * self._tolerance(x_norm))
+        error = abs(cg.alpha) * z_norm * max(contraction, LEAST_CONTRACTION)
+        return bool(error <= slack * ESTIMATE_SLACK * self._tolerance(x_norm))

@@ -140,7 +140,7 @@ class StoppingRule:
         if not self.norm <= share * self.convergence.target:
             return False
         residual = self._iteration.cg.residual.array
-        if not self.convergence.is_default or self._accuracy.looks_accurate(residual, share):
+        if not self.convergence.is_default or self._accuracy.looks_accurate(residual, share**2):
             return True
         return self._accuracy.passes_test_of_cg(share)
 
@@ -226,8 +226,11 @@ class StoppingRule:
     def _slack(self) -> float:
         contraction = 1.0 if self._contraction is None else self._contraction
         iteration = self._iteration
-        if iteration.has_fixed_rows or (
-            self.is_at_floor and (iteration.is_augmented or iteration.has_kept_pc)
+        is_exact_when_fresh = iteration.has_kept_pc and self._fresh_contraction < FAR_BELOW
+        if (
+            iteration.has_fixed_rows
+            or is_exact_when_fresh
+            or (self.is_at_floor and (iteration.is_augmented or iteration.has_kept_pc))
         ):
             return CAUTION
         return min(MOST_SLACK, max(LEAST_SLACK, OVERSHOOT * contraction))
@@ -257,7 +260,9 @@ class StoppingRule:
             return True
         # A fresh M⁻¹r replaces the one from which `looks_accurate` estimates the error.
         self._awaits_accuracy = self._contraction is not None
-        return self._accuracy.passes_test_of_cg(self._slack)
+        # Plain CG's ‖M⁻¹r‖ dips before it finds a slow mode; a dip that CG passes by must not end the solve.
+        most = MOST_SLACK if self._iteration.is_augmented else 1.0
+        return self._accuracy.passes_test_of_cg(min(most, self._slack))
 
     def _confirmed(self, reason: int) -> int:
         iteration, convergence, cg = self._iteration, self.convergence, self._iteration.cg

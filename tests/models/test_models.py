@@ -44,6 +44,8 @@ def test_the_beam_has_about_the_papers_size():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_each_model_gives_distinct_spd_systems(name):
+    if name == "quadratic_beam":
+        pytest.importorskip("dolfinx", minversion="0.7")
     solutions = []
     for system in MODELS[name](0.12, count=5):
         dense = system.matrix[:, :]

@@ -35,6 +35,17 @@ def test_random_sequences_are_solved_as_well_as_by_cg(seed):
     assert outcome.fault is None, outcome.description
 
 
+@pytest.mark.skipif(WORLD.size > 1, reason="the PCs differ on several ranks")
+@pytest.mark.parametrize(
+    "seed",
+    [1577, 1690, 1472],
+    ids=["a dip in plain CG", "a projection that hides an error", "a kept direct solver"],
+)
+def test_small_residuals_that_hide_errors(seed):
+    outcome = differential.check(seed)
+    assert outcome.fault is None, outcome.description
+
+
 @pytest.mark.parametrize("guess", [False, True])
 def test_unit_rows_beside_tiny_coefficients(guess):
     given = [1e5 * (GRID.left + GRID.right * (2 + time)) for time in TIMES]
