@@ -43,13 +43,13 @@ def _speed_table(races: dict[tuple[str, int], Race]) -> str:
 
 
 def _detail_table(races: dict[tuple[str, int], Race]) -> str:
-    rows = [["sequence", "iterations", "peak memory (MB)", "worst true residual"]]
+    rows = [["sequence", "iterations", "peak memory (MB)", "our worst true residual"]]
     for (sequence, ranks), race in races.items():
         shown = [race[name] for name in ("CG", "CHOLMOD", "CG, RecycledGAMG", BOTH.name) if name in race]
         if ranks == 1:
             iterations = " / ".join(str(sum(result.iterations)) for result in shown)
             memory = " / ".join(f"{result.peak_bytes / 1e6:.0f}" for result in shown)
-            rows.append([sequence, iterations, memory, f"{max(shown[-1].residuals):.1e}"])
+            rows.append([sequence, iterations, memory, f"{max(shown[-1].residuals):.2e}"])
     return markdown_table(rows)
 
 
