@@ -49,6 +49,7 @@ class AugmentedCG:
         self._precondition: Any = weakref.WeakMethod(precondition)
         self.residual, self._solution = residual, solution
         self.direction, self.image, self.preconditioned = (operator.vector() for _ in range(3))
+        self._update: Vector | None = None  # not z, from which the stopping rule estimates the error
         self.restart((), short=True)
 
     def restart(self, bases: Sequence[ConjugateBasis], short: bool) -> None:
@@ -68,12 +69,13 @@ class AugmentedCG:
 
     def project(self) -> list[Array]:
         """The Galerkin correction: x <- x + B c, r <- r − A B c with BᴴAB c = Bᴴr. Returns each c."""
-        residual, update = self.residual, self.preconditioned
+        residual = self.residual
         summed = self._collectives.sum_arrays(*(inner(basis.vectors, residual.array) for basis in self.bases))
         corrections = self._solve_each(summed)
         for basis, correction in zip(self.bases, corrections):
             residual.array -= basis.images @ correction
             if self._solution is not None:
+                update = self._update = self._update or self._operator.vector()
                 update.assign(basis.vectors @ correction)
                 if self._operator.remove_null_space:
                     self._operator.remove_null_space(update.vec)
