@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from petsc_podrecycle import options
 from petsc_podrecycle.cli.display import markdown_table
+from petsc_podrecycle.clients import GAMG
 from petsc_podrecycle.models.ibeam import twisted_beam
 
 LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed for each level of a reduction tree: seconds, bytes a second
@@ -51,7 +52,7 @@ def _seconds_in(profile: cProfile.Profile, functions: list[tuple[str, str]], own
 
 
 def main() -> None:
-    cg, auto = _solver(options(ksp_type="cg"), "cg_"), _solver(options(multigrid="recycled"), "auto_")
+    cg, auto = _solver({"ksp_type": "cg", **GAMG}, "cg_"), _solver(options(multigrid="recycled"), "auto_")
     profile, times, cg_iterations, reports = cProfile.Profile(), [], [], []
     for for_cg, for_auto in zip(twisted_beam(), twisted_beam()):
         cg.setOperators(for_cg.matrix)
