@@ -8,7 +8,7 @@ from functools import partial
 from petsc4py import PETSc
 
 from ..models.ibeam import beam_mesh, twisted_beam
-from ..sequences.peers import BOTH, tuned_cg
+from ..sequences.peers import BOTH
 from ..sequences.race import CG, race_apart
 from . import display
 
@@ -18,7 +18,7 @@ def run(arguments: Namespace) -> int:
     unknowns, ranks = beam_mesh(arguments.size)[0].size, PETSc.COMM_WORLD.size
     title = f"I-beam in torsion: {arguments.systems} Newton systems, {unknowns:,} unknowns, ranks: {ranks}"
     display.say(title)
-    contenders = [CG, tuned_cg(), BOTH]
+    contenders = [CG, BOTH]
     model = partial(twisted_beam, arguments.size, arguments.systems)
     results = race_apart(model, contenders, PETSc.Options().getAll(), display.progress(arguments.systems))
     display.say(f"\n{display.table(results)}\n")

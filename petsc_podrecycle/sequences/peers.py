@@ -27,9 +27,8 @@ def with_options(contender: Contender, name: str, **options: Any) -> Contender:
 
 def tuned_cg(packages: tuple[str, ...] = ("cholmod", "mumps"), **more: Any) -> Contender:
     """A large coarsest level pays where a sparse Cholesky package solves it."""
-    # On several ranks of PETSc 3.18, either package can fail on the coarsest level.
-    is_reliable = PETSc.COMM_WORLD.size == 1 or PETSc.Sys.getVersion() >= (3, 25)
-    package = next((p for p in packages if is_reliable and is_offered(p)), None)
+    takes_empty_blocks = PETSc.COMM_WORLD.size == 1 or PETSc.Sys.getVersion() >= (3, 25)
+    package = next((p for p in packages if is_offered(p) and (p != "cholmod" or takes_empty_blocks)), None)
     # MUMPS takes the whole level: it fails on the empty blocks that block Jacobi gives the idle ranks.
     prefix = "mg_coarse_" if package == "mumps" else "mg_coarse_sub_"
     coarse = {
