@@ -31,7 +31,7 @@ def systems(tmp_path):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_demo(ranks, tmp_path):
     output = podrecycle("demo", "--size", 0.25, "--systems", 12, ranks=ranks, cwd=tmp_path).stdout
-    cg, _, ours = re.findall(r"^\| (?:CG|PODRecycle).*?\| +(\d+) .* (\S+) \|$", output, re.MULTILINE)
+    cg, ours = re.findall(r"^\| (?:CG|PODRecycle).*?\| +(\d+) .* (\S+) \|$", output, re.MULTILINE)
     assert int(ours[0]) < int(cg[0]) / 2 and float(ours[1]) <= 1e-6
     assert (tmp_path / "podrecycle-demo.png").read_bytes().startswith(b"\x89PNG")
 
