@@ -35,15 +35,15 @@ test-clients:
 
 test-builds:
 	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
-	.venv-complex/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
+	.venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
 	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(PARALLEL) tests/sequences tests/models \
+	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/sequences tests/models \
 	  tests/clients/test_examples.py tests/clients/test_readme.py \
-	  -k 'not (firedrake or legacy)'
+	  -k 'not (3-ranks or firedrake or legacy)'
 
 test-newest:
 	scripts/setup-current .venv-newest newest
