@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Iterable
 from ctypes import byref, c_int, c_int64, c_void_p
 from typing import Any
 
@@ -148,8 +149,11 @@ def dm_computes_system(pc: PETSc.PC) -> bool:
     return bool(guess or (operator and not state_of_snes))
 
 
-def keep_alive(handle: int) -> None:
-    call("PetscObjectReference", c_void_p(handle))
+def outlive_python(handles: Iterable[int]) -> None:
+    """For atexit: petsc4py 3.18 crashes if it destroys a Python KSP or PC after Python has ended."""
+    if not PETSc.Sys.isFinalized():
+        for handle in handles:
+            call("PetscObjectReference", c_void_p(handle))
 
 
 def unlock(vector: PETSc.Vec) -> None:

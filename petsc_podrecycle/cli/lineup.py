@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
-from ..multigrid.coarsest import is_offered
+from ..multigrid.coarsest import PACKAGES, is_offered
 from ..multigrid.nodes import nodal_size
 from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, tuned_cg
 from ..sequences.race import CG, Contender, recycling
@@ -85,6 +85,6 @@ def with_other_pcs(
         cause = "the matrix is singular" if traits.is_singular else "its factor might not fit in memory"
         remark(f"No direct solver races, since {cause}.")
     else:
-        packages = ("cholmod", "mumps", "petsc")[PETSc.COMM_WORLD.size > 1 :]
+        packages = PACKAGES[PETSc.COMM_WORLD.size > 1 :]
         field.append(direct(next(filter(is_offered, packages))))
     return [replace(each, may_be_dropped=True) for each in field]

@@ -13,6 +13,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.owned import owned
+from ..backend.vectors import entries_of
 from .interpolation import Interpolation
 
 # Shares of the diagonal that are added until the factor is positive definite.
@@ -71,7 +72,7 @@ class CoarsestSolver:
             owned(interpolation.coarse_matrix.getDiagonalBlock()) as matrix,
             owned(matrix.getDiagonal()) as diagonal,
         ):
-            entries = diagonal.array_r.copy()
+            entries = entries_of(diagonal)
             entries[entries == 0] = 1  # an empty column of P
             probe = np.sqrt(abs(entries)) * np.random.default_rng(0).standard_normal(len(entries))
             for shift in shifts:

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
+from ..backend.vectors import entries_of
 from ..truncation.whitening import whiten
 
 SAMPLES = 40  # runs of six rows on each rank
@@ -51,7 +52,7 @@ def attached_modes(space: PETSc.NullSpace, matrix: PETSc.Mat) -> Array:
     columns = [np.ones(matrix.getLocalSize()[0])] * space.hasConstant()
     for vector in space.getVecs():
         with owned(vector):
-            columns.append(vector.array_r.copy())
+            columns.append(entries_of(vector))
     return np.column_stack(columns)
 
 

@@ -27,18 +27,11 @@ from .hierarchies import Hierarchies
 from .hierarchy import Broken, Hierarchy, Unusable
 
 _by_handle: dict[int, Multigrid] = {}
+atexit.register(capi.outlive_python, _by_handle)
 
 
 def multigrid_of(pc: PETSc.PC) -> Multigrid | None:
     return _by_handle.get(pc.handle)
-
-
-@atexit.register
-def _outlive_python() -> None:
-    # As for the KSP: petsc4py 3.18 crashes if it destroys a Python PC after Python has ended.
-    if not PETSc.Sys.isFinalized():
-        for handle in _by_handle:
-            capi.keep_alive(handle)
 
 
 class Multigrid:

@@ -16,7 +16,7 @@ from ..report import SolveReport
 from ..settings import Settings
 from ..solver import three_stage
 from ..solver.accuracy import Accuracy
-from ..solver.cg import NAN_OR_INF, Reason
+from ..solver.cg import NAN_OR_INF, PC_FAILED, Reason
 from ..solver.convergence import Convergence
 from ..solver.iterate import Iterate
 from ..solver.iteration import Iteration
@@ -33,7 +33,7 @@ from .output_metric import OUTPUT_MATRIX
 from .repeats import sketch_of, solution_factor
 from .update import SpaceUpdate
 
-PC_FAILED, NEGATIVE_CURVATURE = -11, 5  # petsc4py's names for them depend on the version
+NEGATIVE_CURVATURE = 5  # petsc4py's name for it depends on the version
 AT_FLOOR = "the true residual cannot reach the tolerance; CG's default test decided"
 COPIES = 6  # of b, the guess, the first residual, two solutions, and the diagonal
 

@@ -42,14 +42,7 @@ MIN_WINDOW = 8  # columns for new directions
 NEW_LAYOUT = "space dropped: new size or parallel layout"
 
 _attached: set[int] = set()  # handles of the KSPs that have one of our contexts
-
-
-@atexit.register
-def _outlive_python() -> None:
-    # petsc4py 3.18 destroys a global KSP after Python has ended, and crashes if its type is python.
-    if not PETSc.Sys.isFinalized():
-        for handle in _attached:
-            capi.keep_alive(handle)
+atexit.register(capi.outlive_python, _attached)
 
 
 class Recycler:

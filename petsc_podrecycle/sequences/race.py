@@ -17,11 +17,11 @@ from ..backend import capi
 from ..backend.owned import owned
 from ..clients import GAMG, SOLVER
 from ..settings import PREFIX
+from ..solver.cg import PC_FAILED
 from ..storage.recording import PC_OPTIONS
 from .memory_meter import MemoryMeter
 from .system import Run, System
 
-PC_FAILED = -11
 FAIR_TRIAL, FAR_BEHIND, WORTH_SAVING = 8, 2.0, 0.5  # systems, a ratio of times, seconds
 
 

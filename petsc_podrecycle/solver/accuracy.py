@@ -71,12 +71,11 @@ class Accuracy:
         scaling, cg, x = self._scaling, self._iteration.cg, self._iteration.x
         if scaling.diagonal is None:
             return False
-        z, values = cg.preconditioned.array, x.values
         squares = (
             scaling.square(residual),
             scaling.square(x.rhs),
-            np.vdot(z, z).real,
-            np.vdot(values, values).real,
+            self._operator.square(cg.preconditioned.array),
+            self._operator.square(x.values),
         )
         scaled, scaled_rhs, z_norm, x_norm = map(math.sqrt, self._operator.collectives.sum(*squares))
         if not scaled <= slack * SCALED_SLACK * self._tolerance(scaled_rhs):

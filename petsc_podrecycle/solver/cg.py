@@ -18,7 +18,7 @@ from ..backend.vectors import Vector
 from .basis import ConjugateBasis
 from .operator import Operator
 
-NAN_OR_INF = -9  # KSP_DIVERGED_NANORINF; petsc4py's name for it depends on the version
+NAN_OR_INF, PC_FAILED = -9, -11  # diverged reasons; petsc4py's names for them depend on the version
 Reason = PETSc.KSP.ConvergedReason
 
 

@@ -179,7 +179,7 @@ class Operator:
         return float(np.vdot(values, values).real)
 
     def norm(self, values: Array) -> float:
-        return math.sqrt(self.collectives.sum(np.vdot(values, values).real)[0])
+        return math.sqrt(self.collectives.sum(self.square(values))[0])
 
     def rounding_noise(self, values: Array) -> Array:
         """A x − A u − A (x − u) for a random part u of x: how well A x can be known at all."""

@@ -28,7 +28,7 @@ class Scaling:
     def square(self, residual: Array) -> float:
         """This rank's share of ‖D⁻¹r‖²."""
         scaled = residual if self.diagonal is None else residual / self.diagonal
-        return float(np.vdot(scaled, scaled).real)
+        return self._operator.square(scaled)
 
     def magnitude(self, x: Array) -> float:
         """‖D x‖, the size of the terms that cancel in A x; 0 if A does not give its diagonal."""

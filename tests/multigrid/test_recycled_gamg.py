@@ -11,6 +11,7 @@ import petsc_podrecycle
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 from petsc_podrecycle.multigrid import kernels
+from petsc_podrecycle.multigrid.coarsest import is_offered
 from petsc_podrecycle.multigrid.preconditioner import multigrid_of
 
 real = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
@@ -206,10 +207,9 @@ def test_tiny_matrices_and_ranks_without_rows():
 @real
 @pytest.mark.parametrize("package", ["cholmod", "mumps", "petsc"])
 def test_coarse_solvers(package, capfd):
-    try:
-        solver = Solver("cg", pc=RecycledGAMG(coarse_solver=package))
-    except (ValueError, PETSc.Error):
+    if not is_offered(package):
         pytest.skip(f"this PETSc has no {package}")
+    solver = Solver("cg", pc=RecycledGAMG(coarse_solver=package))
     assert solves(solver, beam()) < 40
     solver.ksp.view()
     assert f"Cholesky by {package}" in printed(capfd)
