@@ -67,11 +67,20 @@ class AugmentedCG:
             start += basis.size
         return result
 
+    def _galerkin(self, residual: Array) -> list[Array]:
+        """For each basis B, the c with BᴴAB c = Bᴴr."""
+        overlaps = (inner(basis.vectors, residual) for basis in self.bases)
+        return self._solve_each(self._collectives.sum_arrays(*overlaps))
+
+    def error_in_bases(self, residual: Array) -> float:
+        """‖B c‖, the part of the error A⁻¹r that the bases can see."""
+        parts = [basis.vectors @ c for basis, c in zip(self.bases, self._galerkin(residual))]
+        return self._operator.norm(sum(parts[1:], parts[0]))
+
     def project(self) -> list[Array]:
-        """The Galerkin correction: x <- x + B c, r <- r − A B c with BᴴAB c = Bᴴr. Returns each c."""
+        """The Galerkin correction: x <- x + B c, r <- r − A B c. Returns each c."""
         residual = self.residual
-        summed = self._collectives.sum_arrays(*(inner(basis.vectors, residual.array) for basis in self.bases))
-        corrections = self._solve_each(summed)
+        corrections = self._galerkin(residual.array)
         for basis, correction in zip(self.bases, corrections):
             residual.array -= basis.images @ correction
             if self._solution is not None:

@@ -28,7 +28,7 @@ class Convergence:
         self.min_iterations = capi.min_iterations(ksp)
         self.is_default = capi.has_default_test(ksp)
         self.accepts_negative_curvature = capi.accepts_negative_curvature(ksp)
-        self.target = 0.0
+        self.target = self.relative_target = 0.0
 
     def measure(self, cg: AugmentedCG) -> float:
         if self.uses_true_norm:
@@ -53,6 +53,7 @@ class Convergence:
     def aim(self, reference: float) -> None:
         """Predict the default test's threshold. It steers the work; only the test itself ends it."""
         self.target = max(self.rtol * reference, self.atol)
+        self.relative_target = self.target / reference if reference else 0.0
 
     def report(self, iteration: int, norm: float) -> int:
         ksp = self._ksp

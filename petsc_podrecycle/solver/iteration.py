@@ -17,8 +17,6 @@ from .preconditioner import Preconditioner
 from .reduced import ReducedSolver
 from .spectrum import Lanczos
 
-AVERAGED = 24  # products
-
 
 class Update(Protocol):
     """Lends the recycled space to a solve, and takes what the solve finds."""
@@ -109,14 +107,11 @@ class Iteration:
         if self._update is not None and self.cg.bases:
             self._update.add_correction(*self._split(self.cg.project()))
 
-    def refine(self) -> None:
-        """At the end: correct x within the bases, from a residual whose rounding has been averaged out.
-
-        CG builds x from many steps, whose rounding errors partly cancel. A projection builds it at once.
-        """
-        x, scales = self.x, np.linspace(1, 2, AVERAGED, endpoint=False) + 1 / 97
+    def refine(self, products: int) -> None:
+        """Go on from b − A x, averaged over that many products with differently rounded multiples of x."""
+        x, scales = self.x, np.linspace(1, 2, products, endpoint=False) + 1 / 97
         self.restart(
-            x.rhs - sum(self._operator.image_of(scale * x.values) / scale for scale in scales) / AVERAGED
+            x.rhs - sum(self._operator.image_of(scale * x.values) / scale for scale in scales) / products
         )
 
     def aim_inner(self, tolerance: float) -> None:

@@ -14,6 +14,8 @@ from .scaling import Scaling
 ROUNDING = EPSILON / 10  # of ‖D x‖: rounding x alone leaves a larger residual
 NOISE_MARGIN = 10  # a gap within this factor of the noise in A x is one that CG has too
 BACKWARD_MARGIN = 100
+HIDDEN_ERROR = 0.3  # of the tolerance
+MOST_AVERAGED = 25  # products; their noise falls as the root of the count
 
 
 class Norms(NamedTuple):
@@ -32,6 +34,7 @@ class ResidualCheck:
     def __init__(self, iteration: Iteration, operator: Operator, scaling: Scaling) -> None:
         self._iteration, self._operator, self._scaling = iteration, operator, scaling
         self.latest: Norms | None = None
+        self._has_refined = False
 
     def norms(self, residual: Array) -> Norms:
         squares = self._operator.square(residual), self._scaling.square(residual)
@@ -67,10 +70,18 @@ class ResidualCheck:
         magnitude = self._scaling.magnitude(x.values) or math.inf
         return BACKWARD_MARGIN * max(tolerance, EPSILON) * (magnitude + self._operator.norm(x.rhs))
 
-    def refine_if_limited(self, tolerance: float) -> None:
+    def refine(self, gap: Array, tolerance: float) -> bool:
+        """One round of iterative refinement, if the gap from the recurrence hides an error. True if begun.
+
+        CG builds x from many steps, whose rounding errors partly cancel. A projection builds it at once, and
+        leaves its error in the slow modes, where no norm of the residual shows it.
+        """
         iteration = self._iteration
-        if iteration.is_augmented and self.floor() > NOISE_MARGIN * tolerance * self._operator.norm(
-            iteration.x.rhs
-        ):
-            iteration.refine()
-            self.note(iteration.true_residual())
+        if self._has_refined or not iteration.is_augmented:
+            return False
+        allowed = HIDDEN_ERROR * tolerance * self._operator.norm(iteration.x.values)
+        error = iteration.cg.error_in_bases(gap)
+        self._has_refined = error > allowed > 0
+        if self._has_refined:
+            iteration.refine(math.ceil(min(error / allowed, math.sqrt(MOST_AVERAGED)) ** 2))
+        return self._has_refined

@@ -284,7 +284,10 @@ class StoppingRule:
             return NAN_OR_INF
         if not iteration.is_augmented and (self.is_at_floor or true <= convergence.target >= self.norm):
             return reason
-        gap = self._check.norms(residual - cg.residual.array)
+        drift = residual - cg.residual.array
+        if convergence.is_default and not is_last and self._check.refine(drift, convergence.relative_target):
+            return 0
+        gap = self._check.norms(drift)
         agrees = not iteration.is_augmented or self._check.is_harmless(gap, convergence.rtol)
         if convergence.uses_true_norm and not self.is_at_floor:
             if self._meets_tolerance(true):
@@ -296,7 +299,6 @@ class StoppingRule:
             )
         allowed = self._check.allowed_residual(self.tolerance) if convergence.is_default else math.inf
         if true <= allowed and agrees:
-            self._check.refine_if_limited(self.tolerance)
             return reason
         if true > allowed > 2 * gap.plain:
             return 0
@@ -316,7 +318,6 @@ class StoppingRule:
         if not is_within_reach and (gap.is_like_noise(noise) or (has_stalled and not iteration.is_augmented)):
             if falls_short and self.defer_to_cg() and not self._is_accurate(residual):
                 return 0
-            self._check.refine_if_limited(self.tolerance)
             return reason
         if has_stalled:
             iteration.leave_space("rounding in it limits the accuracy")

@@ -12,6 +12,7 @@ import numpy as np
 from ..backend.arrays import Array, adjoint, with_identity
 
 DEPENDENT = 1e-12  # of the largest eigenvalue
+NOISE_MARGIN = 10  # on the asymmetry, which shows the rounding in A Y; a smaller eigenvalue would magnify it
 NOT_SPD = 1e-5  # asymmetry or negative curvature beyond what a finite-difference operator shows
 
 
@@ -47,7 +48,8 @@ def whiten(gram: Array) -> Whitening:
     nothing = Whitening(np.zeros((len(gram), 0), gram.dtype), np.zeros(0))
     if not gram.size or not np.isfinite(gram).all():
         return nothing
-    if abs(gram - adjoint(gram)).max() > NOT_SPD * abs(gram).max():
+    asymmetry = abs(gram - adjoint(gram)).max()
+    if asymmetry > NOT_SPD * abs(gram).max():
         return nothing
     try:
         values, axes = np.linalg.eigh((gram + adjoint(gram)) / 2)
@@ -55,7 +57,7 @@ def whiten(gram: Array) -> Whitening:
         return nothing
     if values[0] < -NOT_SPD * values[-1]:
         return nothing
-    independent = values > DEPENDENT * values[-1]
+    independent = values > max(DEPENDENT * values[-1], NOISE_MARGIN * asymmetry)
     return Whitening(axes[:, independent], np.sqrt(values[independent]))
 
 
