@@ -15,7 +15,6 @@ from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
 from ..settings import Settings
 from ..solver import three_stage
-from ..solver.accuracy import Accuracy
 from ..solver.cg import NAN_OR_INF, PC_FAILED, Reason
 from ..solver.convergence import Convergence
 from ..solver.iterate import Iterate
@@ -23,7 +22,6 @@ from ..solver.iteration import Iteration
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.recovery import Recovery
-from ..solver.residual_check import ResidualCheck
 from ..solver.scaling import Scaling
 from ..solver.stopping import StoppingRule
 from ..space.recycled import LastSolve, RecycledSpace
@@ -82,10 +80,9 @@ class Solve:
         self._iteration = iteration = Iteration(x, operator, preconditioner, settings, self._update)
         self._stopping = stopping = StoppingRule(
             convergence,
-            Accuracy(convergence, iteration, operator, scaling),
             iteration,
             operator,
-            ResidualCheck(iteration, operator, scaling),
+            scaling,
             settings,
             # A solver that has learned nothing yet repeats CG's iterates to the last.
             smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,

@@ -41,14 +41,15 @@ class Accuracy:
         """Plain CG from x = 0 has just formed M⁻¹b."""
         iteration = self._iteration
         if iteration.x.guess is None and not iteration.is_augmented:
-            self._reference = self._operator.norm(iteration.cg.preconditioned.array)
+            self._reference = iteration.cg.z_norm
 
     def _norms(self) -> tuple[float, float]:
         """‖M⁻¹r‖ and what CG's test holds it against. The next step reuses M⁻¹r."""
         if self._reference is None or self._had_kept_pc != self._iteration.has_kept_pc:
             self._had_kept_pc = self._iteration.has_kept_pc
             self._reference = self._operator.norm(self._iteration.preconditioned_rhs())
-        norm = self._operator.norm(self._iteration.cg.precondition().array)
+        self._iteration.cg.precondition()
+        norm = self._iteration.cg.z_norm
         self._reference = self._reference or norm  # b = 0 with a guess
         return norm, self._reference
 
@@ -58,6 +59,10 @@ class Accuracy:
     def passes_test_of_cg(self, slack: float) -> bool:
         norm, reference = self._norms()
         return norm <= slack * self._tolerance(reference)
+
+    def has_passed_test_of_cg(self) -> bool:
+        _, reference = self._norms()
+        return self._iteration.cg.least_z_norm <= self._tolerance(reference)
 
     def diverges_for_cg(self) -> bool:
         norm, reference = self._norms()
@@ -71,16 +76,11 @@ class Accuracy:
         scaling, cg, x = self._scaling, self._iteration.cg, self._iteration.x
         if scaling.diagonal is None:
             return False
-        squares = (
-            scaling.square(residual),
-            scaling.square(x.rhs),
-            self._operator.square(cg.preconditioned.array),
-            self._operator.square(x.values),
-        )
-        scaled, scaled_rhs, z_norm, x_norm = map(math.sqrt, self._operator.collectives.sum(*squares))
+        squares = scaling.square(residual), scaling.square(x.rhs), self._operator.square(x.values)
+        scaled, scaled_rhs, x_norm = map(math.sqrt, self._operator.collectives.sum(*squares))
         if not scaled <= slack * SCALED_SLACK * self._tolerance(scaled_rhs):
             return False
         if contraction is None:
             return True
-        error = abs(cg.alpha) * z_norm * max(contraction, LEAST_CONTRACTION)
+        error = abs(cg.alpha) * cg.z_norm * max(contraction, LEAST_CONTRACTION)
         return bool(error <= slack * ESTIMATE_SLACK * self._tolerance(x_norm))

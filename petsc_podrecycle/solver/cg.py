@@ -49,7 +49,7 @@ class AugmentedCG:
         self._precondition: Any = weakref.WeakMethod(precondition)
         self.residual, self._solution = residual, solution
         self.direction, self.image, self.preconditioned = (operator.vector() for _ in range(3))
-        self._update: Vector | None = None  # not z, from which the stopping rule estimates the error
+        self.z_norm = self.least_z_norm = math.inf
         self.restart((), short=True)
 
     def restart(self, bases: Sequence[ConjugateBasis], short: bool) -> None:
@@ -84,7 +84,7 @@ class AugmentedCG:
         for basis, correction in zip(self.bases, corrections):
             residual.array -= basis.images @ correction
             if self._solution is not None:
-                update = self._update = self._update or self._operator.vector()
+                update = self.preconditioned  # which is out of date from here on
                 update.assign(basis.vectors @ correction)
                 if self._operator.remove_null_space:
                     self._operator.remove_null_space(update.vec)
@@ -94,19 +94,20 @@ class AugmentedCG:
         return corrections
 
     def precondition(self) -> Vector:
-        """z <- M⁻¹ r, with ρ = rᴴz and the parts c of z in the bases, once for each residual."""
+        """z <- M⁻¹ r, with ‖z‖, ρ = rᴴz and the parts c of z in the bases, once for each residual."""
         z = self.preconditioned
         if not self._is_preconditioned:
             self._precondition()(self.residual, z)
-            rho = np.vdot(self.residual.array, z.array)
+            own = np.vdot(z.array, z.array), np.vdot(self.residual.array, z.array)
             summed: Any
             if self.bases:
                 overlaps = (inner(basis.images, z.array) for basis in self.bases)
-                summed = self._collectives.sum_arrays(*overlaps, [rho])
+                summed = self._collectives.sum_arrays(*overlaps, own)
                 self.coefficients = self._solve_each(summed)
             else:
-                summed = self._collectives.sum(rho)
-            self.rho = float(summed[-1].real)
+                summed = self._collectives.sum(*own)
+            self.z_norm, self.rho = math.sqrt(summed[-2].real), float(summed[-1].real)
+            self.least_z_norm = min(self.least_z_norm, self.z_norm)
             self._is_preconditioned = True
         return z
 

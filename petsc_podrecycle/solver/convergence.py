@@ -28,17 +28,15 @@ class Convergence:
         self.min_iterations = capi.min_iterations(ksp)
         self.is_default = capi.has_default_test(ksp)
         self.accepts_negative_curvature = capi.accepts_negative_curvature(ksp)
-        self.target = self.relative_target = 0.0
+        self.target = self.relative_target = self.tolerance = 0.0
 
     def measure(self, cg: AugmentedCG) -> float:
         if self.uses_true_norm:
             return self._operator.norm(cg.residual.array)
         if not self.has_norm:
             return 0.0
-        preconditioned = cg.precondition()
-        if self.uses_natural_norm:
-            return math.sqrt(abs(cg.rho))
-        return self._operator.norm(preconditioned.array)
+        cg.precondition()
+        return math.sqrt(abs(cg.rho)) if self.uses_natural_norm else cg.z_norm
 
     def measure_rhs(self, iteration: Iteration) -> float:
         """The default test's reference when there is a guess."""
@@ -50,10 +48,13 @@ class Convergence:
             return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, preconditioned))[0]))
         return self._operator.norm(preconditioned)
 
-    def aim(self, reference: float) -> None:
+    def aim(self, reference: float, initial_norm: float) -> None:
         """Predict the default test's threshold. It steers the work; only the test itself ends it."""
         self.target = max(self.rtol * reference, self.atol)
-        self.relative_target = self.target / reference if reference else 0.0
+        self.relative_target, self.tolerance = map(self.reduction_from, (reference, initial_norm))
+
+    def reduction_from(self, norm: float) -> float:
+        return min(1.0, self.target / norm) if norm else 0.0
 
     def report(self, iteration: int, norm: float) -> int:
         ksp = self._ksp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Protocol
 
 import numpy as np
@@ -142,6 +143,7 @@ class Iteration:
         self.x.back_to_guess()
         self.cg.residual.assign(self.first_residual)
         self.cg.restart((), short=True)
+        self.cg.least_z_norm = math.inf
 
     def leave_space(self, cause: str | None = None) -> None:
         """From the next restart on, be plain PCG. The space learns nothing from this solve."""

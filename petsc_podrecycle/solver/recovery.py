@@ -17,7 +17,6 @@ DRIFT, LARGE_DRIFT = 1e-3, 0.1  # of pᴴr from ρ, at which r is projected agai
 MAX_DRIFTS = MAX_BREAKDOWNS = 8
 PATIENCE = 100  # iterations without a new best residual before A's symmetry is examined
 ASYMMETRIC = 1e-3
-PROGRESS = 1e-2  # fall of ‖r‖ from which CG's default test may have been met
 
 
 class Recovery:
@@ -34,7 +33,7 @@ class Recovery:
         self._iteration, self._stopping, self._operator = iteration, stopping, operator
         self._preconditioner, self._refresh = preconditioner, refresh
         self._drifts = self._breakdowns = 0
-        self._has_progressed = False
+        self._had_kept_pc = preconditioner.is_kept
         self._best_norm, self._examine_at = math.inf, PATIENCE
 
     def restore_orthogonality(self) -> None:
@@ -59,7 +58,6 @@ class Recovery:
             iteration.restart()
         if norm < self._best_norm:
             self._best_norm, self._examine_at = norm, iteration.count + PATIENCE
-            self._has_progressed = self._has_progressed or norm < PROGRESS * iteration.first_norm
         elif iteration.count >= self._examine_at and self._stopping.convergence.has_norm:
             self._examine_at += iteration.count
             if self._operator.asymmetry(cg.direction.array, cg.residual.array) > ASYMMETRIC:
@@ -82,8 +80,13 @@ class Recovery:
                 return 0
         elif cg.bases:
             iteration.leave_space("breakdown")
-        elif reason == NAN_OR_INF or not (self._has_progressed and self._stopping.defer_to_cg()):
-            return reason  # else CG may have stopped before it came to this
+        elif reason == NAN_OR_INF or not self._may_cg_end_sooner():
+            return reason
         iteration.leave_space()
         iteration.back_to_guess()
         return 0
+
+    def _may_cg_end_sooner(self) -> bool:
+        """CG may stop before it comes to this breakdown. If so, its test alone ends the next attempt."""
+        confirmation = self._stopping.confirmation
+        return (self._had_kept_pc or confirmation.would_cg_have_ended()) and confirmation.give_way_to_cg()

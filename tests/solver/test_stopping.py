@@ -35,15 +35,37 @@ def test_random_sequences_are_solved_as_well_as_by_cg(seed):
     assert outcome.fault is None, outcome.description
 
 
+HARD_SEEDS = {
+    "a dip in plain CG": 1577,
+    "a projection that hides an error": 1690,
+    "a kept direct solver": 1472,
+    "rounding in the slow modes": 9438,
+    "rounding in the slow modes, beside penalties": 6853,
+    "rounding in the slow modes, with a direct solver": 1747,
+    "a nearly dependent space": 7021,
+    "a breakdown beyond CG's end": 6811,
+    "a breakdown beyond CG's end, with the space": 3463,
+    "a breakdown beyond CG's end, with a kept PC": 5999,
+    "stagnation beyond CG's end": 4711,
+}
+
+
 @pytest.mark.skipif(WORLD.size > 1, reason="the PCs differ on several ranks")
-@pytest.mark.parametrize(
-    "seed",
-    [1577, 1690, 1472],
-    ids=["a dip in plain CG", "a projection that hides an error", "a kept direct solver"],
-)
-def test_small_residuals_that_hide_errors(seed):
+@pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
+def test_hard_sequences_are_solved_as_well_as_by_cg(seed):
     outcome = differential.check(seed)
     assert outcome.fault is None, outcome.description
+
+
+@pytest.mark.parametrize("norm", [{}, IN_CGS_NORM])
+def test_a_stiff_inclusion_leaves_no_rounding_error_in_the_slow_modes(norm):
+    grid = Grid(12, 12)
+    stiffness, fixed = np.where(grid.spot(1.0, on_cells=True) > 0.2, 1e7, 1), np.repeat(grid.left, 2)
+    loads = ~fixed * np.random.default_rng(1).standard_normal((3, len(fixed)))
+    matrices = (grid.elasticity(stiffness * (1 + grid.spot(time, on_cells=True))) for time in TIMES)
+    systems = [(clamped(matrix, fixed), load) for matrix, load in zip(matrices, loads)]
+    cg, ours = both(systems, {"pc_type": "jacobi", "ksp_rtol": 1e-8, **norm})
+    assert sum(ours.iterations[1:]) < sum(cg.iterations[1:]) / 2
 
 
 @pytest.mark.parametrize("guess", [False, True])
