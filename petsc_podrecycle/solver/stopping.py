@@ -70,7 +70,10 @@ class StoppingRule:
     @property
     def missed_tolerance(self) -> bool:
         norms = self.true_norms
-        return self._is_guarded and norms is not None and norms.plain > 1.01 * self.convergence.target
+        if not self._is_guarded or norms is None:
+            return False
+        doubt = self._check.floor() if self.confirmation.is_at_floor else 0.0  # rounding can flatter ‖r‖
+        return norms.plain + doubt > 1.01 * self.convergence.target
 
     # Before the first step.
 
