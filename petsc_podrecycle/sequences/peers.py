@@ -19,6 +19,21 @@ TUNED_GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+COARSE_SOLVERS: dict[str | None, dict[str, Any]] = {
+    "cholmod": {
+        "pc_gamg_coarse_eq_limit": 3000,
+        "mg_coarse_sub_pc_type": "cholesky",
+        "mg_coarse_sub_pc_factor_mat_solver_type": "cholmod",
+    },
+    # On the whole level, since it fails on the empty blocks that block Jacobi gives the idle ranks. An
+    # aggregate too small for all modes leaves empty rows, and only LU may pass over null pivots (ICNTL 24).
+    "mumps": {
+        "pc_gamg_coarse_eq_limit": 3000,
+        "mg_coarse_pc_type": "lu",
+        "mg_coarse_pc_factor_mat_solver_type": "mumps",
+        "mg_coarse_mat_mumps_icntl_24": 1,
+    },
+}
 
 
 def with_options(contender: Contender, name: str, **options: Any) -> Contender:
@@ -26,17 +41,10 @@ def with_options(contender: Contender, name: str, **options: Any) -> Contender:
 
 
 def tuned_cg(packages: tuple[str, ...] = ("cholmod", "mumps"), **more: Any) -> Contender:
-    """A large coarsest level pays where a sparse Cholesky package solves it."""
+    """A large coarsest level pays where a sparse Cholesky package solves it. CHOLMOD needs it regular."""
     takes_empty_blocks = PETSc.COMM_WORLD.size == 1 or PETSc.Sys.getVersion() >= (3, 25)
     package = next((p for p in packages if is_offered(p) and (p != "cholmod" or takes_empty_blocks)), None)
-    # MUMPS takes the whole level: it fails on the empty blocks that block Jacobi gives the idle ranks.
-    prefix = "mg_coarse_" if package == "mumps" else "mg_coarse_sub_"
-    coarse = {
-        "pc_gamg_coarse_eq_limit": 3000,
-        f"{prefix}pc_type": "cholesky",
-        f"{prefix}pc_factor_mat_solver_type": package,
-    }
-    return with_options(CG, "CG, tuned GAMG", **{**TUNED_GAMG, **(coarse if package else {}), **more})
+    return with_options(CG, "CG, tuned GAMG", **{**TUNED_GAMG, **COARSE_SOLVERS.get(package, {}), **more})
 
 
 def factor_fits(rows: int, entries: float) -> bool:
