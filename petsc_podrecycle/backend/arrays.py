@@ -14,6 +14,11 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().T
 
 
+def dot(left: Array, right: Array) -> Any:
+    """uᴴ v over the local rows. It is a Python number, whose arithmetic is far quicker than NumPy's."""
+    return complex(np.vdot(left, right)) if left.dtype.kind == "c" else float(left.dot(right))
+
+
 def inner(block: Array, vector: Array) -> Array:
     """Bᴴ v over the local rows, without a conjugated copy of B."""
     return np.asarray(vector.conj() @ block).conj()

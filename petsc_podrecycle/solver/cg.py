@@ -10,10 +10,9 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
-from ..backend.arrays import Array, inner
+from ..backend.arrays import Array, dot, inner
 from ..backend.vectors import Vector
 from .basis import ConjugateBasis
 from .operator import Operator
@@ -98,7 +97,7 @@ class AugmentedCG:
         z = self.preconditioned
         if not self._is_preconditioned:
             self._precondition()(self.residual, z)
-            own = np.vdot(z.array, z.array), np.vdot(self.residual.array, z.array)
+            own = dot(z.array, z.array), dot(self.residual.array, z.array)
             summed: Any
             if self.bases:
                 overlaps = (inner(basis.images, z.array) for basis in self.bases)
@@ -112,15 +111,15 @@ class AugmentedCG:
         return z
 
     def step(self) -> None:
-        z, p, w, r = self.precondition(), self.direction, self.image, self.residual
+        z, w, r = self.precondition(), self.image, self.residual
         _require_sign(self.rho, self._previous_rho, Reason.DIVERGED_INDEFINITE_PC)
         self.digits_gained = math.log10(self._previous_rho / self.rho) / 2 if self._previous_rho else 0.0
         self.rho_ratio = self.rho / self._previous_rho if self._previous_rho else 0.0
         self.beta = self.rho_ratio if self.short else 0.0
         if self.beta:
-            p.vec.aypx(self.beta, z.vec)  # p <- z + β p
-        else:
-            z.vec.copy(p.vec)
+            z.vec.axpy(self.beta, self.direction.vec)  # p <- z + β p, in z's place: aypx takes twice as long
+        p = z
+        self.direction, self.preconditioned, self._is_preconditioned = p, self.direction, False
         for basis, coefficients in zip(self.bases, self.coefficients):
             p.array -= basis.vectors @ coefficients  # p <- p − B c
             p.changed()
@@ -128,16 +127,16 @@ class AugmentedCG:
 
         # pᴴr equals ρ while r is orthogonal to the bases, and is the safe step length when it is not.
         if self.bases:
-            gamma, descent = self._collectives.sum(np.vdot(p.array, w.array), np.vdot(p.array, r.array))
+            gamma, descent = self._collectives.sum(dot(p.array, w.array), dot(p.array, r.array))
         else:
-            (gamma,), descent = self._collectives.sum(np.vdot(p.array, w.array)), self.rho
+            (gamma,), descent = self._collectives.sum(dot(p.array, w.array)), self.rho
         _require_sign(gamma.real, self.gamma, Reason.DIVERGED_INDEFINITE_MAT)
         self.gamma, self.drift = gamma.real, abs(descent / self.rho - 1)
         self.alpha = descent / self.gamma
         if self._solution is not None:
             self._solution.axpy(self.alpha, p.vec)  # x <- x + α p
         r.vec.axpy(-self.alpha, w.vec)  # r <- r − α w
-        self._previous_rho, self._is_preconditioned = self.rho, False
+        self._previous_rho = self.rho
 
 
 def _require_sign(value: float, previous: float, reason: int) -> None:

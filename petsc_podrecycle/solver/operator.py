@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
-from ..backend.arrays import Array
+from ..backend.arrays import Array, dot
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
@@ -176,10 +176,10 @@ class Operator:
     @staticmethod
     def square(values: Array) -> float:
         """This rank's share of ‖v‖²."""
-        return float(np.vdot(values, values).real)
+        return float(dot(values, values).real)
 
     def norm(self, values: Array) -> float:
-        return math.sqrt(self.collectives.sum(self.square(values))[0])
+        return math.sqrt(self.collectives.sum(dot(values, values).real)[0])
 
     def rounding_noise(self, values: Array) -> Array:
         """A x − A u − A (x − u) for a random part u of x: how well A x can be known at all."""
