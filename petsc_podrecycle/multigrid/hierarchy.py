@@ -21,11 +21,11 @@ from .gamg import as_aij
 from .half_matrix import HalfMatrix
 from .nodes import attached_modes, coarsen_copy, nodal_size, translations
 from .smoother import INDEFINITE, SINGULAR, Smoother
+from .threshold import wanted_threshold
 
 UNSYMMETRIC = 1e-7  # of a row's size; single precision rounds away less
 EXACT = 1e-13  # asymmetry up to which half of the matrix may stand for the whole in products
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
-WEAK, MOST_THRESHOLD = 1 / 3, 0.08  # a link below this share of a node's strongest is weak
 LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
 
@@ -142,7 +142,7 @@ class Hierarchy:
             self.cycle = self._interpolations = None
             least, most = COARSEST_ROWS
             rows = min(most, max(least, matrix.getSize()[0] // (3 * self._comm.size)))
-            threshold = self._threshold(half)
+            threshold = wanted_threshold(half, self._collectives)
             given = self._coarsened(matrix, lambda source: coarsen(source, rows, threshold))
             self._interpolations = [self._given.enter_context(owned(each)) for each in given]
         if self.cycle is None:
@@ -180,15 +180,6 @@ class Hierarchy:
         )
         self.policy.note_modes()
         return True
-
-    def _threshold(self, half: HalfMatrix) -> float:
-        """GAMG's threshold: aggregates should not span weak links, as across a thin part or a contact."""
-        strongest = half.strongest_links()
-        linked = strongest[strongest > 0]
-        total, count = self._collectives.sum(
-            np.median(linked) * len(linked) if len(linked) else 0.0, len(linked)
-        )
-        return round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3)
 
     def _sizes(self, cycle: Cycle) -> Sizes:
         collectives, coarsest = self._collectives, cycle.coarsest

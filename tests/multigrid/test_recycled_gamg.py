@@ -205,6 +205,18 @@ def test_tiny_matrices_and_ranks_without_rows():
 
 
 @real
+@pytest.mark.parametrize("elastic", [False, True])
+def test_small_stiff_inclusions_are_not_left_out_of_the_coarse_problem(elastic):
+    grid, width = Grid(300, 8), 1 + elastic
+    weights = np.where(np.random.default_rng(0).random(len(grid.cells)) < 0.2, 100, 1)
+    fixed = np.repeat(grid.left, width)
+    systems = [(clamped((grid.elasticity if elastic else grid.diffusion)(weights), fixed), 1.0 * ~fixed)]
+    layout = {"block": 2, "modes": grid.rigid_body_modes()} if elastic else {}
+    theirs, ours = (run_sequence(systems, {"ksp_type": "cg", **pc}, **layout) for pc in (GAMG, RECYCLED_GAMG))
+    assert ours.reasons[0] > 0 and ours.iterations[0] <= 1.5 * theirs.iterations[0]
+
+
+@real
 @pytest.mark.parametrize("package", ["cholmod", "mumps", "petsc"])
 def test_coarse_solvers(package, capfd):
     if not is_offered(package):

@@ -1,0 +1,48 @@
+"""GAMG's threshold, below which a link between two nodes does not join them in an aggregate."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from ..backend.vectors import entries_of
+from .half_matrix import HalfMatrix
+
+WEAK, MOST_THRESHOLD = 1 / 3, 0.08  # a link below this share of a node's strongest is weak
+UNIFORM = 24  # ratio of diagonal entries in one material: 8 from a corner to the interior, 3 from flat cells
+SCALAR_LOSS = 0.01  # share of the rows that a scalar field can spare, since smoothing P all but restores them
+
+
+def wanted_threshold(matrix: HalfMatrix, collectives: Collectives) -> float:
+    """Aggregates should not span weak links, as across a thin part, a contact or a change of material."""
+    strongest = matrix.strongest_links()
+    linked = strongest[strongest > 0]
+    total, count = collectives.sum(np.median(linked) * len(linked) if len(linked) else 0.0, len(linked))
+    return round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3)
+
+
+def safe_threshold(matrix: PETSc.Mat, wanted: float, left_out: Callable[[float], Array]) -> float:
+    """`wanted`, or less if GAMG would then leave rows out of all aggregates. Collective.
+
+    It leaves out a node without a strong link and, before PETSc 3.21, a whole small inclusion. The coarse
+    problem holds such nodes fixed, which can multiply the iterations by fifty.
+    """
+    collectives = Collectives(matrix.getComm().tompi4py())
+    with owned(matrix.getDiagonal()) as work, owned(matrix.createVecRight()) as ones:
+        diagonal = entries_of(work)
+        ones.set(1)
+        matrix.mult(ones, work)
+        is_free = abs(entries_of(work)) < diagonal / 2  # not held by a Dirichlet row, a penalty or a mass
+    least, most = collectives.extremes(diagonal[is_free])
+    if not most > UNIFORM * least:
+        return wanted
+    spare = SCALAR_LOSS * matrix.getSize()[0] * (matrix.getBlockSize() == 1)
+    for threshold in (wanted, wanted / 4):
+        if collectives.sum(np.count_nonzero(left_out(threshold) & is_free))[0] <= spare:
+            return threshold
+    return 0.0
