@@ -156,7 +156,9 @@ class PCKeeper:
             return Preconditioner(pc, operator, False, set_up if self._is_owed else None, keep=False)
         self._is_owed = is_new
         keep = is_new and refresh is not None and refresh.keeps and self._still_suits(ksp, scaling)
-        return Preconditioner(pc, operator, rebuilt=False, set_up=set_up if is_new else None, keep=keep)
+        result = Preconditioner(pc, operator, rebuilt=False, set_up=set_up if is_new else None, keep=keep)
+        result.kept_diagonal = self._built_diagonal
+        return result
 
     def _still_suits(self, ksp: PETSc.KSP, scaling: Scaling) -> bool:
         least, most = scaling.ratios_to(self._built_diagonal)

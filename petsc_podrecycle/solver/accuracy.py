@@ -58,7 +58,12 @@ class Accuracy:
 
     def passes_test_of_cg(self, slack: float) -> bool:
         norm, reference = self._norms()
-        return norm <= slack * self._tolerance(reference)
+        allowed, kept_diagonal = slack * self._tolerance(reference), self._iteration.kept_diagonal
+        if norm <= allowed and kept_diagonal is not None and self._scaling.diagonal is not None:
+            # A fresh PC would make more of the residual in rows that have softened.
+            softening = self._scaling.softening_since(kept_diagonal)
+            norm = self._operator.norm(softening * self._iteration.cg.preconditioned.array)
+        return norm <= allowed
 
     def has_passed_test_of_cg(self) -> bool:
         _, reference = self._norms()

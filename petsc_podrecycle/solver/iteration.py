@@ -72,6 +72,10 @@ class Iteration:
     def has_kept_pc(self) -> bool:
         return self._preconditioner.is_kept
 
+    @property
+    def kept_diagonal(self) -> Array | None:
+        return self._preconditioner.kept_diagonal if self.has_kept_pc else None
+
     def fix_rows(self, values: Array | None) -> None:
         """Move the values of penalty rows into the guess: their energy would drown all else in the space."""
         if values is None:

@@ -42,6 +42,12 @@ class Scaling:
             return 1.0, 1.0
         return self._operator.collectives.extremes(self.diagonal / earlier)
 
+    def softening_since(self, earlier: Array) -> Array:
+        """D₀ / D over its geometric mean, and at least 1."""
+        logs = np.log(earlier / self.diagonal)
+        total, count = self._operator.collectives.sum(logs.sum(), len(logs))
+        return np.asarray(np.exp(np.maximum(logs - total / count, 0)))
+
     def fixed_values(self, residual: Array) -> Array | None:
         """D⁻¹r in the rows whose huge diagonal is all that counts, and 0 elsewhere. None if that is 0."""
         if self.diagonal is None or not self._is_operators:

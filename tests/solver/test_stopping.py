@@ -90,6 +90,15 @@ def test_penalty_rows_hide_no_error_and_spoil_no_space(penalty, norm):
     assert sum(ours.iterations) < 0.7 * sum(cg.iterations)
 
 
+def test_a_kept_pc_hides_no_error_in_rows_that_soften():
+    grid = Grid(20, 20)
+    springs, damage = 1e15 * grid.left, grid.spot(0, on_cells=True)
+    matrices = (grid.diffusion(np.where(damage > 0.6**step, 2e-3, 1)) for step in range(8))
+    systems = [(a + sp.diags(springs), springs + np.eye(grid.size)[200 + i]) for i, a in enumerate(matrices)]
+    cg, ours = both(systems, {"pc_type": "bjacobi", "ksp_rtol": 1e-3, **KEEP})
+    assert max(ours.errors) <= 3 * max(cg.errors)
+
+
 def test_a_slow_transient_does_not_drift_on_projections():
     matrix = GRID.mass() + 1e-3 * GRID.diffusion()
     sources = [0.01 * GRID.spot(0.02 * step) for step in range(60)]
