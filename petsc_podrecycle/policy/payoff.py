@@ -14,6 +14,7 @@ FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 32, 7
 # Recycling goes on below this share of that solve's cost. Counts of unrelated systems scatter widely.
 RELATED_MARGIN, UNRELATED_MARGIN = 0.95, DOUBTFUL
 GRACE = 4  # solves in which to learn a sequence that has changed
+RETRY_SHARE = 0.05  # of the cost of a rest, that the next attempt may lose
 
 
 @dataclass
@@ -60,10 +61,20 @@ class Payoff:
             self.resting, self.checks_passed = False, min(self.checks_passed + 1, MAX_DOUBLINGS)
             return
         self.rested += 1
-        if self.rested >= (1 if is_related else FIRST_REST) * 2**self.failures:
+        if self.rested >= self._length_of_rest(is_related):
             self.resting, self.failures = False, min(self.failures + 1, MAX_DOUBLINGS)
             self.cost = self.digits = self.rested = self.checks_passed = 0
             self.grace = GRACE * is_related
+
+    def _length_of_rest(self, is_related: bool) -> float:
+        if not is_related:
+            return FIRST_REST << self.failures
+        if not self.failures:
+            return 1
+        # The next attempt may lose as much in each of its solves as the last one did.
+        plain = self.plain_cost_per_digit * self.digits
+        loss = self.cost / plain - 1 if plain else 0.0
+        return max(1 << self.failures, min((GRACE + 1) * loss / RETRY_SHARE, FIRST_REST << self.failures - 1))
 
     def note_recycled(
         self,

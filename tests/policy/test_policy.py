@@ -26,3 +26,9 @@ def test_one_hard_system_among_unrelated_ones_does_not_pass_for_a_gain(lucky):
 def test_a_sequence_that_grows_harder_is_not_given_up():
     counts = [min(45, 14 + 4 * number) for number in range(30)]
     assert len(recycled_solves(counts, 0.5, is_related=True, overhead=4)) >= 26
+
+
+@pytest.mark.parametrize("overhead", [2, 4, 8])
+def test_attempts_that_lose_much_are_rare_even_if_the_systems_are_alike(overhead):
+    attempts = recycled_solves([8] * 60, 1.0, is_related=True, overhead=overhead)
+    assert len(attempts) <= 13 and attempts[-1] > 20
