@@ -50,7 +50,7 @@ test-newest:
 	.venv-newest/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 
 test-differential: .venv/installed-test
-	seq 0 500 9500 | xargs -P $(RANKS) -I FIRST sh -c '$(BIN)/python tests/differential.py FIRST $$((FIRST + 500))'
+	seq 0 500 9500 | xargs -P $(RANKS) -I FIRST sh -c '$(BIN)/python tests/differential.py FIRST $$((FIRST + 500)) $(ARGS)'
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake

@@ -3,6 +3,7 @@
 `python tests/differential.py FIRST LAST` runs those seeds, and exits with 1 if any fails.
 """
 
+import argparse
 import sys
 from collections import Counter
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import scipy.sparse as sp
 from grids import Grid, clamped, run_sequence
 from petsc4py import PETSc
 
-from petsc_podrecycle.clients import GAMG, SOLVER
+from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 
 WORSE = 10  # than CG's error, unless below the tolerance
 
@@ -71,20 +72,24 @@ def systems(random):
     return {"elastic": elastic, "slender": slender, **kind}, result
 
 
-def solver_options(random):
+def solver_options(random, multigrid=False):
     names = ["jacobi", "bjacobi", "sor", "gamg", "gamg", "cholesky"]
     pc = random.choice(names + ["hypre"] * PETSc.Sys.hasExternalPackage("hypre"))
     if pc == "cholesky" and PETSc.COMM_WORLD.size > 1:
         pc = "redundant"
+    if multigrid:
+        pc = "gamg"
     common = {**(GAMG if pc == "gamg" else {}), "pc_type": pc, "ksp_rtol": 10.0 ** -random.integers(3, 11)}
     norm = random.choice(["default", "default", "default", "preconditioned", "natural"])
     ours = {**SOLVER, "ksp_podrecycle_pc_refresh": random.choice(["always", "auto"])}
+    if multigrid:
+        ours = {**SOLVER, **RECYCLED_GAMG}
     return common if norm == "default" else {**common, "ksp_norm_type": norm}, ours
 
 
-def check(seed):
+def check(seed, multigrid=False):
     random = np.random.default_rng(seed)
-    (kind, sequence), (common, chosen) = systems(random), solver_options(random)
+    (kind, sequence), (common, chosen) = systems(random), solver_options(random, multigrid)
     description = " ".join(
         f"{name}={value}"
         for name, value in {**kind, **common, **chosen}.items()
@@ -93,6 +98,8 @@ def check(seed):
     cg = run_sequence(sequence, {"ksp_type": "cg", **common})
     if min(cg.reasons) < 0:
         return Outcome(description, None, has_reference=False)
+    if multigrid:
+        common = {name: value for name, value in common.items() if name not in GAMG}
     ours, fault = run_sequence(sequence, {**common, **chosen}), None
     if min(ours.reasons) < 0:
         fault = f"reasons {ours.reasons}"
@@ -107,10 +114,10 @@ def check(seed):
     return Outcome(description, fault, iterations=(sum(cg.iterations), sum(ours.iterations)))
 
 
-def main(first, last):
+def main(first, last, multigrid):
     totals = Counter()
     for seed in range(first, last):
-        outcome = check(seed)
+        outcome = check(seed, multigrid)
         totals.update(
             {
                 "solved by CG": outcome.has_reference,
@@ -128,4 +135,8 @@ def main(first, last):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int)
+    parser.add_argument("last", type=int)
+    parser.add_argument("--multigrid", action="store_true", help="with RecycledGAMG, against CG with GAMG")
+    sys.exit(main(**vars(parser.parse_args())))
