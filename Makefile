@@ -11,6 +11,8 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 # The tests that tests/test_ranks.py runs again under mpiexec.
 PARALLEL := $(addprefix tests/,surface recycling solver storage multigrid)
+# The other builds run this slow test on two ranks only.
+SOAK := --deselect tests/surface/test_lifetime.py::test_5000_solves_hold_memory_flat
 
 .PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-firedrake bench paper
 
@@ -35,19 +37,19 @@ test-clients:
 
 test-builds:
 	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
-	.venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
+	.venv-complex/bin/python -m pytest $(PARALLEL) $(SOAK) tests/test_ranks.py -k 'not 3-ranks'
 	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
 	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(PARALLEL) tests/test_ranks.py tests/sequences tests/models \
+	.venv-current/bin/python -m pytest $(PARALLEL) $(SOAK) tests/test_ranks.py tests/sequences tests/models \
 	  tests/clients/test_examples.py tests/clients/test_readme.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
 
 test-newest:
 	scripts/setup-current .venv-newest newest
-	.venv-newest/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
+	.venv-newest/bin/python -m pytest $(PARALLEL) $(SOAK) tests/test_ranks.py -k 'not 3-ranks'
 
 test-differential: .venv/installed-test
 	seq 0 500 9500 | xargs -P $(RANKS) -I FIRST sh -c '$(BIN)/python tests/differential.py FIRST $$((FIRST + 500)) $(ARGS)'
