@@ -43,13 +43,13 @@ test-builds:
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(PARALLEL) $(SOAK) tests/test_ranks.py tests/sequences tests/models \
+	.venv-current/bin/python -m pytest $(ARGS) $(PARALLEL) $(SOAK) tests/test_ranks.py tests/sequences tests/models \
 	  tests/clients/test_examples.py tests/clients/test_readme.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
 
 test-newest:
 	scripts/setup-current .venv-newest newest
-	.venv-newest/bin/python -m pytest $(PARALLEL) $(SOAK) tests/test_ranks.py -k 'not 3-ranks'
+	.venv-newest/bin/python -m pytest $(ARGS) $(PARALLEL) $(SOAK) tests/test_ranks.py -k 'not 3-ranks'
 
 test-differential: .venv/installed-test
 	seq 0 500 9500 | xargs -P $(RANKS) -I FIRST sh -c '$(BIN)/python tests/differential.py FIRST $$((FIRST + 500)) $(ARGS)'

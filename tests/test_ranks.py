@@ -6,6 +6,7 @@ from launching import ROOT, python
 PARALLEL = [f"tests/{layer}" for layer in ("surface", "recycling", "solver", "storage", "multigrid")]
 
 
+@pytest.mark.every_core
 @pytest.mark.parametrize("ranks", [2, 3], ids="{}-ranks".format)
 def test_solver_suite(ranks):
     done = python("-m", "pytest", "-xq", "--timeout=120", *PARALLEL, ranks=ranks, cwd=ROOT)
