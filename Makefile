@@ -11,7 +11,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 # The tests that tests/test_ranks.py runs again under mpiexec.
 PARALLEL := $(addprefix tests/,surface recycling solver storage multigrid)
-# The other builds run this slow test on two ranks only.
+# Beyond `make test`, this slow test runs only on two ranks of the PETSc from conda-forge.
 SOAK := --deselect tests/surface/test_lifetime.py::test_5000_solves_hold_memory_flat
 
 .PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-firedrake bench paper
@@ -37,9 +37,9 @@ test-clients:
 
 test-builds:
 	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
-	.venv-complex/bin/python -m pytest $(PARALLEL) $(SOAK) tests/test_ranks.py -k 'not 3-ranks'
+	PYTEST_ADDOPTS='$(SOAK)' .venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
-	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
+	PYTEST_ADDOPTS='$(SOAK)' .venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
 
 test-current:
 	scripts/setup-current .venv-current
