@@ -59,9 +59,11 @@ def main() -> None:
         )
         interpolating = interpolation.entries * (4 + 4 / half.size**2) + vector
 
+        diagonal = half.main_diagonal.flatten()
+
         def load() -> None:
             with local_rows(system.matrix) as rows:
-                half.load(rows)
+                half.load(rows, diagonal)
 
         kernels = {
             "PETSc's MatMult": (

@@ -19,7 +19,8 @@ class RecycledGAMG:
 
     This is the context of a PC of type "python", for symmetric positive definite matrices. The smoother
     follows every new matrix; the coarse problem and the interpolation are rebuilt when that pays. The
-    `-pc_gamg_*` options and the matrix's block size and near null space act as they do on GAMG.
+    `-pc_gamg_*` options, `PCSetCoordinates` and the matrix's block size and near null space act as they do
+    on GAMG.
 
     Parameters
     ----------
@@ -64,17 +65,15 @@ class RecycledGAMG:
 
     def rebuild(self) -> None:
         """Build the whole hierarchy anew before the next solve. Collective."""
-        from .policy.rebuild import Rebuild
-
         for multigrid in self._multigrids.values():
-            multigrid.hierarchy.policy.request(Rebuild.INTERPOLATION)
+            multigrid.rebuild()
 
     # PETSc calls the methods below.
 
     def create(self, pc: PETSc.PC) -> None:
         from .multigrid.preconditioner import Multigrid
 
-        multigrid = self._multigrids[pc.handle] = pc.getAttr(HANDOVER) or Multigrid(pc.getComm())
+        multigrid = self._multigrids[pc.handle] = pc.getAttr(HANDOVER) or Multigrid(pc)
         pc.setAttr(HANDOVER, None)
         multigrid.attach(pc)
         multigrid.configure(self._options)
@@ -94,10 +93,10 @@ class RecycledGAMG:
         self._multigrids[pc.handle].set_up(pc)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._multigrids[pc.handle].before_solve(pc)
+        self._multigrids[pc.handle].before_solve(ksp)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._multigrids[pc.handle].after_solve(ksp.getIterationNumber())
+        self._multigrids[pc.handle].after_solve(ksp)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._multigrids[pc.handle].apply(pc, x, y)

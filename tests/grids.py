@@ -127,9 +127,9 @@ class Run:
 
 
 def run_sequence(systems, options, **layout):
-    """Each system is (A, b) or (A, b, guess); the guess "last" is the answer before."""
+    """Each system is (A, b[, guess[, exact solution]]); the guess "last" is the answer before."""
     ksp, run, mat, last, solution = configured(PETSc.KSP().create(), options), Run(), None, None, None
-    for matrix, rhs, guess in ((*system, None)[:3] for system in systems):
+    for matrix, rhs, guess, exact in ((*system, None, None)[:4] for system in systems):
         if matrix is not last:
             has_pattern = last is not None and np.array_equal(last.tocsr().indices, matrix.tocsr().indices)
             mat, last = sparse_mat(matrix, mat if has_pattern else None, **layout), matrix
@@ -138,7 +138,7 @@ def run_sequence(systems, options, **layout):
         ksp.setInitialGuessNonzero(guess is not None)
         x = to_vec(mat, 0 * rhs if guess is None else guess)
         ksp.solve(to_vec(mat, rhs), x)
-        solution, exact = gathered(x.array_r), exact_solution(matrix, rhs)
+        solution, exact = gathered(x.array_r), exact_solution(matrix, rhs) if exact is None else exact
         run.reasons.append(ksp.getConvergedReason())
         run.iterations.append(ksp.getIterationNumber())
         run.errors.append(abs(solution - exact).max() / abs(exact).max())

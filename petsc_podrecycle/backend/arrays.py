@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+EPSILON = float(np.finfo(float).eps)
 
 
 def adjoint(matrix: Array) -> Array:
@@ -36,3 +37,9 @@ def with_identity(matrix: Array, count: int) -> Array:
     result = padded(matrix, matrix.shape[0] + count, matrix.shape[1] + count)
     result[matrix.shape[0] :, matrix.shape[1] :] = np.eye(count)
     return result
+
+
+def distinct(values: Array) -> Array:
+    """As np.unique, which in newer NumPy hashes integers and is many times slower than a sort."""
+    values = np.sort(values)
+    return values[np.append(True, values[1:] != values[:-1])[: len(values)]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from ctypes import byref, c_int, c_int64, c_void_p
 from typing import Any
 
@@ -63,10 +63,44 @@ def set_failed(pc: PETSc.PC, has_failed: bool) -> None:
     call("PCSetFailedReason", c_void_p(pc.handle), ZERO_PIVOT * has_failed)
 
 
-def has_operators(pc: PETSc.PC) -> bool:
+def has_operators(pc_handle: int) -> bool:
     is_set = c_int(0)
-    call("PCGetOperatorsSet", c_void_p(pc.handle), None, byref(is_set))
+    call("PCGetOperatorsSet", c_void_p(pc_handle), None, byref(is_set))
     return is_set.value != 0
+
+
+def forget_set_up(pc_handle: int) -> None:
+    """Make the next PCSetUp act although the matrix is the same, by taking that away and giving it back."""
+    if has_operators(pc_handle):
+        pc, matrix, pmat = c_void_p(pc_handle), c_void_p(), c_void_p()
+        call("PCGetOperators", pc, byref(matrix), byref(pmat))
+        call("PetscObjectReference", pmat)
+        call("PCSetOperators", pc, matrix, None)
+        call("PCSetOperators", pc, matrix, pmat)
+        call("PetscObjectDereference", pmat)
+
+
+def is_inner(ksp: PETSc.KSP) -> bool:
+    """Is it part of a PC? Before 3.20 only its indentation tells, which a SNES raises too."""
+    name = "KSPGetNestLevel"
+    return bool(_get(name, ksp.handle, c_int64) if hasattr(_library, name) else ksp.getTabLevel())
+
+
+def compose_function(item: PETSc.Object, name: str, function: Any) -> None:
+    """The macro PetscObjectComposeFunction. None removes the function."""
+    call("PetscObjectComposeFunction_Private", c_void_p(item.handle), name.encode(), function)
+
+
+def coordinates_callback(take: Callable[[int, Array], None]) -> Any:
+    """What PCSetCoordinates calls. `take` gets the PC's handle and a copy with a row for each point."""
+    index, real = (np.ctypeslib.as_ctypes_type(kind) for kind in (PETSc.IntType, PETSc.RealType))
+
+    def callback(pc: int, dimension: int, count: int, values: Any) -> int:
+        points = np.ctypeslib.as_array(values, (count, dimension)) if count else np.zeros((0, dimension))
+        take(pc, np.array(points, float))
+        return 0
+
+    return ctypes.CFUNCTYPE(c_int, c_void_p, index, index, ctypes.POINTER(real))(callback)
 
 
 def share_options(source: PETSc.Object, target: PETSc.Object) -> None:
@@ -79,10 +113,6 @@ def offers_cholesky(matrix: PETSc.Mat, package: str) -> bool:
     is_offered = c_int(0)
     call("MatGetFactorAvailable", c_void_p(matrix.handle), package.encode(), CHOLESKY, byref(is_offered))
     return is_offered.value != 0
-
-
-def nonzero_state(matrix: PETSc.Mat) -> int:
-    return _get("MatGetNonzeroState", matrix.handle, c_int64)
 
 
 def preallocate_coo(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
@@ -160,6 +190,15 @@ def unlock(vector: PETSc.Vec) -> None:
     """KSPSolve locks b and leaves it locked when the solver raises."""
     if hasattr(_library, "VecLockReadPop"):
         call("VecLockReadPop", c_void_p(vector.handle))
+
+
+def unwind_solve(ksp: PETSc.KSP, rhs: PETSc.Vec) -> None:
+    """When the solver raises, KSPSolve also leaves the PC amid a solve, which blocks later ones."""
+    unlock(rhs)
+    if hasattr(_library, "PCPostSolve"):
+        pc = c_void_p()
+        call("KSPGetPC", c_void_p(ksp.handle), byref(pc))
+        _library.PCPostSolve(pc, c_void_p(ksp.handle))  # the first error is the one to report
 
 
 def open_binary(path: str, mode: str, comm: PETSc.Comm, parallel: bool = False) -> PETSc.Viewer:

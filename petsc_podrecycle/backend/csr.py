@@ -33,6 +33,10 @@ class LocalRows(NamedTuple):
     others: Csr
     ghosts: Array
 
+    @property
+    def pattern(self) -> tuple[Array, ...]:
+        return *self.own[:2], *self.others[:2], self.ghosts
+
 
 def _view(address: c_void_p, count: int, dtype: Any) -> Array:
     if not count:
@@ -61,7 +65,7 @@ def _sequential(matrix: c_void_p, block: int | None) -> Iterator[Csr]:
     try:
         rows = _view(starts, count.value + 1, PETSc.IntType) if count.value else np.zeros(1, PETSc.IntType)
         entries = _view(values, int(rows[-1]) * (block or 1) ** 2, PETSc.ScalarType)
-        yield Csr(rows, _view(columns, int(rows[-1]), PETSc.IntType), entries, block is not None)
+        yield Csr(rows, _view(columns, int(rows[-1]), PETSc.IntType), entries, (block or 1) > 1)
     finally:
         capi.call(access.format("Restore"), matrix, byref(values))
         capi.call("MatRestoreRowIJ", *pattern)
@@ -85,7 +89,3 @@ def local_rows(matrix: PETSc.Mat) -> Iterator[LocalRows]:
         capi.call(name, handle, *map(byref, parts), byref(ghosts))
         own, others = (cleanup.enter_context(_sequential(part, block)) for part in parts)
         yield LocalRows(own, others, _view(ghosts, int(others.columns.max(initial=-1)) + 1, PETSc.IntType))
-
-
-def pattern_version(matrix: PETSc.Mat) -> tuple[int, int]:
-    return capi.version_of(matrix)[0], capi.nonzero_state(matrix)

@@ -15,6 +15,13 @@ from . import capi
 PROBE = "podrecycle_probe"
 
 
+def _prefixes_for(prefix: str) -> Iterator[str]:
+    """In the order that PETSc tries them: -fieldsplit_NAME counts for the prefix fieldsplit_0_ too."""
+    yield prefix
+    for number in re.finditer(r"(?<=_)\d+_", prefix):
+        yield from _prefixes_for(prefix[: number.start()] + prefix[number.end() :])
+
+
 class Database:
     """Names have neither the dash nor the object's prefix."""
 
@@ -34,7 +41,13 @@ class Database:
 
     def peek(self, *beginnings: str) -> dict[str, str]:
         """The options whose names begin so, without counting them as used. Values are single words."""
-        pattern = rf"(?<!\S)-{re.escape(self.prefix)}((?:{'|'.join(beginnings)})\S*)(?: +(?!-[a-z])(\S+))?"
+        found: dict[str, str] = {}
+        for prefix in _prefixes_for(self.prefix):
+            found = {**self._under(prefix, *beginnings), **found}
+        return found
+
+    def _under(self, prefix: str, *beginnings: str) -> dict[str, str]:
+        pattern = rf"(?<!\S)-{re.escape(prefix)}((?:{'|'.join(beginnings)})\S*)(?: +(?!-[a-z])(\S+))?"
         return {name.lower(): value for name, value in re.findall(pattern, self._text(), re.IGNORECASE)}
 
     def _text(self) -> str:
@@ -70,8 +83,8 @@ class Database:
     @contextmanager
     def overridden(self, values: Mapping[str, str]) -> Iterator[None]:
         """With these options for a while."""
-        present = self.peek(*values)
-        changed = [name for name, value in values.items() if present.get(name) != value]
+        in_effect, present = self.peek(*values), self._under(self.prefix, *values)
+        changed = [name for name, value in values.items() if in_effect.get(name) != value]
         with self._without_pushed_prefixes():
             for name in changed:
                 self._set(name, values[name])

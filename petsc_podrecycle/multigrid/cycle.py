@@ -12,6 +12,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.csr import local_rows
 from ..backend.owned import owned
+from ..backend.vectors import entries_of
 from .coarsest import CoarsestSolver
 from .half_matrix import HalfMatrix, typical_size
 from .interpolation import Interpolation
@@ -68,10 +69,10 @@ class Cycle:
                 # An aggregate with fewer unknowns than modes has empty or dependent columns.
                 diagonal.setArray(np.where(diagonal.array_r == 0, typical, diagonal.array_r * (1 + 1e-14)))
                 coarse.setDiagonal(diagonal)
-            with local_rows(coarse) as rows:
-                matrix.load(rows)
-            if self._collectives.sum(smoother.update() != DEFINITE)[0]:
-                return  # A is not definite; the levels above still are
+                with local_rows(coarse) as rows:
+                    fits = matrix.load(rows, entries_of(diagonal)).fits_single_precision
+            if self._collectives.sum(smoother.update() != DEFINITE)[0] or not fits:
+                return  # the levels above are still definite
             self._depth += 1
         if self.coarsest is not None:
             self.interpolations[-1].update_coarse_matrix()

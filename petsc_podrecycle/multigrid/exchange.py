@@ -1,63 +1,96 @@
-"""Moving entries between a distributed vector and a rank's own buffer, through a PETSc scatter."""
+"""Moving entries between the ranks that own them and a rank's own buffer, through a PETSc star forest.
+
+An entry is addressed by its owner and its place there, so no index counts across the ranks.
+"""
 
 from __future__ import annotations
 
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from ..backend.owned import owned
 
+UNITS = {"float64": MPI.DOUBLE, "int32": MPI.INT32_T, "int64": MPI.INT64_T}
+
+
+class Addresses(NamedTuple):
+    owners: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, items: Array, own: int, comm: PETSc.Comm) -> Addresses:
+        """Of globally numbered `items`, of which this rank owns `own`. Collective."""
+        starts = np.cumsum([0, *comm.tompi4py().allgather(own)])
+        owners = np.searchsorted(starts, items, side="right") - 1
+        return cls(owners, items - starts[owners])
+
+    def widened(self, width: int) -> Addresses:
+        """Of the entries, if each item has `width` of them."""
+        return Addresses(
+            self.owners.repeat(width), (self.offsets[:, None] * width + np.arange(width)).ravel()
+        )
+
 
 class Exchange:
-    """Entry `wanted[k]` of the vector whose local part is `distributed` goes with `buffer[places[k]]`.
+    """The entry of the owners' `distributed` at `wanted[k]` goes with `buffer[places[k]]`.
 
-    Both arrays are flat. The methods are collective.
+    Both arrays are flat and of one type. The methods are collective.
     """
 
     def __init__(
         self,
         distributed: Array,
-        wanted: Array,
+        wanted: Addresses,
         buffer: Array,
         places: Array,
         comm: PETSc.Comm,
         cleanup: ExitStack,
     ) -> None:
-        self._alone = (distributed, wanted, buffer, places) if comm.size == 1 else None
-        if self._alone:
-            return
-        self._whole = cleanup.enter_context(
-            owned(PETSc.Vec().createWithArray(distributed, (len(distributed), PETSc.DECIDE), comm=comm))
-        )
-        self._part = cleanup.enter_context(owned(PETSc.Vec().createWithArray(buffer, comm=PETSc.COMM_SELF)))
-        sets = [PETSc.IS().createGeneral(i.astype(PETSc.IntType), PETSc.COMM_SELF) for i in (wanted, places)]
-        with owned(sets[0]), owned(sets[1]):
-            self._scatter = cleanup.enter_context(
-                owned(PETSc.Scatter().create(self._whole, sets[0], self._part, sets[1]))
-            )
+        self._distributed, self._buffer, self._unit = distributed, buffer, UNITS[buffer.dtype.name]
+        self._alone = (wanted.offsets, places) if comm.size == 1 else None
+        if not self._alone:
+            self._forest = cleanup.enter_context(owned(PETSc.SF().create(comm)))
+            self._forest.setType("basic")
+            remote = np.column_stack(wanted).astype(PETSc.IntType).ravel()
+            self._forest.setGraph(len(distributed), places.astype(PETSc.IntType), remote)
+            self._forest.setUp()
 
     @classmethod
-    def of_ghosts(cls, nodes: Array, ghosts: Array, comm: PETSc.Comm, cleanup: ExitStack) -> Exchange:
-        """`nodes` has a row for each own node and then one for each of the global nodes `ghosts`."""
-        own, width = len(nodes) - len(ghosts), nodes.shape[1]
-        wanted = (ghosts[:, None].astype(np.int64) * width + np.arange(width)).ravel()
-        return cls(nodes[:own].ravel(), wanted, nodes[own:].ravel(), np.arange(len(wanted)), comm, cleanup)
+    def of_ghosts(cls, nodes: Array, ghosts: Addresses, comm: PETSc.Comm, cleanup: ExitStack) -> Exchange:
+        """`nodes` has a row for each own node and then one for each ghost."""
+        own, wanted = len(nodes) - len(ghosts.owners), ghosts.widened(nodes.shape[1])
+        buffer = nodes[own:].ravel()
+        return cls(nodes[:own].ravel(), wanted, buffer, np.arange(len(buffer)), comm, cleanup)
 
     def fetch(self) -> None:
         """Into the buffer."""
         if self._alone:
-            distributed, wanted, buffer, places = self._alone
-            buffer[places] = distributed[wanted]
+            wanted, places = self._alone
+            self._buffer[places] = self._distributed[wanted]
         else:
-            self._scatter.scatter(self._whole, self._part, PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+            arguments = self._unit, self._distributed, self._buffer, MPI.REPLACE
+            self._forest.bcastBegin(*arguments)
+            self._forest.bcastEnd(*arguments)
 
     def add_back(self) -> None:
         """From the buffer, summed over the ranks."""
         if self._alone:
-            distributed, wanted, buffer, places = self._alone
-            distributed[wanted] += buffer[places]
+            wanted, places = self._alone
+            self._distributed[wanted] += self._buffer[places]
         else:
-            self._scatter.scatter(self._part, self._whole, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+            arguments = self._unit, self._buffer, self._distributed, MPI.SUM
+            self._forest.reduceBegin(*arguments)
+            self._forest.reduceEnd(*arguments)
+
+
+def fetched(distributed: Array, wanted: Addresses, comm: PETSc.Comm) -> Array:
+    """One exchange. Collective."""
+    buffer = np.empty(len(wanted.owners), distributed.dtype)
+    with ExitStack() as cleanup:
+        Exchange(distributed, wanted, buffer, np.arange(len(buffer)), comm, cleanup).fetch()
+    return buffer

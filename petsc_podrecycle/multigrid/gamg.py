@@ -9,11 +9,13 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import capi
+from ..backend import capi, csr
 from ..backend.arrays import Array
+from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
+from .kernels import digest
 from .threshold import safe_threshold
 
 USERS_OPTIONS = ("pc_gamg_", "pc_mg_", "mg_", "mat_coarsen_")
@@ -30,6 +32,8 @@ class Gamg:
 
     def __init__(self) -> None:
         self.options: dict[str, str] = {}
+        self._fallback: PETSc.PC | None = None
+        self._fallback_pattern: object = None
 
     def read_options(self, outer: PETSc.PC) -> None:
         self.options = {**self.options, **Database(outer).peek(*USERS_OPTIONS)}
@@ -69,13 +73,34 @@ class Gamg:
                 return np.zeros(matrix.getLocalSize()[0], bool)
             return np.asarray(np.diff(levels[0].getValuesCSR()[0]) == 0)
 
-    def fallback(self, outer: PETSc.PC, matrix: PETSc.Mat, earlier: PETSc.PC | None) -> PETSc.PC:
-        """GAMG as `options()` has it, set up for this matrix. The caller destroys it."""
-        defaults = {name: str(value) for name, value in GAMG.items()}
-        with _configured(outer, {**defaults, **self.options}, earlier) as gamg, as_aij(matrix) as aij:
-            gamg.setOperators(aij)
-            gamg.setUp()
-            return gamg
+    def set_up_fallback(self, outer: PETSc.PC, matrix: PETSc.Mat) -> None:
+        """GAMG as `options()` has it."""
+        options = {**{name: str(value) for name, value in GAMG.items()}, **self.options}
+        with as_aij(matrix) as aij:
+            pattern = None
+            if aij.getType() in csr.TYPES:
+                with csr.local_rows(aij) as rows:
+                    pattern = digest(rows.pattern)
+            # GAMG would keep its products on the word of the nonzero state.
+            if Collectives(matrix.getComm().tompi4py()).sum(pattern != self._fallback_pattern)[0]:
+                self.drop_fallback()
+            with _configured(outer, options, self._fallback) as gamg:
+                self._fallback, self._fallback_pattern = gamg, object()  # until it has succeeded
+                gamg.setReusePreconditioner(False)
+                capi.forget_set_up(gamg.handle)
+                gamg.setOperators(aij)
+                gamg.setUp()
+                gamg.setReusePreconditioner(True)  # else it would follow the matrix at an application
+                self._fallback_pattern = pattern
+
+    def apply_fallback(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
+        if self._fallback is not None:  # else there are no rows
+            (self._fallback.applyTranspose if transposed else self._fallback.apply)(source, target)
+
+    def drop_fallback(self) -> None:
+        if self._fallback is not None:
+            self._fallback.destroy()
+        self._fallback = None
 
 
 @contextmanager

@@ -7,15 +7,31 @@ from __future__ import annotations
 
 import functools
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
+from ..backend.collectives import Collectives
 from ..backend.csr import Csr, LocalRows
+from ..backend.likeness import is_same_product
+from ..backend.owned import owned
+from ..backend.symmetry import asymmetry, random_pair
 from . import kernels
-from .exchange import Exchange
+from .exchange import Addresses, Exchange
 from .kernels import PADDED, PANEL, Blocks, Source
+
+SINGLE_RANGE = 1e30  # of a row's size over the typical one; single precision ends at 1e38
+LINKED = 1e-7  # of a row's links to other nodes, in D^(-1/2) A D^(-1/2); a penalty row has less
+
+
+class Findings(NamedTuple):
+    """Of a matrix that was copied, the same on all ranks. `asymmetry` is NaN if an entry is not finite."""
+
+    asymmetry: float
+    fits_single_precision: bool
+    is_unchanged: bool
 
 
 def _layout(csr: Csr, size: int) -> int:
@@ -41,7 +57,11 @@ class HalfMatrix:
         is_blocked = rows.own.is_blocked
         self.nodes = nodes = (len(rows.own.starts) - 1) // (1 if is_blocked else size)
         ghosts = rows.ghosts if is_blocked else rows.ghosts // size
-        self.ghosts, ghost_of_each = np.unique(ghosts, return_inverse=True)
+        distinct_ghosts, ghost_of_each = np.unique(ghosts, return_inverse=True)
+        self.ghosts, self._collectives = (
+            Addresses.of(distinct_ghosts, nodes, comm),
+            Collectives(comm.tompi4py()),
+        )
         # Ghost nodes are numbered on from the own ones.
         renumbered = (
             nodes + ghost_of_each if is_blocked else (nodes + ghost_of_each) * size + rows.ghosts % size
@@ -54,7 +74,9 @@ class HalfMatrix:
         self.lower.allocate(size, doubles=True, singles=True)
         self.coupling.allocate(size, doubles=True, singles=False)
         self.diagonal = np.zeros((nodes, size, size))
-        self._probe = 1 + np.random.default_rng(0).random(nodes * size)
+        self._pair = random_pair(nodes * size, comm.rank)
+        self._probe, self._image = np.zeros((2, nodes * size))  # by the matrix as it was given
+        self.is_linked = np.zeros(nodes * size, bool)  # to another node, for each row
         self._x, self._halo = self.padded_vector()
         self._y = np.zeros_like(self._x)
         self._multiply = kernels.bound(f"multiply_{size}", self.lower, self.diagonal)
@@ -62,7 +84,7 @@ class HalfMatrix:
 
     @property
     def _reach(self) -> int:
-        return self.nodes + len(self.ghosts)
+        return self.nodes + len(self.ghosts.owners)
 
     @property
     def entries(self) -> int:
@@ -89,23 +111,42 @@ class HalfMatrix:
         rows = kernels.aligned_zeros(self._reach, width or PADDED[self.size])
         return rows, Exchange.of_ghosts(rows, self.ghosts, self.comm, self._cleanup)
 
-    def load(self, rows: LocalRows) -> float:
-        """Return this rank's greatest relative asymmetry, or NaN."""
-        load, place = f"load_{self.size}", np.empty(self._reach, np.int32)
-        image, bound, ours = np.empty((3, len(self._probe)))
-        self.lower.scale = (
-            2.0 ** -np.frexp(typical_size(rows.own.values))[1]
-        )  # single precision has a narrow range
+    def load(self, rows: LocalRows, diagonal: Array) -> Findings:
+        """`rows` must have the pattern that this was made with. `diagonal` is its main diagonal."""
+        load, place, collectives = f"load_{self.size}", np.empty(self._reach, np.int32), self._collectives
+        sizes = np.where(diagonal == 0, 1, abs(diagonal))
+        roots = np.sqrt(sizes)
+        probes, images = self._pair / roots, np.empty_like(self._pair)
+        self.lower.scale = scale = 2.0 ** -np.frexp(typical_size(rows.own.values))[1]
         own, others = map(
             Source, (rows.own, rows.others._replace(columns=self._ghost_columns)), self._layouts
         )
-        kernels.run(load, own, self.lower, self.diagonal, place, self._probe, image, bound)
-        kernels.run(load, others, self.coupling, None, place, None, None, None)
-        self._multiply(self._probe, self._x, self._y)
-        self._unpad(ours)
-        if not (np.isfinite(bound).all() and np.isfinite(self.coupling.doubles).all()):
-            return np.nan
-        return float((abs(ours - image) / np.maximum(bound, np.finfo(float).tiny)).max(initial=0))
+        kernels.run(load, own, self.lower, self.diagonal, place, probes, images)
+        kernels.run(load, others, self.coupling, None, place, None, None)
+        for probe, image in zip(probes, images) if self.comm.size > 1 else ():
+            self._x[: self.nodes, : self.size] = probe.reshape(-1, self.size)
+            self._y.fill(0)
+            self.add_coupling(1.0, self._x, self._halo, self._y)
+            image += self._y[: self.nodes, : self.size].ravel()
+
+        within_nodes = np.einsum("iab,ib->ia", self.diagonal, probes[0].reshape(-1, self.size)).ravel()
+        self.is_linked = abs(images[0] - within_nodes) > LINKED * roots
+        is_beyond = (sizes > SINGLE_RANGE / scale) | (sizes < 1 / SINGLE_RANGE / scale)
+        findings = Findings(
+            asymmetry(self._pair, images / roots, collectives),
+            not collectives.sum((self.is_linked & is_beyond).any())[0],
+            is_same_product(images[0], self._image, probes[0], sizes, collectives),
+        )
+        self._probe, self._image = probes[0].copy(), images[0].copy()
+        return findings
+
+    def is_copy_of(self, matrix: PETSc.Mat) -> bool:
+        """By one product, since a Mat's values can change while its state stays."""
+        with owned(matrix.createVecRight()) as probe, owned(matrix.createVecLeft()) as image:
+            probe.setArray(self._probe)
+            matrix.mult(probe, image)
+            diagonal = self.main_diagonal.ravel()
+            return is_same_product(image.array_r, self._image, self._probe, diagonal, self._collectives)
 
     def add_coupling(self, factor: float, x: Array, halo: Exchange, y: Array) -> None:
         """y <- y + factor · G x, on padded vectors."""

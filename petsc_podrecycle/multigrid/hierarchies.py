@@ -1,17 +1,16 @@
-"""A hierarchy for each of several interleaved sequences."""
+"""A hierarchy for each of several interleaved sequences, and which solver has the use of them."""
 
 from __future__ import annotations
 
-from functools import partial
-
 from petsc4py import PETSc
 
-from ..backend import capi
+from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.likeness import Drift, logs_of, signature_of
 from ..backend.owned import owned
-from ..backend.signature import distance, signature_of
+from ..backend.vectors import entries_of
 from ..policy.interleaving import Interleaving
-from .hierarchy import Hierarchy
+from .hierarchy import Hierarchy, require_tunable
 
 
 class Hierarchies:
@@ -23,24 +22,34 @@ class Hierarchies:
         self._all = [self.current]
         self._sequences: Interleaving[Hierarchy] = Interleaving()
         self._layout: object = None
+        self.holder: Lease | None = None  # if they are shared
+
+    def release(self) -> None:
+        """Their name is gone. A solver that still holds them keeps them for its own."""
+        if self.holder is None:
+            self.close()
+        else:
+            self.holder.adopt()
 
     def close(self) -> None:
         for hierarchy in self._all:
             hierarchy.close()
         self._all, self._sequences = [self.current], Interleaving()
 
-    def select(self, matrix: PETSc.Mat) -> None:
-        """Make `current` the hierarchy of this matrix's sequence. Collective."""
-        if not capi.is_tracked(matrix):
-            return
+    def follow(self, matrix: PETSc.Mat, given_modes: int) -> None:
+        """Give the matrix to the hierarchy of its sequence, which becomes `current`. Collective."""
+        require_tunable(matrix)
         if (layout := matrix.getOwnershipRanges().tolist()) != self._layout:
             self.close()
             self._layout = layout
+        with owned(matrix.getDiagonal()) as vector:
+            diagonal = entries_of(vector)
+        self._select(signature_of(logs_of(diagonal)))
+        self.current.follow(matrix, diagonal, given_modes)
+
+    def _select(self, signature: Array) -> None:
         sequences = self._sequences
-        with owned(matrix.getDiagonal()) as diagonal:
-            left = sequences.follow(
-                signature_of(diagonal.array_r), partial(distance, collectives=self._collectives)
-            )
+        left = sequences.follow(signature, lambda new, old: Drift(new, old, self._collectives).deviation)
         if left is not None and (running := sequences.running) is not None:
             left.state = self.current
             if running.has_returned:
@@ -54,3 +63,41 @@ class Hierarchies:
         for hierarchy in [each for each in self._all if each not in in_use]:
             self._all.remove(hierarchy)
             hierarchy.close()
+
+
+class Lease:
+    """The hierarchies of one PC: its own, or those of a name, which serve one PC at a time.
+
+    A new PC takes them over from an idle one, which a client may never use again, yet not have destroyed.
+    If that one does come back, it builds its own from then on. The methods are collective.
+    """
+
+    def __init__(self, comm: PETSc.Comm) -> None:
+        self.hierarchies = self._own = Hierarchies(comm)
+        self.is_busy = False  # a solve relies on them
+        self.was_lost = False  # since the last `renew`
+        self._offered: Hierarchies | None = None
+        self._has_rival = False
+
+    def offer(self, shared: Hierarchies) -> None:
+        self._offered = shared
+
+    def renew(self) -> None:
+        """At a set-up."""
+        shared, self._offered, self.was_lost = self._offered, None, False
+        if shared is None or shared is self.hierarchies or self._has_rival:
+            return
+        if (holder := shared.holder) is not None:
+            if holder.is_busy:
+                return
+            holder.end()
+            holder.was_lost = holder._has_rival = True
+        self.end()
+        self.hierarchies, shared.holder = shared, self
+
+    def adopt(self) -> None:
+        self._own, self.hierarchies.holder = self.hierarchies, None
+
+    def end(self) -> None:
+        self._own.close()
+        self.hierarchies.holder, self.hierarchies = None, self._own

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import zlib
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 
@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from ..backend import capi, csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.likeness import Drift, logs_of
 from ..backend.owned import owned
 from ..policy.costs import Prices
 from ..policy.rebuild import Rebuild, RebuildPolicy, Sizes
@@ -19,12 +20,14 @@ from . import kernels
 from .cycle import Cycle, divisor_of
 from .gamg import as_aij
 from .half_matrix import HalfMatrix
-from .nodes import attached_modes, coarsen_copy, nodal_size, translations
+from .modes import attached_modes
+from .nodes import coarsen_copy, nodal_size, translations
 from .smoother import INDEFINITE, SINGULAR, Smoother
 from .threshold import wanted_threshold
 
-UNSYMMETRIC = 1e-7  # of a row's size; single precision rounds away less
-EXACT = 1e-13  # asymmetry up to which half of the matrix may stand for the whole in products
+UNSYMMETRIC = 1e-7  # single precision rounds away less
+EXACT = 1e-14  # asymmetry up to which half of the matrix may stand for the whole in products
+NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
 LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
@@ -38,7 +41,7 @@ class Broken(Exception):
     """No multigrid can take this matrix. Raised on all ranks."""
 
 
-def _require_tunable(matrix: PETSc.Mat) -> None:
+def require_tunable(matrix: PETSc.Mat) -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise Unusable(f"the scalar type is {np.dtype(PETSc.ScalarType).name}")
     if matrix.getType() not in csr.TYPES:
@@ -67,15 +70,14 @@ class Hierarchy:
         self._layout: object = None
         self._nodal_size = 1
         self._modes: Array | None = None  # learned ones
-        self._has_users_modes = False
-        self._pattern_version: object = None
-        self._pattern_checksum = 0
-        self._coarse_diagonal: Array | None = None  # of the matrix from which the coarse problem was built
+        self._given_modes = self._built_modes = 0  # the user's: now, and in the interpolation
+        self._pattern: object = None
+        self._was_linked: Array | None = None  # when the interpolation was built
+        self._logs = self._coarse_logs = np.zeros(0)  # of the diagonal: now, and in the coarse problem
 
-    def follow(self, matrix: PETSc.Mat) -> None:
+    def follow(self, matrix: PETSc.Mat, diagonal: Array, given_modes: int) -> None:
         """Copy a new matrix into the finest level and its smoother."""
-        _require_tunable(matrix)
-        collectives, self.version = self._collectives, None
+        collectives, had_matrix, self.version = self._collectives, self.version is not None, None
         layout = tuple(matrix.getOwnershipRanges().tolist()), matrix.getBlockSize(), matrix.getType()
         if layout != self._layout:
             if collectives.sum(not kernels.are_compiled())[0]:
@@ -84,26 +86,41 @@ class Hierarchy:
             self._layout, self._nodal_size = layout, nodal_size(matrix, collectives)
         with csr.local_rows(matrix) as rows:
             half = self._for_pattern(matrix, rows)
-            asymmetry = half.load(rows)
+            found = half.load(rows, diagonal)
         status = self._smoother.update()
-        faults = np.isnan(asymmetry), status == SINGULAR, status == INDEFINITE
-        has_nan, singular, indefinite, unsymmetric, inexact = collectives.sum(
-            *faults, asymmetry > UNSYMMETRIC, asymmetry > EXACT
-        )
-        if has_nan or (singular and not unsymmetric):
-            raise Broken("the matrix holds NaN or Inf" if has_nan else "a diagonal block is singular")
-        if unsymmetric or indefinite:
-            raise Unusable("the matrix is not " + ("symmetric" if unsymmetric else "positive definite"))
-        self.version, self.is_exact = capi.version_of(matrix), not inexact
-        self.policy.note_matrix(*self._change_of_diagonal(half))
+        singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
+        if math.isnan(found.asymmetry):
+            raise Broken("the matrix holds NaN or Inf")
+        if found.asymmetry > UNSYMMETRIC:
+            raise Unusable("the matrix is not symmetric")
+        if singular:
+            raise Broken("a diagonal block is singular")
+        if indefinite:
+            raise Unusable("the matrix is not positive definite")
+        if not found.fits_single_precision:
+            raise Unusable("the entries span more than single precision can hold")
+        if self._has_outgrown_interpolation(half):
+            self.close()
+            self.follow(matrix, diagonal, given_modes)
+            return
+        self.version, self.is_exact = capi.version_of(matrix), found.asymmetry <= EXACT
+        self._given_modes, self._logs = given_modes, logs_of(diagonal)
+        if given_modes > self._built_modes:
+            self.policy.request(Rebuild.INTERPOLATION)
+        if not (had_matrix and found.is_unchanged):
+            drift = Drift(self._logs, self._logs if self.cycle is None else self._coarse_logs, collectives)
+            self.policy.note_matrix(drift.greatest, drift.root_mean_square)
+
+    def _has_outgrown_interpolation(self, half: HalfMatrix) -> bool:
+        """GAMG leaves out rows without links, such as all of a lumped mass matrix, and no rate shows that."""
+        if self._was_linked is None:
+            return False
+        new, linked = self._collectives.sum((half.is_linked & ~self._was_linked).sum(), half.is_linked.sum())
+        return bool(new > NEWLY_LINKED * linked)
 
     def _for_pattern(self, matrix: PETSc.Mat, rows: csr.LocalRows) -> HalfMatrix:
-        version, checksum = csr.pattern_version(matrix), self._pattern_checksum
-        if version != self._pattern_version:
-            checksum = 0
-            for part in (*rows.own[:2], *rows.others[:2], rows.ghosts):
-                checksum = zlib.crc32(part.data, checksum)
-        if self._collectives.sum(checksum != self._pattern_checksum)[0] or self.matrix is None:
+        pattern = kernels.digest(rows.pattern)
+        if self._collectives.sum(pattern != self._pattern)[0] or self.matrix is None:
             self._coarse.close()
             self._finest.close()
             self.cycle = self.matrix = None
@@ -117,17 +134,8 @@ class Hierarchy:
             if filled > MOST_FILL * stored:
                 raise Unusable("the blocks are ragged")
             self.matrix, self._smoother = half, Smoother(half)
-        self._pattern_version, self._pattern_checksum = version, checksum
+        self._pattern = pattern
         return self.matrix
-
-    def _change_of_diagonal(self, half: HalfMatrix) -> tuple[float, float]:
-        """The greatest |log(d / d₀)|, and its root mean square."""
-        if self._coarse_diagonal is None:
-            return 0.0, 0.0
-        logs = np.log(half.main_diagonal.ravel() / self._coarse_diagonal)
-        least, most = self._collectives.extremes(logs)
-        squares, count = self._collectives.sum(logs @ logs, len(logs))
-        return max(most, -least), (squares / count) ** 0.5
 
     def renew(
         self, matrix: PETSc.Mat, coarsen: Callable[[PETSc.Mat, int, float], list[PETSc.Mat]], package: str
@@ -145,25 +153,31 @@ class Hierarchy:
             threshold = wanted_threshold(half, self._collectives)
             given = self._coarsened(matrix, lambda source: coarsen(source, rows, threshold))
             self._interpolations = [self._given.enter_context(owned(each)) for each in given]
+            self._was_linked, self._built_modes = half.is_linked, self._given_modes
         if self.cycle is None:
             self.cycle = Cycle(half, self._smoother, self._interpolations or [], package, self._coarse)
             due = max(due, Rebuild.COARSE)
         if due:
             with owned(matrix.getNullSpace()) as null_space:
                 self.cycle.update(is_singular=bool(null_space.handle))
-            self._coarse_diagonal = half.main_diagonal.flatten()
+            self._coarse_logs = self._logs
             policy.note_rebuild(due, self._sizes(self.cycle))
+
+    def apply(self, residual: Array, result: Array) -> None:
+        assert self.cycle is not None
+        if len(residual) != len(self._logs):  # the kernels would not notice
+            raise ValueError(f"RecycledGAMG was set up for {len(self._logs)} rows here, not {len(residual)}")
+        self.cycle.apply(residual, result)
 
     def _coarsened(
         self, matrix: PETSc.Mat, coarsen: Callable[[PETSc.Mat], list[PETSc.Mat]]
     ) -> list[PETSc.Mat]:
         size, modes = self._nodal_size, self._modes
         with owned(matrix.getNearNullSpace()) as users:
-            self._has_users_modes = bool(users.handle)
-            if size == matrix.getBlockSize() and (modes is None or self._has_users_modes):
+            if size == matrix.getBlockSize() and (modes is None or users.handle):
                 return coarsen(matrix)
             columns = attached_modes(users, matrix) if users.handle else translations(matrix, size)
-        if modes is not None and not self._has_users_modes:
+        if modes is not None and not self._given_modes:
             columns = np.hstack([columns, modes])
         with as_aij(matrix) as aij:
             return coarsen_copy(aij, size, columns, coarsen, self._collectives)
@@ -171,7 +185,7 @@ class Hierarchy:
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
         """Take the solver's slowest modes for the next interpolation, if that pays."""
         count = LEARNED_MODES.get(self._nodal_size, max(LEARNED_MODES.values()))
-        if self._has_users_modes or available < count or not self.policy.wants_modes(self._nodal_size > 1):
+        if self._built_modes or available < count or not self.policy.wants_modes(self._nodal_size > 1):
             return False
         modes = slowest(count)
         # Earlier ones are no longer slow, just because the interpolation holds them.
@@ -197,8 +211,18 @@ class Hierarchy:
     def prices(self) -> Prices:
         return self.policy.sizes.prices
 
-    @property
-    def near_null_space(self) -> str:
-        if self._has_users_modes:
-            return "the matrix's own"
-        return "translations" + ("" if self._modes is None else f" and {self._modes.shape[1]} learned modes")
+    def description(self) -> list[str]:
+        cycle, policy = self.cycle, self.policy
+        assert cycle is not None
+        rows = [int(policy.sizes.rows), *(interpolation.total for interpolation in cycle.interpolations)]
+        coarsest = cycle.coarsest
+        solver = f"Cholesky by {coarsest.package}" if coarsest and coarsest.is_usable else "left out"
+        learned = "" if self._modes is None else f" and {self._modes.shape[1]} learned modes"
+        return [
+            f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.matrices[0].size}",
+            f"unknowns by level: {', '.join(map(str, rows))}",
+            "near null space: " + ("the matrix's own" if self._built_modes else f"translations{learned}"),
+            f"coarsest level: {solver}",
+            f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
+            f"{policy.interpolation_builds} interpolations so far",
+        ]

@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
-from ..backend.arrays import Array
-from ..backend.csr import Csr, local_rows
+from ..backend.arrays import Array, distinct
+from ..backend.csr import Csr
 from ..backend.owned import owned
 from . import kernels
-from .exchange import Exchange
+from .exchange import Addresses, Exchange, fetched
 from .half_matrix import HalfMatrix
 from .kernels import PADDED, Blocks, Source
 
@@ -26,19 +26,26 @@ def _rows_in_reach(interpolation: PETSc.Mat, matrix: HalfMatrix) -> Csr:
     starts, columns, values = interpolation.getValuesCSR()
     if matrix.comm.size == 1:
         return Csr(starts, columns, values)
-    wanted = (matrix.ghosts[:, None] * matrix.size + np.arange(matrix.size)).ravel().astype(PETSc.IntType)
-    with ExitStack() as cleanup:
-        rows = cleanup.enter_context(owned(PETSc.IS().createGeneral(wanted, PETSc.COMM_SELF)))
-        every = cleanup.enter_context(
-            owned(PETSc.IS().createStride(interpolation.getSize()[1], 0, 1, PETSc.COMM_SELF))
-        )
-        part = cleanup.enter_context(owned(interpolation.createSubMatrices([rows], [every])[0]))
-        ghost = cleanup.enter_context(local_rows(part)).own
-        return Csr(
-            np.concatenate([starts, starts[-1] + ghost.starts[1:]]),
-            np.concatenate([columns, ghost.columns]),
-            np.concatenate([values, ghost.values]),
-        )
+    rows, comm = matrix.ghosts.widened(matrix.size), matrix.comm
+    firsts, lengths = (fetched(each, rows, comm) for each in (starts, np.diff(starts)))
+    ends = np.cumsum(lengths, dtype=starts.dtype)
+    entries = Addresses(
+        rows.owners.repeat(lengths), (firsts + lengths - ends).repeat(lengths) + np.arange(lengths.sum())
+    )
+    return Csr(
+        np.concatenate([starts, starts[-1] + ends]),
+        *(np.concatenate([each, fetched(each, entries, comm)]) for each in (columns, values)),
+    )
+
+
+def _renumbered(csr: Csr, size: int, own: tuple[int, int]) -> tuple[Csr, Array]:
+    """With columns that count only the groups within this rank's reach, and those groups in order."""
+    first, last = own[0] // size, -(-own[1] // size)
+    far = np.flatnonzero((csr.columns < first * size) | (csr.columns >= last * size))
+    groups = distinct(np.concatenate([np.arange(first, last), csr.columns[far] // size]))
+    columns = csr.columns + csr.columns.dtype.type((np.searchsorted(groups, first) - first) * size)
+    columns[far] = np.searchsorted(groups, csr.columns[far] // size) * size + csr.columns[far] % size
+    return csr._replace(columns=columns), groups
 
 
 class Interpolation:
@@ -50,16 +57,15 @@ class Interpolation:
         """With `upper`, C lacks the blocks below its diagonal."""
         self._matrix, size, comm = matrix, matrix.size, matrix.comm
         self.total = interpolation.getSize()[1]
-        csr = _rows_in_reach(interpolation, matrix)
-        by_global_group = Blocks.covering(csr, size, -(-self.total // size))
-        by_global_group.allocate(size, doubles=True, singles=True)
-        place = np.empty(-(-self.total // size), np.int32)
-        kernels.run(
-            f"load_{size}", Source(csr, kernels.SCALAR_ROWS), by_global_group, None, place, None, None, None
+        csr, groups = _renumbered(
+            _rows_in_reach(interpolation, matrix), size, interpolation.getOwnershipRangeColumn()
         )
-        by_global_group.drop_doubles()
-        groups, by_global_group.columns[:] = np.unique(by_global_group.columns, return_inverse=True)
-        self._blocks, self._own_blocks = by_global_group, by_global_group.first_rows(matrix.nodes)
+        self._blocks = blocks = Blocks.covering(csr, size, len(groups))
+        blocks.allocate(size, doubles=True, singles=True)
+        place = np.empty(len(groups), np.int32)
+        kernels.run(f"load_{size}", Source(csr, kernels.SCALAR_ROWS), blocks, None, place, None, None)
+        blocks.drop_doubles()
+        self._own_blocks = blocks.first_rows(matrix.nodes)
         self.entries = int(self._blocks.starts[matrix.nodes]) * size * size
 
         # The last group may be short.
@@ -68,15 +74,9 @@ class Interpolation:
         self._near = kernels.aligned_zeros(len(groups), PADDED[size])
         group, lane = np.nonzero(self._unknowns >= 0)
         self.rhs, self.solution = np.zeros((2, own))
+        wanted = Addresses.of(self._unknowns[group, lane], own, comm)
         self._to_coarse, self._from_coarse = (
-            Exchange(
-                vector,
-                self._unknowns[group, lane],
-                self._near.ravel(),
-                group * PADDED[size] + lane,
-                comm,
-                cleanup,
-            )
+            Exchange(vector, wanted, self._near.ravel(), group * PADDED[size] + lane, comm, cleanup)
             for vector in (self.rhs, self.solution)
         )
         self._scatter = kernels.bound(f"scatter_{size}", self._own_blocks)
@@ -96,7 +96,7 @@ class Interpolation:
         restriction = Blocks.from_pairs(blocks.columns[: len(own)], own, count)
         product = restriction.times(half.times(blocks, count), count)
         rows, columns = product.row_of_each.astype(np.int64), product.columns.astype(np.int64)
-        pairs = np.unique(np.concatenate([rows * count + columns, columns * count + rows]))
+        pairs = distinct(np.concatenate([rows * count + columns, columns * count + rows]))
         rows, columns = np.divmod(pairs, max(count, 1))
         self._pattern = Blocks.from_pairs(rows, columns, count)
         self._kept = np.flatnonzero((rows <= columns) | (not upper))

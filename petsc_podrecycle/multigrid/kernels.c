@@ -69,6 +69,19 @@ void block_pattern(const Source *source, int64_t rows, int64_t size, int64_t low
     }
 }
 
+/* A 64-bit hash of `count` 32-bit words, as fast as memory gives them. Each round is a bijection of its lane. */
+uint64_t digest(const uint32_t *words, int64_t count)
+{
+#define MIX(lane, value) (lane = ((lane) ^ (value)) * 0x9e3779b97f4a7c15u, lane ^= lane >> 29)
+  uint64_t lanes[8] = {0}, result = count, pair;
+  int64_t k = 0;
+  for (; k + 16 <= count; k += 16) EACH(a, 8) memcpy(&pair, words + k + 2 * a, 8), MIX(lanes[a], pair + 1);
+  for (; k < count; k++) MIX(result, words[k]);
+  EACH(a, 8) MIX(result, lanes[a]);
+  return result;
+#undef MIX
+}
+
 /* The pattern of a product, unsorted; `mark`, `starts` and `columns` as above. */
 void product_pattern(const Blocks *left, const Blocks *right, int32_t *mark, int32_t *starts, int32_t *columns)
 {
@@ -192,24 +205,24 @@ INLINE void NAME(store)(const double *values, Node *node)
 }
 
 /* Copy a PETSc matrix into the blocks of `target`. With `diagonal`, the diagonal blocks go there and those
- * right of them nowhere, and image = A probe and bound = |A| probe, for a positive probe, cover all three.
+ * right of them nowhere, and `images` gets A u and A v, with all three, for the two vectors in `probes`.
  * `place` has an entry for each block column. */
 KERNEL void NAME(load)(const Source *source, const Blocks *target, double *diagonal, int32_t *place,
-                       const double *probe, double *image, double *bound)
+                       const double *probes, double *images)
 {
   const Source s = *source;
   const Blocks m = *target;
   for (int64_t i = 0; i < m.rows; i++) {
     const int32_t first = m.starts[i], last = m.starts[i + 1];
-    double sum[B] = {0}, size[B] = {0}, unused[B * B];
+    double of_u[B] = {0}, of_v[B] = {0}, unused[B * B];
     for (int32_t k = first; k < last; k++) place[m.columns[k]] = k;
     if (diagonal) memset(diagonal + i * B * B, 0, sizeof(double) * B * B);
 #define DESTINATION(j) \
   (!diagonal || (j) < i ? m.doubles + OFFSET(place[j], 0, 0) : (j) == i ? diagonal + i * B * B : unused)
 #define TAKE(block, j, a, b, value) \
   do { \
-    const double entry = (block)[(a) * B + (b)] = (value), weight = diagonal ? probe[(j) * B + (b)] : 0; \
-    sum[a] += entry * weight, size[a] += fabs(entry) * weight; \
+    const double entry = (block)[(a) * B + (b)] = (value); \
+    if (diagonal) of_u[a] += entry * probes[(j) * B + (b)], of_v[a] += entry * probes[(m.rows + (j)) * B + (b)]; \
   } while (0)
     if (s.layout == BLOCK_ROWS) {
       for (int64_t k = at(&s, s.starts, i); k < at(&s, s.starts, i + 1); k++) {
@@ -234,7 +247,7 @@ KERNEL void NAME(load)(const Source *source, const Blocks *target, double *diago
     }
     if (m.singles)
       for (int64_t k = OFFSET(first, 0, 0); k < OFFSET(last, 0, 0); k++) m.singles[k] = m.scale * m.doubles[k];
-    if (diagonal) EACH(a, B) image[i * B + a] = sum[a], bound[i * B + a] = size[a];
+    if (diagonal) EACH(a, B) images[i * B + a] = of_u[a], images[(m.rows + i) * B + a] = of_v[a];
   }
 #undef DESTINATION
 #undef TAKE

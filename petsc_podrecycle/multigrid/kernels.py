@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import functools
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterable
 from ctypes import c_double, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,14 @@ def bound(name: str, *arguments: Any) -> Callable[..., int]:
 
 def run(name: str, *arguments: Any) -> int:
     return bound(name, *arguments)()
+
+
+def digest(indices: Iterable[Array]) -> tuple[int, ...]:
+    """Tells two patterns apart. PETSc's nonzero state cannot: it repeats after a new preallocation."""
+    if (library := _library(LIBRARY)) is None:
+        return tuple(zlib.crc32(part.data) for part in indices)
+    library.digest.restype = ctypes.c_uint64
+    return tuple(run("digest", part, part.nbytes // 4) for part in indices)
 
 
 class Source(ctypes.Structure):

@@ -11,8 +11,7 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
-from ..backend.vectors import entries_of
-from ..truncation.whitening import whiten
+from .modes import orthonormal
 
 SAMPLES = 40  # runs of six rows on each rank
 # Entries of whole blocks over those stored. Scalar stencils give 4/3 or more; dropped zeros give a little.
@@ -48,14 +47,6 @@ def translations(matrix: PETSc.Mat, size: int) -> Array:
     return np.eye(size)[np.arange(*matrix.getOwnershipRange()) % size]
 
 
-def attached_modes(space: PETSc.NullSpace, matrix: PETSc.Mat) -> Array:
-    columns = [np.ones(matrix.getLocalSize()[0])] * space.hasConstant()
-    for vector in space.getVecs():
-        with owned(vector):
-            columns.append(entries_of(vector))
-    return np.column_stack(columns)
-
-
 def coarsen_copy(
     matrix: PETSc.Mat,
     size: int,
@@ -66,8 +57,7 @@ def coarsen_copy(
     """Coarsen a copy with whole nodes of `size` on each rank, and this rank's rows of `modes` attached."""
     comm, rows = matrix.getComm(), matrix.getOwnershipRange()
     first, last = (row // size for row in rows)
-    modes = modes / np.sqrt(collectives.sum_arrays(np.einsum("ij,ij->j", modes, modes)))
-    gram = collectives.sum_arrays((modes.T @ modes).ravel()).reshape(modes.shape[1], -1)
+    modes = orthonormal(modes, collectives)
     with ExitStack() as cleanup:
 
         def kept(item: PETSc.Object) -> PETSc.Object:
@@ -78,11 +68,10 @@ def coarsen_copy(
         copy.setOption(PETSc.Mat.Option.SPD, True)
         vectors = [kept(copy.createVecLeft()) for _ in modes.T]
         scatter = kept(PETSc.Scatter().create(mode, nodes, vectors[0], None))
-        orthonormal = modes @ collectives.on_root(whiten, gram).inverse_factor
-        for column, vector in zip(orthonormal.T, vectors):
+        for column, vector in zip(modes.T, vectors):
             mode.setArray(column)
             scatter.scatter(mode, vector)
-        copy.setNearNullSpace(kept(PETSc.NullSpace().create(False, vectors[: orthonormal.shape[1]], comm)))
+        copy.setNearNullSpace(kept(PETSc.NullSpace().create(False, vectors, comm)))
         interpolations = coarsen(copy)
         if interpolations and collectives.sum(rows != (first * size, last * size))[0]:
             users_rows = kept(PETSc.IS().createStride(rows[1] - rows[0], rows[0], 1, comm))

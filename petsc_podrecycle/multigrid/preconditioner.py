@@ -1,4 +1,7 @@
-"""What a PC of type RecycledGAMG keeps, whatever contexts come and go, and which path it runs."""
+"""What a PC of type RecycledGAMG keeps, whatever contexts come and go, and which path it runs.
+
+Only `set_up` changes the operator. Whoever wants a change asks PETSc for a PCSetUp.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +26,18 @@ from ..settings import MultigridSettings
 from .coarsest import best_package, require_package
 from .gamg import Gamg
 from .half_matrix import HalfMatrix
-from .hierarchies import Hierarchies
+from .hierarchies import Lease
 from .hierarchy import Broken, Hierarchy, Unusable
+from .modes import count_modes, lending, rigid_body_modes
+
+# With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
+STATIONARY = ("chebyshev", "preonly", "richardson")
 
 _by_handle: dict[int, Multigrid] = {}
 atexit.register(capi.outlive_python, _by_handle)
+_take_coordinates = capi.coordinates_callback(
+    lambda handle, points: _by_handle[handle].set_coordinates(points)
+)
 
 
 def multigrid_of(pc: PETSc.PC) -> Multigrid | None:
@@ -37,14 +47,14 @@ def multigrid_of(pc: PETSc.PC) -> Multigrid | None:
 class Multigrid:
     """The methods are collective."""
 
-    def __init__(self, comm: PETSc.Comm) -> None:
+    def __init__(self, pc: PETSc.PC) -> None:
+        comm, self._handle = pc.getComm(), pc.handle
         self._collectives, self._announcer = Collectives(comm.tompi4py()), Announcer("RecycledGAMG", comm)
-        self.settings, self.gamg = MultigridSettings(), Gamg()
-        self._hierarchies = self._own_hierarchies = Hierarchies(comm)
-        self._fallback: PETSc.PC | None = None
+        self.settings, self.gamg, self.lease = MultigridSettings(), Gamg(), Lease(comm)
         self.unusable: str | None = None  # why the fallback runs
         self.broken: str | None = None
-        self._version: object = None  # of the matrix at the last set-up
+        self._coordinates: Array | None = None
+        self._has_built = self._has_used_copy = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
         self._applications = 0
         self._is_measured = False  # by the solver
@@ -56,51 +66,86 @@ class Multigrid:
 
     def attach(self, pc: PETSc.PC) -> None:
         _by_handle[pc.handle] = self
+        capi.compose_function(pc, "PCSetCoordinates_C", _take_coordinates)
 
     def detach(self, pc: PETSc.PC) -> None:
         del _by_handle[pc.handle]
-        if not capi.has_operators(pc):  # it is being destroyed
+        capi.compose_function(pc, "PCSetCoordinates_C", None)
+        if not capi.has_operators(pc.handle):  # it is being destroyed
             self.reset()
+
+    def set_coordinates(self, points: Array) -> None:
+        self._coordinates = points
+
+    def reset(self) -> None:
+        self.lease.end()
+        self.gamg.drop_fallback()
+        self._has_built, self._coordinates = False, None
 
     @property
     def hierarchy(self) -> Hierarchy:
-        return self._hierarchies.current
+        return self.lease.hierarchies.current
 
-    def share(self, hierarchies: Hierarchies) -> None:
-        """Use ones that outlive this PC."""
-        self._own_hierarchies.close()
-        self._hierarchies = hierarchies
-
-    def reset(self) -> None:
-        self._own_hierarchies.close()
-        self._drop_fallback()
-        self._version = None
-
-    def _drop_fallback(self) -> None:
-        if self._fallback is not None:
-            self._fallback.destroy()
-        self._fallback = None
+    @property
+    def is_set_up(self) -> bool:
+        return self._has_built and not self.lease.was_lost
 
     @property
     def is_tuned(self) -> bool:
-        return self._version is not None and not (self.unusable or self.broken)
+        return self.is_set_up and not self.unusable
 
     def set_up(self, pc: PETSc.PC) -> None:
-        with ExitStack() as cleanup:
-            _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
-            cleanup.enter_context(np.errstate(all="ignore"))
-            self.unusable = self.broken = self._version = None
+        self._has_built = self._has_used_copy = False
+        self.unusable = self.broken = None
+        try:
+            with ExitStack() as cleanup:
+                _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
+                cleanup.enter_context(np.errstate(all="ignore"))
+                self._build(pc, matrix)
+            self._has_built = True
+        except Broken as cause:
+            self.broken = str(cause)
+        finally:
+            if not self._has_built:  # PETSc has already noted this matrix as done
+                capi.forget_set_up(self._handle)
+            capi.set_failed(pc, self.broken is not None)
+
+    def _build(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+        collectives, (rows, columns), modes = self._collectives, matrix.getSize(), None
+        if rows != columns:
+            raise ValueError(f"RecycledGAMG needs a square matrix, not {rows} x {columns}")
+        if capi.is_assembled(matrix) and collectives.sum(not matrix.isAssembled())[0]:
+            raise ValueError(
+                "RecycledGAMG got a matrix with values that are not assembled: call MatAssemblyEnd"
+            )
+        self.lease.renew()
+        if not rows:
+            self.unusable = "the matrix has no rows"
+            self.gamg.drop_fallback()
+            return
+        if self._coordinates is not None:
+            modes = rigid_body_modes(self._coordinates, matrix, collectives)
+        with lending(modes, matrix):
+            given_modes = count_modes(matrix, collectives)
             try:
-                self._hierarchies.select(matrix)
-                self.hierarchy.follow(matrix)
-                self._drop_fallback()
-                self._renew(pc, matrix)
-            except Broken as cause:
-                self.broken = str(cause)
+                self._tune(pc, matrix, given_modes)
             except Unusable as cause:
                 self._fall_back(pc, matrix, str(cause))
-            self._version = capi.version_of(matrix)
-        capi.set_failed(pc, self.broken is not None)
+
+    def _tune(self, pc: PETSc.PC, matrix: PETSc.Mat, given_modes: int) -> None:
+        try:
+            self.lease.hierarchies.follow(matrix, given_modes)
+            self.gamg.drop_fallback()
+            package = self.settings.coarse_solver or best_package()
+            with BlasLimit().applied():
+                self.hierarchy.renew(matrix, partial(self.gamg.interpolations, pc), package)
+        except (Broken, Unusable):
+            raise
+        except BaseException:
+            self.hierarchy.close()  # it may be half built
+            raise
+        for name in self.gamg.cycle_options:
+            self._announcer.say(f"-{name} has no effect on the tuned cycle")
 
     def _fall_back(self, pc: PETSc.PC, matrix: PETSc.Mat, cause: str) -> None:
         if capi.is_assembled(matrix):
@@ -108,54 +153,84 @@ class Multigrid:
                 ones.set(1)
                 matrix.mult(ones, sums)
                 if not math.isfinite(sums.norm(PETSc.NormType.NORM_1)):
-                    self.broken = "the matrix holds NaN or Inf"
-                    return
-        self._fallback, self.unusable = self.gamg.fallback(pc, matrix, self._fallback), cause
+                    raise Broken("the matrix holds NaN or Inf")
+        self.gamg.set_up_fallback(pc, matrix)
+        self.unusable = cause
         self._announcer.say(f"GAMG's own cycle runs, since {cause}")
 
-    def _renew(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
-        package = self.settings.coarse_solver or best_package()
-        with BlasLimit().applied():
-            self.hierarchy.renew(matrix, partial(self.gamg.interpolations, pc), package)
-        for name in self.gamg.cycle_options:
-            self._announcer.say(f"-{name} has no effect on the tuned cycle")
-
-    def before_solve(self, pc: PETSc.PC) -> None:
-        """A rebuild may be due although the matrix is not new."""
-        self._applications, self._is_measured = 0, False
-        if not self.is_tuned:
-            return
-        hierarchy = self.hierarchy
-        if hierarchy.policy.due or hierarchy.cycle is None or hierarchy.version != self._version:
-            with ExitStack() as cleanup:
-                _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
-                facts = hierarchy.version != self._version, capi.version_of(matrix) != self._version
-                is_anothers, is_frozen = self._collectives.sum(*facts)
-                if is_anothers:  # a solver that shares the hierarchy has used it, or it was released
-                    self.set_up(pc)
-                elif not is_frozen:
-                    self._renew(pc, matrix)
+    def require_set_up(self, pc: PETSc.PC) -> None:
+        """PETSc does not know that a hierarchy was handed on, nor try again while it reuses the PC."""
+        if not self.is_set_up:
+            self.set_up(pc)
 
     def apply(self, pc: PETSc.PC, source: PETSc.Vec, target: PETSc.Vec, transposed: bool = False) -> None:
-        if self.is_tuned and self.hierarchy.cycle is None:
-            self.set_up(pc)
+        self.require_set_up(pc)
         if self.broken:
             target.set(np.inf)
-        elif self._fallback is not None:
-            (self._fallback.applyTranspose if transposed else self._fallback.apply)(source, target)
-        elif (cycle := self.hierarchy.cycle) is not None:
+        elif self.unusable:
+            self.gamg.apply_fallback(source, target, transposed)
+        else:
             with source.getBuffer(readonly=True) as residual, target as result:
-                cycle.apply(residual, result)
+                self.hierarchy.apply(residual, result)
                 if not self._is_measured:
                     self._last_rho = float(residual @ result)
             self._first_rho = self._first_rho if self._applications else self._last_rho
             self._applications += 1
 
-    def copy_of(self, matrix: PETSc.Mat) -> HalfMatrix | None:
-        """The finest level, if it can stand for this matrix in products."""
+    # Around a solve.
+
+    def before_solve(self, ksp: PETSc.KSP) -> None:
+        self._applications, self._is_measured, self._is_inner = 0, False, capi.is_inner(ksp)
+        self.lease.is_busy = True
+
+    def after_solve(self, ksp: PETSc.KSP) -> None:
+        self.lease.is_busy = self._is_inner
+        if not self.is_tuned:
+            return
+        if not self._is_measured:
+            first, last = self._collectives.sum(self._first_rho, self._last_rho)
+            if self._applications > 1 and first > last > 0:
+                self.note_solve(self._applications - 1, math.log10(first / last) / 2)
+        limit = self.settings.rebuild_above
+        if limit is not None and ksp.getIterationNumber() > limit:
+            self.hierarchy.policy.request(Rebuild.INTERPOLATION)
+        if self.hierarchy.policy.due and not self._is_inner and ksp.getType() not in STATIONARY:
+            capi.forget_set_up(self._handle)  # the next matrix may be this one
+
+    def rebuild(self) -> None:
+        """At the user's request."""
+        self.hierarchy.policy.request(Rebuild.INTERPOLATION)
+        if self._is_inner:
+            self._announcer.say(
+                "rebuild() waits for the next matrix, since an enclosing solve may be running"
+            )
+        elif not self.lease.is_busy:
+            self._has_built = False
+            capi.forget_set_up(self._handle)
+
+    # For PODRecycle.
+
+    def copy_for(self, ksp: PETSc.KSP, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[HalfMatrix | None, int]:
+        """The finest level if it can stand for this matrix in products, and the products spent on telling.
+
+        A copy made since the last solve is not tested here, since the gate of this solve will test it.
+        """
+        self._is_measured, copy = True, self._copy_of(matrix)
+        is_doubted = self._has_used_copy or ksp.getNormType() == PETSc.KSP.NormType.NONE
+        is_tested = copy is not None and is_doubted
+        if copy is not None and is_tested and not copy.is_copy_of(matrix):
+            copy = None
+            if not (self._is_inner or capi.is_reused(ksp)):
+                capi.forget_set_up(self._handle)
+                self._collectives.everywhere(pc.setUp)
+                copy = self._copy_of(matrix)
+        self._has_used_copy = True
+        return copy, int(is_tested)
+
+    def _copy_of(self, matrix: PETSc.Mat) -> HalfMatrix | None:
         hierarchy = self.hierarchy
-        is_same = self.is_tuned and hierarchy.is_exact and hierarchy.version == capi.version_of(matrix)
-        return None if self._collectives.sum(not is_same)[0] else hierarchy.matrix
+        may_be = self.is_tuned and hierarchy.is_exact and hierarchy.version == capi.version_of(matrix)
+        return None if self._collectives.sum(not may_be)[0] else hierarchy.matrix
 
     def note_solve(self, iterations: int, digits: float, is_augmented: bool = False) -> float:
         """`digits` is the fall of √(rᵀM⁻¹r) over the iterations. Returns those lost to staleness."""
@@ -164,40 +239,9 @@ class Multigrid:
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
         return self.is_tuned and self.hierarchy.offer_modes(available, slowest)
 
-    def expect_measurement(self) -> None:
-        """The solver will call `note_solve` itself."""
-        self._is_measured = True
-
-    def after_solve(self, iterations: int) -> None:
-        if not self.is_tuned:
-            return
-        if not self._is_measured:
-            first, last = self._collectives.sum(self._first_rho, self._last_rho)
-            if self._applications > 1 and first > last > 0:
-                self.note_solve(self._applications - 1, math.log10(first / last) / 2)
-        limit = self.settings.rebuild_above
-        if limit is not None and iterations > limit:
-            self.hierarchy.policy.request(Rebuild.INTERPOLATION)
-
     def description(self) -> list[str]:
-        cycle, policy = self.hierarchy.cycle, self.hierarchy.policy
-        if self.broken or self.unusable:
-            return [
-                f"failed, since {self.broken}" if self.broken else f"GAMG's own cycle, since {self.unusable}"
-            ]
-        if cycle is None:
+        if self.broken:
+            return [f"failed, since {self.broken}"]
+        if not self.is_set_up:
             return ["not set up"]
-        rows = [int(policy.sizes.rows), *(interpolation.total for interpolation in cycle.interpolations)]
-        solver = (
-            f"Cholesky by {cycle.coarsest.package}"
-            if cycle.coarsest and cycle.coarsest.is_usable
-            else "left out"
-        )
-        return [
-            f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.matrices[0].size}",
-            f"unknowns by level: {', '.join(map(str, rows))}",
-            f"near null space: {self.hierarchy.near_null_space}",
-            f"coarsest level: {solver}",
-            f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
-            f"{policy.interpolation_builds} interpolations so far",
-        ]
+        return [f"GAMG's own cycle, since {self.unusable}"] if self.unusable else self.hierarchy.description()

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend.arrays import Array
+from ..backend.arrays import EPSILON, Array
 from ..backend.owned import owned
 from ..multigrid.preconditioner import Multigrid
 from ..policy.payoff import Payoff
@@ -19,6 +19,7 @@ from ..solver.cg import NAN_OR_INF, PC_FAILED, Reason
 from ..solver.convergence import Convergence
 from ..solver.iterate import Iterate
 from ..solver.iteration import Iteration
+from ..solver.observation import Norms
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.recovery import Recovery
@@ -31,8 +32,7 @@ from .output_metric import OUTPUT_MATRIX
 from .repeats import sketch_of, solution_factor
 from .update import SpaceUpdate
 
-NEGATIVE_CURVATURE = 5  # petsc4py's name for it depends on the version
-AT_FLOOR = "the true residual cannot reach the tolerance; CG's default test decided"
+AT_FLOOR = "the true residual cannot reach the tolerance, and is at the rounding floor"
 COPIES = 6  # of b, the guess, the first residual, two solutions, and the diagonal
 
 
@@ -50,14 +50,16 @@ class Solve:
         settings: Settings,
         refresh: RefreshPolicy | None,
         multigrid: Multigrid | None,
+        has_space: bool,
         cleanup: ExitStack,
     ) -> None:
         cleanup.callback(vars(self).clear)  # the forecast closes a cycle, which would hold the vectors
         self._operator, self._scaling, self._preconditioner = operator, scaling, preconditioner
         self._space, self._settings, self._refresh, self._multigrid = space, settings, refresh, multigrid
-        self._has_space, self._payoff = not space.busy, Payoff(**space.payoff)
+        self._has_space, self._payoff = has_space, Payoff(**space.payoff)
         self._update: SpaceUpdate | None = None
         self._notes: list[str] = []
+        self._true_norms: Norms | None = None
         convergence = Convergence(ksp, operator)
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
@@ -75,18 +77,15 @@ class Solve:
             self._update = SpaceUpdate(
                 space, operator, settings, output_matrix, lambda: self._meter.forecast()
             )
-            cleanup.enter_context(space.lent())
 
         self._iteration = iteration = Iteration(x, operator, preconditioner, settings, self._update)
         self._stopping = stopping = StoppingRule(
             convergence,
             iteration,
-            operator,
             scaling,
             settings,
             # A solver that has learned nothing yet repeats CG's iterates to the last.
             smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,
-            fresh_contraction=refresh.fresh_contraction if refresh else 1.0,
         )
         self._recovery = Recovery(iteration, stopping, operator, preconditioner, refresh)
         prices = multigrid.hierarchy.prices if multigrid and multigrid.is_tuned else None
@@ -100,14 +99,14 @@ class Solve:
         if not reason and self._update is not None:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
         if not reason and self._has_space and self._settings.recycles:
-            sketch = sketch_of(iteration.first_residual, self._scaling.diagonal, self._operator.collectives)
+            sketch = sketch_of(iteration.first_residual, self._operator.collectives)
             reason = self._try_repeat(sketch)
         needs_work = not reason
         if needs_work:
             reason = three_stage.solve(iteration, stopping, self._recovery)
             iteration.x.publish()
-        if reason > 0 and stopping.missed_tolerance:
-            self._notes.append(AT_FLOOR)
+        if reason > 0:
+            self._note_end(ksp, reason)
         if reason == NAN_OR_INF and self._preconditioner.has_failed():
             reason = PC_FAILED
         self._operator.collectives.sum()  # raises here if a monitor failed in the last iteration
@@ -118,7 +117,7 @@ class Solve:
         if was_kept and self._refresh is not None:
             lost = max(0.0, self._refresh.excess(iteration.count, iteration.natural_digits))
         if reason > 0 and self._has_space and needs_work:
-            self._learn(reason, sketch, was_kept, lost)
+            self._learn(sketch, was_kept, lost)
         self._estimate_spectrum()
         if (
             reason > 0
@@ -128,19 +127,31 @@ class Solve:
         ):
             if self._multigrid.offer_modes(self._space.size, self._space.slowest_modes):
                 self._space.forget_preconditioner()
-        if reason == Reason.DIVERGED_INDEFINITE_MAT and stopping.convergence.accepts_negative_curvature:
-            reason = NEGATIVE_CURVATURE
+        if reason == Reason.DIVERGED_INDEFINITE_MAT:
+            reason = stopping.at_negative_curvature() or reason
         ksp.setConvergedReason(reason)
         return self._report(number, reason)
+
+    def _note_end(self, ksp: PETSc.KSP, reason: int) -> None:
+        seen, convergence = self._stopping.latest, self._stopping.convergence
+        ksp.setResidualNorm(self._stopping.norm)
+        if reason == Reason.CONVERGED_ITS or not convergence.has_norm:
+            return
+        if convergence.uses_true_norm or self._iteration.is_private or seen.is_fresh:
+            self._true_norms = seen.true
+        if convergence.is_guarded:  # rounding can flatter ‖r‖
+            doubt = EPSILON * seen.sizes.terms - convergence.target / 10
+            if seen.true.plain + max(doubt, 0) > convergence.target:
+                self._notes.append(AT_FLOOR)
 
     def _try_repeat(self, sketch: Array) -> int:
         last = self._space.last_solve
         if last is None:  # a loaded space does not know its last system
             return self._stopping.at_repeat(None)
-        factor = solution_factor(sketch, last.sketch)
+        factor = solution_factor(sketch, self._scaling.signature, last, self._operator.collectives)
         return 0 if factor is None else self._stopping.at_repeat(last, factor)
 
-    def _learn(self, reason: int, sketch: Array | None, was_kept: bool, lost: float) -> None:
+    def _learn(self, sketch: Array | None, was_kept: bool, lost: float) -> None:
         update, stopping, increment = self._update, self._stopping, self._iteration.x.increment
         (energy,) = self._operator.collectives.sum(np.vdot(increment, self._iteration.first_residual).real)
         was_hindered = self._iteration.was_hindered or self._meter.was_slower_than_cg(lost)
@@ -150,7 +161,7 @@ class Solve:
             self._meter.note_refresh(self._refresh, was_kept)
         found = None
         if update is not None and was_hindered:
-            found = self.hindrance = probed_hindrance(self._operator, self._preconditioner, len(increment))
+            found = self.hindrance = probed_hindrance(self._operator, self._preconditioner)
         if update is not None and not (update.is_abandoned or found) and self._settings.recycles:
             three_stage.update_space(update)
             self._payoff.note_mix(update.mix)
@@ -160,10 +171,9 @@ class Solve:
                 increment,
                 energy,
                 sketch,
-                reason,
-                stopping.tolerance,
-                stopping.norm,
-                stopping.true_norms,
+                self._scaling.signature,
+                stopping.convergence.tolerance,
+                self._true_norms,
             )
         self._space.note_solve(self._operator.version, last, dict(vars(self._payoff)), found)
         if found:
@@ -199,7 +209,7 @@ class Solve:
             stage1_residual=stopping.stage1_norm,
             stage2_residual=stopping.stage2_norm,
             final_residual=stopping.norm,
-            true_residual=stopping.true_norms.plain if stopping.true_norms else None,
+            true_residual=self._true_norms.plain if self._true_norms else None,
             vectors_used=update.vectors_used if update else 0,
             space_size=self._space.size,
             truncations=self._space.truncations,

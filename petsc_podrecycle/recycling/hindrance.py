@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-import numpy as np
-
-from ..solver.accuracy import EPSILON
+from ..backend.arrays import EPSILON
 from ..solver.convergence import Convergence
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
@@ -28,9 +26,8 @@ def known_hindrance(
     return BELOW_ROUNDING if is_absurd and convergence.atol < EPSILON * rhs_norm() else None
 
 
-def probed_hindrance(operator: Operator, preconditioner: Preconditioner, rows: int) -> str | None:
+def probed_hindrance(operator: Operator, preconditioner: Preconditioner) -> str | None:
     """After a solve that the space hindered. Costs two products and two applications."""
-    left, right = np.random.default_rng(operator.collectives.comm.rank).standard_normal((2, rows))
-    if operator.asymmetry(left, right) > MATRIX_ASYMMETRY:
+    if operator.asymmetry() > MATRIX_ASYMMETRY:
         return UNSYMMETRIC_MATRIX
-    return UNSYMMETRIC_PC if operator.asymmetry(left, right, preconditioner.apply) > PC_ASYMMETRY else None
+    return UNSYMMETRIC_PC if operator.asymmetry(preconditioner.apply) > PC_ASYMMETRY else None

@@ -7,6 +7,7 @@ solve, the next `setUp` raises the PC's reuse flag, and the solve that follows l
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -15,6 +16,7 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.database import Database
+from ..backend.likeness import Drift
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
 from ..multigrid.preconditioner import multigrid_of
@@ -50,7 +52,7 @@ class PCKeeper:
         self.obstacle: str | None = None  # why the PC cannot be kept
         self.complaint: str | None = None  # why it could not be kept for this solve
         self._had_guess = False
-        self._built_diagonal: Array | None = None
+        self._built_logs: Array | None = None
         self.doubts_guess = False  # a KSPGuess has missed a new matrix
         self._built_for: object = None
         self._built_pc: object = None
@@ -137,7 +139,7 @@ class PCKeeper:
 
         def note_built() -> None:
             self._note_built(pc, version, may_keep=refresh is not None)
-            self._built_diagonal = scaling.diagonal if refresh else None
+            self._built_logs = scaling.logs if refresh else None
 
         def set_up() -> None:
             with self._allowing_setup(ksp):
@@ -155,16 +157,20 @@ class PCKeeper:
         if not self._is_holding:  # the user reuses the PC, and counts on the last set-up that was asked for
             return Preconditioner(pc, operator, False, set_up if self._is_owed else None, keep=False)
         self._is_owed = is_new
-        keep = is_new and refresh is not None and refresh.keeps and self._still_suits(ksp, scaling)
+        drift = None
+        if scaling.logs is not None and self._built_logs is not None:
+            drift = Drift(scaling.logs, self._built_logs, collectives)
+        keep = is_new and refresh is not None and refresh.keeps and self._still_suits(ksp, drift)
         result = Preconditioner(pc, operator, rebuilt=False, set_up=set_up if is_new else None, keep=keep)
-        result.kept_diagonal = self._built_diagonal
+        result.drift, result.fresh_contraction = drift, refresh.fresh_contraction if refresh else 1.0
         return result
 
-    def _still_suits(self, ksp: PETSc.KSP, scaling: Scaling) -> bool:
-        least, most = scaling.ratios_to(self._built_diagonal)
+    @staticmethod
+    def _still_suits(ksp: PETSc.KSP, drift: Drift | None) -> bool:
+        least, most = (0.0, 0.0) if drift is None else drift.extremes
         if ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED:
-            return most <= MAX_SPREAD * least
-        return max(most, 1) <= MAX_SPREAD_IN_PC_NORM * min(least, 1)
+            return most - least <= math.log(MAX_SPREAD)
+        return max(most, 0) - min(least, 0) <= math.log(MAX_SPREAD_IN_PC_NORM)
 
     def _note_built(self, pc: PETSc.PC, version: object, may_keep: bool) -> None:
         self._built_for, self._built_pc, self._is_owed = version, _identity(pc), False
@@ -180,7 +186,7 @@ class PCKeeper:
     def forget(self, ksp: PETSc.KSP) -> None:
         """KSPReset."""
         self.release(ksp)
-        self._built_for = self._built_pc = self._built_diagonal = None
+        self._built_for = self._built_pc = self._built_logs = None
         self._is_owed = False
         with owned(ksp.getPC()) as pc:
             for name in BUILT_FROM:

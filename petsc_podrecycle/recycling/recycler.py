@@ -84,8 +84,8 @@ class Recycler:
         self.prepare(ksp)
         name = self.settings.space
         with owned(ksp.getPC()) as pc:
-            if (multigrid := multigrid_of(pc)) and name is not None and not self.space.busy:
-                multigrid.share(companion(self._comm, name, lambda: Hierarchies(self._comm)))
+            if (multigrid := multigrid_of(pc)) and name is not None:
+                multigrid.lease.offer(companion(self._comm, name, lambda: Hierarchies(self._comm)))
         if self._may_keep_pc:
             self._keeper.hold(ksp)
 
@@ -137,9 +137,9 @@ class Recycler:
             collectives.everywhere(space.resize, capacity, space.size)
 
     def _switch_sequence(self, scaling: Scaling, collectives: Collectives) -> bool:
-        if self.space.busy or not self.settings.adaptive or scaling.diagonal is None:
+        if not self.settings.adaptive or scaling.signature is None:
             return False
-        has_switched = switch_sequence(self.space, scaling.diagonal, self.settings, collectives)
+        has_switched = switch_sequence(self.space, scaling.signature, self.settings, collectives)
         self._reserve(collectives)
         return has_switched
 
@@ -154,6 +154,9 @@ class Recycler:
                 limit = cleanup.enter_context(BlasLimit().applied())
                 cleanup.enter_context(np.errstate(all="ignore"))  # NaN and Inf become converged reasons
                 self.prepare(ksp)
+                space = self.space
+                if has_space := not space.busy:
+                    cleanup.enter_context(space.lent())
                 matrix, pmat, pc = (
                     cleanup.enter_context(owned(o)) for o in (*ksp.getOperators(), ksp.getPC())
                 )
@@ -162,14 +165,15 @@ class Recycler:
                     record_system(
                         self.settings.record, ksp, matrix, pmat, rhs, solution, transposed, pc_options
                     )
-                multigrid = multigrid_of(pc)
+                multigrid, fast_copy, products = multigrid_of(pc), None, 0
                 if multigrid is not None:
                     collectives.everywhere(pc.setUp)  # older PETSc waits for the first application
-                    multigrid.expect_measurement()
-                fast_copy = multigrid.copy_of(matrix) if multigrid else None
+                    multigrid.require_set_up(pc)
+                    fast_copy, products = multigrid.copy_for(ksp, pc, matrix)
                 operator = Operator(matrix, solution, transposed, collectives, limit, fast_copy, cleanup)
+                operator.products += products
                 scaling = Scaling(operator, pmat)
-                if self._switch_sequence(scaling, collectives):
+                if has_space and self._switch_sequence(scaling, collectives):
                     self._refresh.note_unrelated()
                 refresh = self._refresh if self._may_keep_pc else None
                 preconditioner = self._keeper.preconditioner(ksp, pc, pmat, operator, scaling, limit, refresh)
@@ -184,17 +188,18 @@ class Recycler:
                     operator,
                     scaling,
                     preconditioner,
-                    self.space,
+                    space,
                     self._sized_settings,
                     refresh,
                     multigrid,
+                    has_space,
                     cleanup,
                 )
                 report = solve.run(ksp, self.last_solve.number + 1 if self.last_solve else 0)
                 if solve.hindrance and not self.settings.monitor:
                     self._announcer.say(f"plain CG, since {solve.hindrance}")
         except BaseException:
-            capi.unlock(rhs)
+            capi.unwind_solve(ksp, rhs)
             raise
         self.last_solve, self._notes = replace(report, notes=(*self._notes, *report.notes)), []
         if self.settings.monitor:

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.signature import distance, signature_of
+from ..backend.likeness import Drift
 from ..settings import Settings
 from ..space.recycled import RecycledSpace
 
@@ -22,11 +21,11 @@ def shared_out(settings: Settings, waiting: int) -> Settings:
 
 
 def switch_sequence(
-    space: RecycledSpace, diagonal: Array, settings: Settings, collectives: Collectives
+    space: RecycledSpace, signature: Array, settings: Settings, collectives: Collectives
 ) -> bool:
     """Put the space of this matrix's sequence in place. True if that is not the last one's."""
     sequences = space.sequences
-    left = sequences.follow(signature_of(diagonal), partial(distance, collectives=collectives))
+    left = sequences.follow(signature, lambda new, old: Drift(new, old, collectives).deviation)
     if left is not None:
         space.switch(left, shared_out(settings, len(sequences.waiting)).keep)
     return left is not None

@@ -69,17 +69,11 @@ class SpaceUpdate:
         return self.reduced
 
     def _has_images(self) -> bool:
-        """Is the stored A Y that of this matrix? Where its version cannot tell, one product does."""
+        """Is the stored A Y that of this matrix? A new version says no, but only a product can say yes."""
         space, operator = self._space, self._operator
-        imaged, version = space.imaged_matrix, operator.version
-        if version is None:
-            is_same, may_be_same = False, imaged == UNTRACKED
-        else:
-            is_same, may_be_same = imaged == version, imaged == (*version[:2], not operator.transposed)
-        differing, surely_differing = self._collectives.sum(not is_same, not may_be_same)
-        return not differing or bool(
-            not surely_differing and space.size and operator.still_maps(*space.sample())
-        )
+        may_be_same = space.imaged_matrix == (operator.version or UNTRACKED)
+        (differing,) = self._collectives.sum(not may_be_same)
+        return not differing and (not space.size or operator.still_maps(*space.sample()))
 
     def _count_vectors(self) -> None:
         copied = 0 if self.reduced is None or self.reduced.is_whole else self.reduced.basis.size

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.arrays import EPSILON
 from .cg import AugmentedCG, Reason
 from .iteration import Iteration
 from .operator import Operator
@@ -27,6 +28,7 @@ class Convergence:
         self.rtol, self.atol, self.divtol, self.max_iterations = ksp.getTolerances()
         self.min_iterations = capi.min_iterations(ksp)
         self.is_default = capi.has_default_test(ksp)
+        self.is_guarded = self.uses_true_norm and self.is_default
         self.accepts_negative_curvature = capi.accepts_negative_curvature(ksp)
         self.target = self.relative_target = self.tolerance = 0.0
 
@@ -43,10 +45,9 @@ class Convergence:
         rhs = iteration.x.rhs
         if self.uses_true_norm or not self.has_norm:
             return self._operator.norm(rhs)
-        preconditioned = iteration.preconditioned_rhs()
         if self.uses_natural_norm:
-            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, preconditioned))[0]))
-        return self._operator.norm(preconditioned)
+            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, iteration.preconditioned_rhs()))[0]))
+        return iteration.preconditioned_rhs_norm()
 
     def aim(self, reference: float, initial_norm: float) -> None:
         """Predict the default test's threshold. It steers the work; only the test itself ends it."""
@@ -55,6 +56,10 @@ class Convergence:
 
     def reduction_from(self, norm: float) -> float:
         return min(1.0, self.target / norm) if norm else 0.0
+
+    def allowed_for(self, reference: float) -> float:
+        """The default test's threshold in another norm, in which b has this length."""
+        return max(max(self.rtol, EPSILON) * reference, self.atol)
 
     def report(self, iteration: int, norm: float) -> int:
         ksp = self._ksp
@@ -71,16 +76,10 @@ class Convergence:
             return int(Reason.CONVERGED_RTOL) if norm <= self.target else 0
         return int(reason)
 
-    def accept_projection(self, norm: float) -> int:
-        """The converged reason if a solve without a step passes the test, else 0."""
+    def test_projection(self, norm: float) -> int:
+        """The converged reason if a norm that no step has led to passes the test, else 0."""
         if not (self.has_norm and norm <= self.target):
             return 0
         # Asked as iteration 1, because iteration 0 would reset the reference of rtol.
         reason = self.test(1, norm)
-        if reason <= 0 or reason == Reason.CONVERGED_ITS:
-            return 0
-        self.settle(norm)
-        return reason
-
-    def settle(self, norm: float) -> None:
-        self._ksp.setResidualNorm(norm)
+        return 0 if reason <= 0 or reason == Reason.CONVERGED_ITS else reason

@@ -48,7 +48,10 @@ class Iteration:
         self.x, self._preconditioner, self._settings, self._update = x, preconditioner, settings, update
         self.cg = AugmentedCG(operator, self._precondition, operator.vector(), x.vec)
         self._reduced: ReducedSolver | None = None
-        self._operator, self._inner_tolerance = operator, 0.0
+        self.operator, self._inner_tolerance = operator, 0.0
+        self._rhs_norms: dict[bool, float] = {}  # ‖M⁻¹b‖, by whether M is a kept one
+        self.restarts = self.breakdowns = 0
+        self.is_private = operator.has_fast_copy  # has r come from anything but the user's matrix?
         self.was_hindered = False  # by the space
         self.has_fixed_rows = False
         self.count, self.lanczos = 0, Lanczos()
@@ -62,7 +65,12 @@ class Iteration:
         return self.x.true_residual(self.cg.image)
 
     def preconditioned_rhs(self) -> Array:
-        return self._operator.image_of(self.x.rhs, self._preconditioner.apply)
+        return self.operator.image_of(self.x.rhs, self._preconditioner.apply)
+
+    def preconditioned_rhs_norm(self) -> float:
+        if self.has_kept_pc not in self._rhs_norms:
+            self._rhs_norms[self.has_kept_pc] = self.operator.norm(self.preconditioned_rhs())
+        return self._rhs_norms[self.has_kept_pc]
 
     @property
     def is_augmented(self) -> bool:
@@ -73,8 +81,15 @@ class Iteration:
         return self._preconditioner.is_kept
 
     @property
-    def kept_diagonal(self) -> Array | None:
-        return self._preconditioner.kept_diagonal if self.has_kept_pc else None
+    def fresh_contraction(self) -> float:
+        """Of ‖r‖ in one step, had the PC not been kept. 1 if it was not."""
+        return self._preconditioner.fresh_contraction if self.has_kept_pc else 1.0
+
+    @property
+    def softening(self) -> Array | None:
+        """For a kept PC, D₀ / D over its geometric mean, and at least 1. Collective."""
+        drift = self._preconditioner.drift if self.has_kept_pc else None
+        return None if drift is None else np.exp(np.maximum(drift.mean - drift.by_row, 0))
 
     def fix_rows(self, values: Array | None) -> None:
         """Move the values of penalty rows into the guess: their energy would drown all else in the space."""
@@ -92,7 +107,7 @@ class Iteration:
             return None
         reduced = self._update.start()
         if reduced.is_usable:
-            self._reduced = reduced
+            self._reduced, self.is_private = reduced, True
         else:
             if reduced.basis.size:
                 self.was_hindered = True
@@ -115,9 +130,15 @@ class Iteration:
     def refine(self, products: int) -> None:
         """Go on from b − A x, averaged over that many products with differently rounded multiples of x."""
         x, scales = self.x, np.linspace(1, 2, products, endpoint=False) + 1 / 97
-        self.restart(
-            x.rhs - sum(self._operator.image_of(scale * x.values) / scale for scale in scales) / products
-        )
+        images = (self.operator.image_of(scale * x.values) / scale for scale in scales)
+        self.replace_residual(x.rhs - sum(images) / products)
+
+    def replace_residual(self, residual: Array) -> None:
+        """The recurrence has drifted from b − A x. A stale copy of A would do that, so it is checked."""
+        self.restarts += 1
+        if self.operator.drop_stale_copy():
+            self.leave_space("the matrix changed after the set-up")
+        self.restart(residual)
 
     def aim_inner(self, tolerance: float) -> None:
         """Set the inner iteration's tolerance, which follows the reduction still to be made."""
@@ -127,6 +148,8 @@ class Iteration:
         cg = self.cg
         cg.step()
         self.count += 1
+        if self.count == 1 and self.x.guess is None and not cg.bases:  # r was b
+            self._rhs_norms[self.has_kept_pc] = cg.z_norm
         self.lanczos.add_step(cg.gamma / cg.rho, cg.rho_ratio)
         self.natural_digits += cg.digits_gained
         if cg.rho < 0 or cg.gamma < 0:

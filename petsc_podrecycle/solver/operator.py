@@ -14,13 +14,14 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array, dot
 from ..backend.collectives import Collectives
+from ..backend.likeness import is_same_product
 from ..backend.owned import owned
+from ..backend.symmetry import asymmetry, random_pair
 from ..backend.threads import BlasLimit
 from ..backend.vectors import Vector, copy_entries, entries_of, is_on_host
 from ..space.block import dense_view
 
 BLOCK_PRODUCT_TYPES = ("seqaij", "mpiaij", "seqbaij", "seqdense")
-SAME_IMAGE = 1e-10  # relative difference of two products with one matrix
 
 Map = Callable[[Vector, Vector], None]
 
@@ -30,8 +31,19 @@ class FastCopy(Protocol):
 
     @property
     def main_diagonal(self) -> Array: ...
+    def is_copy_of(self, matrix: PETSc.Mat) -> bool: ...
     def multiply(self, x: Array, y: Array) -> None: ...
     def multiply_block(self, columns: Array, images: Array) -> None: ...
+
+
+def diagonal_of(matrix: PETSc.Mat) -> Array | None:
+    """|D| with 1 for 0, as PCJACOBI has it. None if the matrix does not give it."""
+    if not capi.is_assembled(matrix):
+        return None
+    with owned(matrix.getDiagonal()) as diagonal:
+        entries = abs(entries_of(diagonal))
+    entries[entries == 0] = 1
+    return entries
 
 
 class Operator:
@@ -49,10 +61,11 @@ class Operator:
     ) -> None:
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._limit, self._cleanup = template, limit, cleanup
-        self._fast_copy, self.has_fast_copy = fast_copy, fast_copy is not None
+        self._fast_copy = fast_copy
+        self.diagonal = diagonal_of(matrix) if fast_copy is None else fast_copy.main_diagonal.flatten()
         self.products = self.work_vectors = 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
-        self.version = (*capi.version_of(matrix), transposed) if capi.is_tracked(matrix) else None
+        self.version = capi.version_of(matrix) if capi.is_tracked(matrix) else None
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
         self.is_matrix_free = not capi.is_assembled(matrix) and matrix.getType() != "nest"
         self.was_found_unchanged = False
@@ -60,6 +73,20 @@ class Operator:
         null_space = matrix.getTransposeNullSpace() if transposed else matrix.getNullSpace()
         cleanup.callback(null_space.destroy)
         self.remove_null_space = self.users(null_space.remove) if null_space.handle else None
+
+    @property
+    def has_fast_copy(self) -> bool:
+        return self._fast_copy is not None
+
+    def drop_stale_copy(self) -> bool:
+        """True if the copy has turned out to differ from the user's matrix. That does all products then."""
+        if self._fast_copy is None:
+            return False
+        self.products += 1
+        if self._fast_copy.is_copy_of(self.matrix):
+            return False
+        self._fast_copy = self.version = None
+        return True
 
     def vector(self) -> Vector:
         template = self._template
@@ -144,22 +171,12 @@ class Operator:
 
     def still_maps(self, column: Array, image: Array) -> bool:
         """For a random column, that shows the matrix to be the one that gave `image`."""
-        difference, size = self.collectives.sum(
-            self.square(self.image_of(column) - image), self.square(image)
-        )
-        self.was_found_unchanged = bool(difference <= SAME_IMAGE**2 * size)
+        found = self.image_of(column, self.apply_in_iteration)
+        self.was_found_unchanged = is_same_product(found, image, column, self.diagonal, self.collectives)
         return self.was_found_unchanged
 
-    def diagonal_of(self, matrix: PETSc.Mat) -> Array | None:
-        if self._fast_copy is not None and matrix is self.matrix:
-            return self._fast_copy.main_diagonal.flatten()
-        if not capi.is_assembled(matrix):
-            return None
-        with owned(matrix.getDiagonal()) as diagonal:
-            return entries_of(diagonal)
-
     def part_in_null_space(self, values: Array) -> Array | None:
-        """The part of b that no A x can match. None if it is mere rounding, or A is not symmetric."""
+        """The part of b that no A x can match. None if it is mere rounding, or A x can reach it."""
         if self.remove_null_space is None:
             return None
         rest = self._scratch[0]
@@ -189,9 +206,9 @@ class Operator:
         defect -= self.image_of(values - part)
         return defect
 
-    def asymmetry(self, left: Array, right: Array, by: Map | None = None) -> float:
-        """|uᴴ A v − conj(vᴴ A u)| over √(uᴴAu · vᴴAv); with `by` in place of A, if given."""
-        probes = (left, right)
-        images = (self.image_of(probe, by) for probe in probes)
-        uu, vu, uv, vv = self.collectives.sum(*(np.vdot(u, image) for image in images for u in probes))
-        return float(abs(uv - np.conj(vu)) / (np.sqrt(abs(uu)) * np.sqrt(abs(vv)) or np.inf))
+    def asymmetry(self, inverse: Map | None = None) -> float:
+        """Of A or, if given, of an approximate `inverse` of it."""
+        pair = random_pair(self._template.getLocalSize(), self.collectives.comm.rank)
+        scales = 1.0 if self.diagonal is None else self.diagonal ** (0.5 if inverse else -0.5)
+        images = [scales * self.image_of(scales * probe, inverse) for probe in pair]
+        return asymmetry(pair, images, self.collectives)

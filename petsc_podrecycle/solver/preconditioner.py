@@ -7,7 +7,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from ..backend import capi
-from ..backend.arrays import Array
+from ..backend.likeness import Drift
 from ..backend.vectors import Vector
 from .operator import Operator
 
@@ -21,7 +21,8 @@ class Preconditioner:
         self._pc, self._operator, self._collectives = pc, operator, operator.collectives
         self._apply = operator.users(pc.applyTranspose if operator.transposed else pc.apply)
         self._set_up, self.rebuilt, self.is_kept = set_up, rebuilt, keep and set_up is not None
-        self.kept_diagonal: Array | None = None  # of the matrix that a kept PC was built for
+        self.drift: Drift | None = None  # from the matrix that a kept PC was built for
+        self.fresh_contraction = 1.0  # of ‖r‖ in one step, when the PC was last new
         self.kind = pc.getType()
         self.is_trivial = self.kind in ("none", "jacobi")  # cheap, though it logs few flops or none
         self.applications = 0

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ..policy.refresh import RefreshPolicy
 from .cg import NAN_OR_INF, Breakdown, Reason
 from .iteration import Iteration
@@ -32,8 +30,7 @@ class Recovery:
     ) -> None:
         self._iteration, self._stopping, self._operator = iteration, stopping, operator
         self._preconditioner, self._refresh = preconditioner, refresh
-        self._drifts = self._breakdowns = 0
-        self._had_kept_pc = preconditioner.is_kept
+        self._drifts = 0
         self._best_norm, self._examine_at = math.inf, PATIENCE
 
     def restore_orthogonality(self) -> None:
@@ -50,7 +47,7 @@ class Recovery:
             iteration.project()
 
     def watch_progress(self, norm: float) -> None:
-        iteration, cg = self._iteration, self._iteration.cg
+        iteration = self._iteration
         refresh = self._refresh if self._preconditioner.is_kept else None
         if refresh and refresh.is_overdue(iteration.count, iteration.natural_digits):
             iteration.notes.append("kept preconditioner too slow")
@@ -60,18 +57,17 @@ class Recovery:
             self._best_norm, self._examine_at = norm, iteration.count + PATIENCE
         elif iteration.count >= self._examine_at and self._stopping.convergence.has_norm:
             self._examine_at += iteration.count
-            if self._operator.asymmetry(cg.direction.array, cg.residual.array) > ASYMMETRIC:
+            if self._operator.asymmetry() > ASYMMETRIC:
                 raise Breakdown(Reason.DIVERGED_NONSYMMETRIC)
 
     def after_breakdown(self, reason: int) -> int:
         """Remove one possible cause and return 0, or return the reason."""
         iteration, cg = self._iteration, self._iteration.cg
-        self._breakdowns += 1
+        was_plain = not (cg.bases or self._preconditioner.is_kept)
+        iteration.breakdowns += was_plain
         self._best_norm, self._examine_at = math.inf, iteration.count + PATIENCE
-        if self._breakdowns > MAX_BREAKDOWNS:
-            return reason
-        if self._operator.norm(cg.residual.array) <= np.finfo(float).eps ** 2 * iteration.first_norm:
-            return self._stopping.at_zero_residual()
+        if ended := self._stopping.at_breakdown():
+            return ended
         if self._preconditioner.is_kept:
             iteration.notes.append("kept preconditioner broke down")
             self._preconditioner.rebuild()
@@ -80,13 +76,19 @@ class Recovery:
                 return 0
         elif cg.bases:
             iteration.leave_space("breakdown")
-        elif reason == NAN_OR_INF or not self._may_cg_end_sooner():
-            return reason
+        elif not self._operator.drop_stale_copy():
+            if reason == NAN_OR_INF or iteration.breakdowns > MAX_BREAKDOWNS or not self._is_past_cg():
+                return reason
+            iteration.leave_space()
+            iteration.restart(iteration.true_residual())
+            return 0
         iteration.leave_space()
         iteration.back_to_guess()
         return 0
 
-    def _may_cg_end_sooner(self) -> bool:
-        """CG may stop before it comes to this breakdown. If so, its test alone ends the next attempt."""
-        confirmation = self._stopping.confirmation
-        return (self._had_kept_pc or confirmation.would_cg_have_ended()) and confirmation.give_way_to_cg()
+    def _is_past_cg(self) -> bool:
+        """Would CG have ended before it came to this breakdown? Then rounding is the likely cause."""
+        iteration, convergence = self._iteration, self._stopping.convergence
+        return convergence.is_default and iteration.cg.least_z_norm <= convergence.allowed_for(
+            iteration.preconditioned_rhs_norm()
+        )

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
-from .operator import Operator
+from ..backend.likeness import logs_of, signature_of
+from .operator import Operator, diagonal_of
 
 WIDE = 1e8  # ratio of diagonal entries from which penalty rows are looked for
 DOMINANT = 1e-7  # the rest of such a row over its diagonal
@@ -17,36 +20,29 @@ class Scaling:
 
     def __init__(self, operator: Operator, pmat: PETSc.Mat) -> None:
         self._operator = operator
-        entries = operator.diagonal_of(operator.matrix)
-        self._is_operators = entries is not None
-        if entries is None:
-            entries = operator.diagonal_of(pmat)
-        self.diagonal: Array | None = None if entries is None else abs(entries)
-        if self.diagonal is not None and not self.diagonal.all():
-            self.diagonal[self.diagonal == 0] = 1  # as PCJACOBI does
+        self._is_operators = operator.diagonal is not None
+        self.diagonal = operator.diagonal if self._is_operators else diagonal_of(pmat)
+
+    @functools.cached_property
+    def logs(self) -> Array | None:
+        return None if self.diagonal is None else logs_of(self.diagonal)
+
+    @functools.cached_property
+    def signature(self) -> Array | None:
+        return None if self.logs is None else signature_of(self.logs)
 
     def square(self, residual: Array) -> float:
         """This rank's share of ‖D⁻¹r‖²."""
         scaled = residual if self.diagonal is None else residual / self.diagonal
         return self._operator.square(scaled)
 
-    def magnitude(self, x: Array) -> float:
-        """‖D x‖, the size of the terms that cancel in A x; 0 if A does not give its diagonal."""
-        if self.diagonal is None or not self._is_operators:
-            return 0.0
-        return self._operator.norm(self.diagonal * x)
+    def terms(self, x: Array) -> float:
+        """This rank's share of ‖D x‖², the size of what cancels in A x; 0 if A does not give its diagonal."""
+        return self._operator.square(self.diagonal * x) if self._is_operators else 0.0
 
-    def ratios_to(self, earlier: Array | None) -> tuple[float, float]:
-        """The least and the greatest entry of D / D₀."""
-        if self.diagonal is None or earlier is None:
-            return 1.0, 1.0
-        return self._operator.collectives.extremes(self.diagonal / earlier)
-
-    def softening_since(self, earlier: Array) -> Array:
-        """D₀ / D over its geometric mean, and at least 1."""
-        logs = np.log(earlier / self.diagonal)
-        total, count = self._operator.collectives.sum(logs.sum(), len(logs))
-        return np.asarray(np.exp(np.maximum(logs - total / count, 0)))
+    def energy(self, x: Array) -> float:
+        """This rank's share of xᴴ D x, the size of what cancels in xᴴ A x; 0 as above."""
+        return float(np.vdot(x, self.diagonal * x).real) if self._is_operators else 0.0
 
     def fixed_values(self, residual: Array) -> Array | None:
         """D⁻¹r in the rows whose huge diagonal is all that counts, and 0 elsewhere. None if that is 0."""

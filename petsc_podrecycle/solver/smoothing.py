@@ -6,10 +6,12 @@ L. Zhou and H. F. Walker, "Residual smoothing techniques for iterative methods",
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
+from ..backend.vectors import Vector
 from .cg import AugmentedCG
 from .operator import Operator
 
@@ -20,11 +22,15 @@ class Smoothing:
     """Follows CG without changing it: x + `shift` has the residual r + `_gap`, of length `norm`."""
 
     def __init__(self, operator: Operator) -> None:
-        self._collectives = operator.collectives
-        self.shift, self._gap = operator.vector(), operator.vector()
-        self.shift.vec.zeroEntries()
-        self._gap.vec.zeroEntries()
+        self._operator, self._collectives = operator, operator.collectives
         self.norm = math.inf
+
+    def _zeros(self) -> Vector:
+        vector = self._operator.vector()
+        vector.vec.zeroEntries()
+        return vector
+
+    shift, _gap = functools.cached_property(_zeros), functools.cached_property(_zeros)
 
     def follow(self, cg: AugmentedCG) -> float:
         """After a step, find the least residual between the new iterate and the last smoothed one.

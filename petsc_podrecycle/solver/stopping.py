@@ -1,99 +1,126 @@
-"""The stopping rule, which docs/convergence.md states. Each verdict is a converged reason, or 0 to go on.
+"""The stopping rule, which docs/convergence.md states: observe, judge, and act by `ACTIONS`.
 
-At each point of a solve the KSP's own test proposes, and `Confirmation` decides if the proposal stands.
+The methods are collective. Each returns a converged reason, or 0 to go on.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-from ..backend.vectors import Vector
+from ..backend.arrays import EPSILON
 from ..settings import Settings
 from ..space.recycled import LastSolve
-from .accuracy import EPSILON, Accuracy
 from .cg import NAN_OR_INF, Breakdown, Reason
-from .confirmation import FAR_BELOW, Confirmation
 from .convergence import Convergence
+from .criteria import ERROR_ESTIMATE, HIDDEN_ERROR, Verdict, far_below, judge
+from .gate import gate
 from .iteration import Iteration
-from .operator import Operator
-from .residual_check import Norms, ResidualCheck
+from .observation import Observation
 from .scaling import Scaling
 from .smoothing import REACH, Smoothing
 
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
-HOPELESS = 1000  # iterations in which the norm has not fallen tenfold
+RESTARTS_IN_SPACE, MOST_RESTARTS = 2, 5  # test_a_matrix_changed_in_mid_solve_…, test_an_operator_that_…
+MOST_AVERAGED = 25  # products in a refinement; their noise falls as the root of the count
+
+
+def _refine(seen: Observation) -> int:
+    seen.iteration.refine(math.ceil(min(HIDDEN_ERROR.excess(seen) ** 2, MOST_AVERAGED)))
+    return 0
+
+
+def _restart(seen: Observation) -> int:
+    """Go on from b − A x, each time with less that could be to blame."""
+    iteration = seen.iteration
+    if not math.isfinite(seen.true.plain):
+        raise Breakdown(NAN_OR_INF)
+    if iteration.restarts >= MOST_RESTARTS:
+        return int(Reason.DIVERGED_BREAKDOWN)
+    if iteration.restarts >= RESTARTS_IN_SPACE and iteration.is_augmented:
+        iteration.leave_space("the true residual does not follow the recurrence")
+    iteration.replace_residual(seen.true_residual)
+    return 0
+
+
+def _break_down(seen: Observation) -> int:
+    raise Breakdown(seen.reason if seen.reason < 0 else NAN_OR_INF)
+
+
+ACTIONS: dict[Verdict, Callable[[Observation], int]] = {
+    Verdict.GO_ON: lambda seen: 0,
+    Verdict.REFINE: _refine,
+    Verdict.RESTART: _restart,
+    Verdict.BREAK_DOWN: _break_down,  # `Recovery` then removes a cause, or gives up
+    Verdict.FAIL: lambda seen: seen.reason,
+    Verdict.END: lambda seen: gate(seen) or _restart(seen),
+}
 
 
 class StoppingRule:
-    """`fresh_contraction` is for `Confirmation`. The methods are collective."""
+    """Observes the solve at each point where it could end. `latest` is what it saw last."""
 
     def __init__(
         self,
         convergence: Convergence,
         iteration: Iteration,
-        operator: Operator,
         scaling: Scaling,
         settings: Settings,
         smooths: bool,
-        fresh_contraction: float,
     ) -> None:
-        self.convergence, self._iteration, self._operator = convergence, iteration, operator
-        self._accuracy = Accuracy(convergence, iteration, operator, scaling)
-        self._check = ResidualCheck(iteration, operator, scaling)
-        self.confirmation = Confirmation(
-            convergence, self._accuracy, iteration, self._check, fresh_contraction
-        )
-        self._settings, self._smooths = settings, smooths
-        self._smoothing: Smoothing | None = None
-        self._is_guarded, self._is_repeat = self.confirmation.is_guarded, False
-        self._milestone, self._milestone_at = math.inf, 0  # the last tenfold fall
+        self.convergence, self._iteration, self._scaling = convergence, iteration, scaling
+        self._settings = settings
+        self._smoothing = Smoothing(iteration.operator) if smooths else None
+        self._is_repeat, self._rounding = False, 0.0
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
 
     @property
-    def tolerance(self) -> float:
-        return self.convergence.tolerance
-
-    @property
     def stage2_tolerance(self) -> float:
-        return self._settings.stage2_factor(self.tolerance) * self.tolerance
+        return self._settings.stage2_factor(self.convergence.tolerance) * self.convergence.tolerance
 
     @property
     def inner_tolerance(self) -> float:
-        if not self._settings.inner:
+        settings, convergence = self._settings, self.convergence
+        if not settings.inner:
             return 0.0
-        return self._settings.inner_factor(self.tolerance) * self.convergence.reduction_from(self.norm)
+        return settings.inner_factor(convergence.tolerance) * convergence.reduction_from(self.norm)
 
-    @property
-    def true_norms(self) -> Norms | None:
-        return self._check.latest
+    def _observe(self, reason: int, **facts: Any) -> Observation:
+        iteration = self._iteration
+        self.latest = Observation(
+            iteration,
+            self.convergence,
+            self._scaling,
+            iteration.cg.residual.array,
+            self.norm,
+            reason,
+            rounding=self._rounding,
+            **facts,
+        )
+        return self.latest
 
-    @property
-    def missed_tolerance(self) -> bool:
-        norms = self.true_norms
-        if not self._is_guarded or norms is None:
-            return False
-        doubt = self._check.floor() if self.confirmation.is_at_floor else 0.0  # rounding can flatter ‖r‖
-        return norms.plain + doubt > 1.01 * self.convergence.target
+    def _look_at_rounding(self) -> None:
+        if self.convergence.is_guarded:
+            iteration = self._iteration
+            (terms,) = iteration.operator.collectives.sum(self._scaling.terms(iteration.x.values))
+            self._rounding = EPSILON * math.sqrt(terms)
 
     # Before the first step.
 
     def at_guess(self) -> int:
-        iteration, convergence, start = self._iteration, self.convergence, self._iteration.first_norm
-        if not math.isfinite(start):
-            convergence.report(0, start)
-            return NAN_OR_INF
-        norm = start if convergence.uses_true_norm else convergence.measure(iteration.cg)
+        iteration, convergence, norm = self._iteration, self.convergence, self._iteration.first_norm
+        if math.isfinite(norm) and not convergence.uses_true_norm:
+            norm = convergence.measure(iteration.cg)
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = norm
-        if iteration.x.guess is not None:
-            norm = convergence.measure_rhs(iteration) or norm
-        convergence.aim(norm, self.initial_norm)
-        reason = convergence.report(0, self.norm)
-        if self._is_guarded and start:
-            if reason == Reason.DIVERGED_DTOL and not self._accuracy.diverges_for_cg():
-                return 0
-            if reason > 0 and reason != Reason.CONVERGED_ITS and not self._is_far_below():
-                return reason if self._accuracy.passes_test_of_cg(1.0) else 0
-        return reason
+        has_reference = iteration.x.guess is not None and math.isfinite(norm)
+        convergence.aim((has_reference and convergence.measure_rhs(iteration)) or norm, norm)
+        seen = self._observe(convergence.report(0, norm), is_fresh=True)
+        try:
+            return ACTIONS[judge(seen)](seen)
+        except Breakdown as breakdown:  # there is nothing yet to go back to
+            return breakdown.reason
 
     def at_repeat(self, last: LastSolve | None, factor: complex = 1.0) -> int:
         """b is `factor` times that of `last`, or may be. Try that answer: a truncation need not keep it."""
@@ -102,22 +129,17 @@ class StoppingRule:
             return 0
         iteration.jump(factor * last.increment)
         iteration.x.publish()
-        norms = self._check.note(iteration.cg.residual.array)
-        is_same = last.true_norms and all(map(math.isclose, norms, last.true_norms))
-        if is_same and convergence.is_default and self.tolerance >= last.tolerance:
-            reason, norm = last.reason, last.norm
-            convergence.settle(norm)
-        else:
-            norm = convergence.measure(iteration.cg)
-            reason = convergence.accept_projection(norm)
-            if reason and not self.confirmation.is_accurate(iteration.cg.residual.array):
-                reason = 0
-        if reason:
-            self.stage1_norm = self.stage2_norm = self.norm = norm
-        else:
-            self._check.forget()
-            iteration.back_to_guess()
-        return reason
+        self._look_at_rounding()
+        self.norm = convergence.measure(iteration.cg)
+        seen = self._observe(convergence.test_projection(self.norm), is_fresh=True, is_repeat=True)
+        is_same = last.true_norms is not None and all(map(math.isclose, seen.true, last.true_norms))
+        seen = self.latest = replace(seen, is_vouched=is_same and convergence.tolerance >= last.tolerance)
+        if judge(seen) is Verdict.END and (reason := gate(seen)):
+            self.stage1_norm = self.stage2_norm = self.norm
+            return reason
+        self.norm, self._rounding = self.initial_norm, 0.0
+        iteration.back_to_guess()
+        return 0
 
     def after_stage1(self) -> int:
         reason = self.after_stage2()
@@ -125,91 +147,68 @@ class StoppingRule:
         return reason
 
     def after_stage2(self) -> int:
-        # A projection that only just meets the tolerance errs the same way in every solve of a run.
-        self._iteration.aim_inner(self.inner_tolerance)
-        self.stage2_norm = self.norm = self.convergence.measure(self._iteration.cg)
-        if self.convergence.min_iterations or not (self._is_repeat or self._is_far_below()):
+        iteration, convergence = self._iteration, self.convergence
+        iteration.aim_inner(self.inner_tolerance)
+        self.stage2_norm = self.norm = convergence.measure(iteration.cg)
+        share = 1.0 if self._is_repeat else far_below(convergence.tolerance)
+        if convergence.min_iterations or not self.norm <= share * convergence.target:
             return 0
-        self._iteration.x.publish()
-        return self.confirmation.verdict(self.convergence.accept_projection(self.norm), self.norm)
+        iteration.x.publish()
+        seen = self._observe(convergence.test_projection(self.norm), is_repeat=self._is_repeat)
+        return ACTIONS[judge(seen)](seen)
 
-    def _is_far_below(self) -> bool:
-        share = min(1.0, max(FAR_BELOW, 100 * EPSILON / (self.tolerance or 1)))
-        if not self.norm <= share * self.convergence.target:
-            return False
-        residual = self._iteration.cg.residual.array
-        if not self.convergence.is_default or self._accuracy.looks_accurate(residual, share**2):
-            return True
-        return self._accuracy.passes_test_of_cg(share)
-
-    # After each step.
+    # In stage 3.
 
     def at_limit(self) -> int:
-        """A solve that stagnates beyond the point where CG would have ended has an answer as good."""
-        count, convergence = self._iteration.count, self.convergence
-        if count < convergence.max_iterations:
-            return 0
-        is_hopeless = convergence.is_default and count >= self._milestone_at + HOPELESS
-        if not (is_hopeless and self.confirmation.would_cg_have_ended()):
-            return ITERATION_LIMIT
-        self._check.note(self._iteration.true_residual())
-        self._iteration.notes.append("no progress beyond the point where CG would have ended")
-        return int(Reason.CONVERGED_RTOL)
-
-    def at_zero_residual(self) -> int:
-        self.norm, self.confirmation.contraction, self.confirmation.fresh_contraction = 0.0, None, 1.0
-        return self.confirmation.verdict(Reason.CONVERGED_ATOL, self.norm)
+        return ITERATION_LIMIT if self._iteration.count >= self.convergence.max_iterations else 0
 
     def after_step(self) -> int:
-        before = self.norm
-        self.confirmation.watch_floor()
-        shift = self._measure()
-        self.confirmation.contraction = min(1.0, self.norm / before) if before else 1.0
-        if self.norm < self._milestone / 10:
-            self._milestone, self._milestone_at = self.norm, self._iteration.count
-        reason = None if shift is None else self._report_smoothed(shift)
-        if reason is None:
-            reason = self._report()
-        if reason in (Reason.DIVERGED_DTOL, NAN_OR_INF) or not math.isfinite(self.norm):
-            raise Breakdown(reason if reason < 0 else NAN_OR_INF)
-        return reason
-
-    def _measure(self) -> Vector | None:
-        """Update `norm`. Return a shift of x if only the smoothed iterate meets the tolerance."""
-        convergence, cg = self.convergence, self._iteration.cg
-        self._smooths = self._smooths and not self.confirmation.is_at_floor
-        if not (self._smooths and convergence.target < self.norm <= REACH * convergence.target):
-            self.norm = convergence.measure(cg)
-            return None
-        smoothing = self._smoothing = self._smoothing or Smoothing(self._operator)
-        self.norm = smoothing.follow(cg)
-        return smoothing.shift if smoothing.norm <= convergence.target < self.norm else None
-
-    def _report(self) -> int:
-        iteration, convergence = self._iteration, self.convergence
+        iteration, convergence, cg, before = self._iteration, self.convergence, self._iteration.cg, self.norm
+        step = abs(cg.alpha) * cg.z_norm
+        if iteration.count % 8 == 2:  # it costs a reduction, and changes little
+            self._look_at_rounding()
+        smoothing = self._smoothing if convergence.target < before <= REACH * convergence.target else None
+        self.norm = smoothing.follow(cg) if smoothing else convergence.measure(cg)
+        facts = {"contraction": min(1.0, self.norm / before) if before else 1.0, "step": step}
+        if smoothing and smoothing.norm <= convergence.target < self.norm:
+            self._smoothing = None
+            if (reason := self._try_smoothed(smoothing, self._observe(0, **facts))) is not None:
+                return reason
         iteration.x.publish()
-        reason = convergence.report(iteration.count, self.norm)
-        if reason == Reason.DIVERGED_DTOL and self._is_guarded and not self._accuracy.diverges_for_cg():
-            reason = 0  # on a slender body ‖r‖ grows a millionfold while the error falls
-        if self.confirmation.is_at_floor and not reason and iteration.count >= convergence.min_iterations:
-            reason = Reason.CONVERGED_RTOL
-        return self.confirmation.verdict(reason, self.norm) if reason > 0 else reason
+        seen = self._observe(convergence.report(iteration.count, self.norm), **facts)
+        return ACTIONS[judge(seen)](seen)
 
-    def _report_smoothed(self, shift: Vector) -> int | None:
-        """Report x + shift if it is good enough. Unless that ends the solve, CG goes on from x."""
-        iteration, self._smooths, reason = self._iteration, False, None
-        if self._is_guarded and not (
-            self.confirmation.has_overshot(self.norm)
-            and self.confirmation.looks_accurate(iteration.cg.residual.array)
+    def _try_smoothed(self, smoothing: Smoothing, seen: Observation) -> int | None:
+        """Report the smoothed iterate if it is good enough. Unless that ends the solve, CG goes on from x."""
+        iteration, convergence, reason = self._iteration, self.convergence, None
+        if convergence.is_default and not (
+            ERROR_ESTIMATE.has_overshot(seen) and ERROR_ESTIMATE.looks_accurate(seen)
         ):
             return None
-        iteration.x.vec.axpy(1.0, shift.vec)
-        true, _ = self._check.note(iteration.true_residual())
-        if true <= self.convergence.target:
+        iteration.x.vec.axpy(1.0, smoothing.shift.vec)
+        residual = iteration.true_residual()
+        if (norm := iteration.operator.norm(residual)) <= convergence.target:
             iteration.x.publish()
-            reason = self.convergence.report(iteration.count, true)
+            reason = convergence.report(iteration.count, norm)
+            self.latest = replace(seen, residual=residual, norm=norm, reason=reason, is_fresh=True)
+            reason = gate(self.latest) if reason > 0 else reason
         if reason:
-            self.norm = true
+            self.norm = norm
         else:
-            iteration.x.vec.axpy(-1.0, shift.vec)
+            iteration.x.vec.axpy(-1.0, smoothing.shift.vec)
         return reason
+
+    def at_breakdown(self) -> int:
+        """CG cannot go on from here, but x may do."""
+        iteration, convergence = self._iteration, self.convergence
+        self.norm = convergence.measure(iteration.cg)
+        if not math.isfinite(self.norm):
+            return 0
+        self._look_at_rounding()
+        is_solved = iteration.operator.norm(iteration.cg.residual.array) <= EPSILON**2 * iteration.first_norm
+        reason = int(Reason.CONVERGED_ATOL) if is_solved else convergence.test_projection(self.norm)
+        seen = self._observe(reason, contraction=1.0, step=0.0 if is_solved else math.inf)
+        return gate(seen) if is_solved or judge(seen) is Verdict.END else 0
+
+    def at_negative_curvature(self) -> int:
+        return gate(self._observe(Reason.DIVERGED_INDEFINITE_MAT))

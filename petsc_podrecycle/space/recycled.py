@@ -36,10 +36,9 @@ class LastSolve:
 
     increment: Array  # x minus the guess
     energy: float
-    sketch: Array  # of the system
-    reason: int
+    sketch: Array  # of b − A · guess
+    signature: Array | None  # of A
     tolerance: float
-    norm: float
     true_norms: tuple[float, float] | None
 
 
@@ -180,7 +179,9 @@ class RecycledSpace:
         vectors, last = Block(local_rows, self.size), self.last_solve
         for new, old in zip(vectors.array.T, self.basis.T):
             new[:] = mapped(old)
-        self.last_solve = last and replace(last, increment=mapped(last.increment), sketch=0 * last.sketch)
+        self.last_solve = last and replace(
+            last, increment=mapped(last.increment), sketch=0 * last.sketch, signature=None
+        )
         self.layout, self.vectors, self.images = layout, vectors, Block(local_rows)
         self.sequences, self.last_matrix, self.is_transferred = Interleaving(), None, True
         self.forget_images()

@@ -25,7 +25,7 @@ def shared_space(comm: PETSc.Comm, name: str) -> RecycledSpace:
 
 
 def companion(comm: PETSc.Comm, name: str, make: Callable[[], Any]) -> Any:
-    """One more object that lives as long as the shared space; its `close` ends it."""
+    """One more object that lives as long as the shared space; its `release` ends it."""
     shared_space(comm, name)
     key = (comm.fortran, name)
     if key not in _companions:
@@ -43,8 +43,9 @@ def release(name: str | None = None, comm: PETSc.Comm | MPI.Comm | None = None) 
         if handle in (None, key[0]) and name in (None, key[1]):
             space, reference = _shared.pop(key)
             if key in _companions:
-                _companions.pop(key).close()
-            space.clear(layout=(), local_rows=0)
+                _companions.pop(key).release()
+            if not space.busy:  # else the solve that has it holds the last reference
+                space.clear(layout=(), local_rows=0)
             reference.destroy()
 
 

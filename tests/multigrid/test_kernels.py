@@ -37,7 +37,7 @@ def load():
         matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
         with local_rows(matrix) as rows:
             half = HalfMatrix(rows, size, PETSc.COMM_WORLD, cleanup)
-            asymmetry = WORLD.allreduce(half.load(rows), op=max)
+            asymmetry = half.load(rows, matrix.getDiagonal().array.copy()).asymmetry
         return half, slice(*matrix.getOwnershipRange()), asymmetry, cleanup
 
     with ExitStack() as cleanup:
@@ -58,10 +58,11 @@ def test_products(size, kind, ragged, load):
     np.testing.assert_allclose(gathered(images), dense @ columns, atol=1e-12)
 
 
-def test_one_unsymmetric_entry_is_noticed(size, load):
+@pytest.mark.parametrize("node", [1, NODES - 1], ids=["within a rank", "between ranks"])
+def test_one_unsymmetric_entry_is_noticed(size, node, load):
     dense = random_matrix(size)
-    dense[0, size] += 0.01
-    assert load(dense, size)[2] > 1e-5
+    dense[0, node * size] += 0.01
+    assert load(dense, size)[2] > 1e-6
 
 
 @pytest.mark.parametrize("units", [1, 1e-50, 1e50])

@@ -72,7 +72,7 @@ def test_the_cycle_is_symmetric_positive_definite_however_stale(limit):
     pc.setOperators(matrix)
     pc.setUp()
     hierarchy = multigrid_of(pc).hierarchy
-    hierarchy.follow(sparse_mat(new, matrix))  # the smoother alone
+    hierarchy.follow(sparse_mat(new, matrix), matrix.getDiagonal().array.copy(), 0)  # the smoother alone
     pc.setReusePreconditioner(True)
     result, columns = matrix.createVecRight(), []
     for unit in np.eye(grid.size):

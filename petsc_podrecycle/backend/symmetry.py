@@ -1,0 +1,29 @@
+"""The test for symmetry. It needs only two products, so it serves any operator and sees every entry."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .arrays import Array, dot
+from .collectives import Collectives
+
+
+def random_pair(rows: int, rank: int) -> Array:
+    """Two vectors without a small entry, which would hide a column."""
+    values = np.random.default_rng(rank).uniform(-1, 1, (2, rows))
+    return np.asarray(values + np.copysign(1, values))
+
+
+def asymmetry(pair: Array, images: Sequence[Array] | Array, collectives: Collectives) -> float:
+    """About ‖B − Bᴴ‖ / ‖B‖ in the Frobenius norm, from a `random_pair` u, v and B u, B v. Collective.
+
+    B should have rows of like size, as D^(-1/2) A D^(-1/2) has. NaN if a product is not finite.
+    """
+    (u, v), (of_u, of_v) = pair, images
+    defect, size = collectives.sum(
+        (u * of_v - v * of_u.conj()).sum(), (dot(of_u, of_u) + dot(of_v, of_v)).real
+    )
+    return float(abs(defect) / math.sqrt(size or math.inf)) if math.isfinite(size) else math.nan

@@ -1,0 +1,93 @@
+"""The near null space that the user gives: attached to the matrix, or as the nodes' coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from ..backend.vectors import entries_of
+from ..truncation.whitening import whiten
+
+
+def count_modes(matrix: PETSc.Mat, collectives: Collectives) -> int:
+    """Raises on all ranks if they do not fit the matrix: GAMG would read beyond their ends."""
+    with ExitStack() as cleanup:
+        space = cleanup.enter_context(owned(matrix.getNearNullSpace()))
+        if not space.handle:
+            return 0
+        lengths = [cleanup.enter_context(owned(vector)).getLocalSize() for vector in space.getVecs()]
+        count, rows = len(lengths) + space.hasConstant(), matrix.getLocalSize()[0]
+
+    def check() -> None:
+        if wrong := set(lengths) - {rows}:
+            raise ValueError(
+                f"a vector of the near null space has {wrong.pop()} entries on rank {collectives.comm.rank}, "
+                f"where the matrix has {rows} rows"
+            )
+
+    collectives.everywhere(check)
+    return int(count)
+
+
+def attached_modes(space: PETSc.NullSpace, matrix: PETSc.Mat) -> Array:
+    columns = [np.ones(matrix.getLocalSize()[0])] * space.hasConstant()
+    for vector in space.getVecs():
+        with owned(vector):
+            columns.append(entries_of(vector))
+    return np.column_stack(columns)
+
+
+def orthonormal(modes: Array, collectives: Collectives) -> Array:
+    """Without the dependent columns."""
+    lengths = np.sqrt(collectives.sum_arrays(np.einsum("ij,ij->j", modes, modes)))
+    modes = modes / np.where(lengths > 0, lengths, 1)
+    gram = collectives.sum_arrays((modes.T @ modes).ravel()).reshape(modes.shape[1], -1)
+    return np.asarray(modes @ collectives.on_root(whiten, gram).inverse_factor)
+
+
+def rigid_body_modes(coordinates: Array, matrix: PETSc.Mat, collectives: Collectives) -> Array | None:
+    """From a point for each node or, as GAMG also takes them, for each row. None for a scalar field."""
+    rows, (points, dimension) = matrix.getLocalSize()[0], coordinates.shape
+    total = int(collectives.sum(points)[0])
+    each = matrix.getSize()[0] // max(total, 1)
+
+    def check() -> None:
+        if points * each != rows or not np.isfinite(coordinates).all():
+            raise ValueError(
+                f"PCSetCoordinates needs a finite point for each node, but rank {collectives.comm.rank} "
+                f"gave {points} for {rows} rows"
+            )
+
+    collectives.everywhere(check)
+    size = each if each > 1 else matrix.getBlockSize()
+    if size == 1 or not total:
+        return None
+    nodes = (coordinates - collectives.sum_arrays(coordinates.sum(axis=0)) / total)[:: size // each]
+    planes = [(1, 2), (2, 0), (0, 1)] if min(size, dimension) > 2 else [(0, 1)] * (dimension > 1)
+    modes = np.zeros((len(nodes), size, size + len(planes)))
+    modes[:, :, :size] = np.eye(size)
+    for turn, (a, b) in enumerate(planes):
+        modes[:, a, size + turn], modes[:, b, size + turn] = -nodes[:, b], nodes[:, a]
+    if (size, dimension) == (6, 3):  # a shell or a beam, whose last three unknowns are the turns
+        modes = np.concatenate([modes[:, :, :3], modes[:, :, 3:6] + modes[:, :, 6:]], axis=2)
+    return orthonormal(modes.reshape(rows, modes.shape[2]), collectives)
+
+
+@contextmanager
+def lending(modes: Array | None, matrix: PETSc.Mat) -> Iterator[None]:
+    """For a while, the matrix has these orthonormal modes in place of its own."""
+    with ExitStack() as cleanup:
+        if modes is not None:
+            vectors = [cleanup.enter_context(owned(matrix.createVecLeft())) for _ in modes.T]
+            for vector, mode in zip(vectors, modes.T):
+                vector.setArray(mode)
+            space = cleanup.enter_context(owned(PETSc.NullSpace().create(False, vectors, matrix.getComm())))
+            cleanup.callback(matrix.setNearNullSpace, cleanup.enter_context(owned(matrix.getNearNullSpace())))
+            matrix.setNearNullSpace(space)
+        yield

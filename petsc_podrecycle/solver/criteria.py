@@ -1,0 +1,199 @@
+"""The criteria of the stopping rule. Each may object to an end; none changes anything.
+
+A constant names the test in tests/solver that needs it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from ..backend.arrays import EPSILON
+from .cg import Reason
+from .gate import recurrence_holds
+from .observation import Observation
+
+FAR_BELOW = 1e-3  # of the tolerance, for an end without a step: test_a_slow_transient_…
+
+
+class Verdict(Enum):
+    GO_ON = auto()
+    REFINE = auto()
+    RESTART = auto()
+    BREAK_DOWN = auto()
+    FAIL = auto()
+    END = auto()
+
+
+class Failure:
+    """The KSP's test, the default or the user's, has given up."""
+
+    def check(self, seen: Observation) -> Verdict | None:
+        if not math.isfinite(seen.norm):
+            return Verdict.BREAK_DOWN
+        if seen.reason != Reason.DIVERGED_DTOL:
+            return Verdict.FAIL if seen.reason < 0 else None
+        if not seen.convergence.is_guarded:
+            return Verdict.BREAK_DOWN
+        norm, reference = seen.preconditioned  # on a slender body ‖r‖ grows a millionfold as the error falls
+        return Verdict.GO_ON if norm < seen.convergence.divtol * reference else Verdict.BREAK_DOWN
+
+
+class Tolerance:
+    """The KSP's test must pass, or r must have come down to rounding where the tolerance lies below that."""
+
+    def check(self, seen: Observation) -> Verdict | None:
+        if seen.reason > 0:
+            claims_nothing = seen.reason == Reason.CONVERGED_ITS or not seen.convergence.has_norm
+            return Verdict.END if claims_nothing or seen.is_vouched else None
+        if not seen.is_out_of_reach or seen.iteration.count < seen.convergence.min_iterations:
+            return Verdict.GO_ON
+        return Verdict.END if seen.is_vouched else None if seen.norm <= seen.rounding else Verdict.GO_ON
+
+
+@dataclass(frozen=True)
+class ErrorEstimate:
+    """x must be as good as that of PETSc's CG with its defaults, which stops at ‖M⁻¹r‖ ≤ rtol ‖M⁻¹b‖.
+
+    That norm follows the error. ‖r‖ need not, since boundary rows can dominate ‖b‖. CG's test costs up to two
+    more applications of M⁻¹, so an estimate from the last step is tried first.
+    """
+
+    overshoot: float = 5  # CG ends up to a contraction below the tolerance: test_inexact_newton_…
+    caution: float = 0.1  # where rounding or penalties hide errors from CG's test: test_penalty_rows_…
+    least_contraction: float = 0.1  # of the error; ‖r‖ can fall much faster: test_unit_rows_…
+
+    def check(self, seen: Observation) -> Verdict | None:
+        iteration, convergence = seen.iteration, seen.convergence
+        if seen.contraction is None and not seen.is_repeat and iteration.is_augmented:
+            return None if self._is_far_below(seen) else Verdict.GO_ON
+        if not convergence.is_default:
+            return None
+        if not self.has_overshot(seen):
+            return Verdict.GO_ON
+        # Penalty rows dominate the natural norm too, and CG with a fresh PC may well end far below it.
+        is_exposed = convergence.uses_natural_norm and (iteration.has_kept_pc or seen.is_repeat)
+        if not (convergence.uses_true_norm or is_exposed):
+            return None
+        share = self._share(seen)
+        if seen.contraction is None and not seen.is_repeat:  # the user's guess
+            return None if not seen.norm or self._is_far_below(seen, 1.0) else Verdict.GO_ON
+        if not seen.is_out_of_reach and self.looks_accurate(seen):
+            return None
+        # Plain CG's ‖M⁻¹r‖ dips before it finds a slow mode; a dip that CG passes by must not end the solve.
+        is_strict = seen.is_out_of_reach or not iteration.is_augmented
+        return None if self._passes_test_of_cg(seen, min(share, 1) if is_strict else share) else Verdict.GO_ON
+
+    def _share(self, seen: Observation) -> float:
+        """Of the tolerance, that the error may have."""
+        iteration = seen.iteration
+        if seen.is_last_chance:
+            return 1.0
+        is_altered = iteration.is_augmented or iteration.has_kept_pc
+        if (
+            iteration.has_fixed_rows
+            or iteration.fresh_contraction < FAR_BELOW
+            or (seen.is_out_of_reach and is_altered)
+        ):
+            return self.caution
+        return min(2.0, max(1 / self.overshoot, self.overshoot * (seen.contraction or 1.0)))
+
+    def has_overshot(self, seen: Observation) -> bool:
+        """With a strong PC, CG ends far below the tolerance, and Newton's method gains from that."""
+        iteration, convergence = seen.iteration, seen.convergence
+        if seen.contraction is None or seen.is_last_chance or seen.is_out_of_reach:
+            return True
+        share = self.overshoot * iteration.fresh_contraction
+        if not convergence.uses_true_norm and (iteration.is_augmented or iteration.has_fixed_rows):
+            share = min(share, self._share(seen))
+        return share >= 1 or seen.norm <= max(FAR_BELOW, share) * convergence.target
+
+    def looks_accurate(self, seen: Observation, share: float | None = None) -> bool:
+        """Do ‖D⁻¹r‖ and the error meet the tolerance? Before the last step the error was about α M⁻¹r."""
+        if seen.scaling.diagonal is None:
+            return False
+        sizes, allowed, share = seen.sizes, seen.convergence.allowed_for, share or self._share(seen)
+        error = seen.step * max(seen.contraction or 0.0, self.least_contraction)
+        return sizes.residual.scaled / 2 <= share * allowed(sizes.rhs.scaled) and (
+            2 * error <= share * allowed(sizes.x)
+        )
+
+    def _passes_test_of_cg(self, seen: Observation, share: float) -> bool:
+        (norm, reference), iteration = seen.preconditioned, seen.iteration
+        allowed = share * seen.convergence.allowed_for(reference)
+        if norm <= allowed and (softening := iteration.softening) is not None:
+            # A fresh PC would make more of the residual in rows that have softened.
+            norm = iteration.operator.norm(softening * iteration.cg.preconditioned.array)
+        return norm <= allowed
+
+    def _is_far_below(self, seen: Observation, share_of_cg: float | None = None) -> bool:
+        """A projection that only just meets the tolerance errs the same way in every solve of a run."""
+        convergence = seen.convergence
+        share = far_below(convergence.tolerance)
+        if seen.norm <= share * convergence.target and (
+            not convergence.is_default or self.looks_accurate(seen, share**2)
+        ):
+            return True
+        return self._passes_test_of_cg(seen, share_of_cg or share)
+
+
+def far_below(tolerance: float) -> float:
+    """FAR_BELOW, or as far as a projection can get in floating point."""
+    return min(1.0, max(FAR_BELOW, 100 * EPSILON / (tolerance or 1)))
+
+
+@dataclass(frozen=True)
+class HiddenError:
+    """A projection builds x at once, and leaves its rounding in the slow modes, where no norm of r shows it.
+
+    The space does see it there. CG has less of it, since the errors of its many steps partly cancel.
+    """
+
+    share: float = 0.3  # of the tolerance: test_a_stiff_inclusion_…
+
+    def check(self, seen: Observation) -> Verdict | None:
+        iteration = seen.iteration
+        if not (iteration.is_augmented and seen.convergence.is_default) or iteration.restarts:
+            return None
+        return Verdict.REFINE if not seen.is_last_chance and self.excess(seen) > 1 else None
+
+    def excess(self, seen: Observation) -> float:
+        allowed = self.share * seen.convergence.relative_target * seen.sizes.x
+        return seen.iteration.cg.error_in_bases(seen.true_residual - seen.residual) / (allowed or math.inf)
+
+
+@dataclass(frozen=True)
+class TrueResidual:
+    """Where b − A x can be brought nearer to what was asked for, that comes before an end at the floor."""
+
+    attempts: int = 2  # restarts for a tolerance within the noise: test_tight_tolerances_…
+    backward: float = 100  # ‖r‖ ≤ this · rtol (‖D x‖ + ‖b‖) holds for CG unasked: test_rows_that_the_…
+
+    def check(self, seen: Observation) -> Verdict | None:
+        iteration, convergence = seen.iteration, seen.convergence
+        if not convergence.uses_true_norm:
+            # ‖M⁻¹r‖ is blind to rows with a huge diagonal, where an old basis leaves errors.
+            if not (iteration.is_augmented and convergence.is_default and seen.sizes.terms):
+                return None
+            allowed = self.backward * max(convergence.tolerance, EPSILON)
+            allowed *= seen.sizes.terms + seen.sizes.rhs.plain
+            return Verdict.GO_ON if seen.sizes.residual.plain > allowed else None
+        if seen.is_accepted:
+            return Verdict.RESTART if iteration.is_augmented and not recurrence_holds(seen) else None
+        if seen.gap.plain < convergence.target / 2:
+            return Verdict.GO_ON
+        is_within_reach = seen.noise.plain < 4 * convergence.target and iteration.restarts < self.attempts
+        return Verdict.RESTART if is_within_reach and not seen.is_last_chance else None
+
+
+ERROR_ESTIMATE, HIDDEN_ERROR = ErrorEstimate(), HiddenError()
+CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, HIDDEN_ERROR, TrueResidual()
+
+
+def judge(seen: Observation) -> Verdict:
+    """The first objection, or else an end. Collective."""
+    for criterion in CRITERIA:
+        if verdict := criterion.check(seen):
+            return verdict
+    return Verdict.END

@@ -1,0 +1,59 @@
+"""The one place that gives a positive converged reason, and the rounding floor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend.arrays import EPSILON
+from .cg import Reason
+from .observation import Observation
+
+NEGATIVE_CURVATURE = 5  # petsc4py's name for it depends on the version
+
+
+def gate(seen: Observation) -> int:
+    """The reason for which the solve ends here, or 0 if b − A x does not bear an end out. Collective."""
+    convergence = seen.convergence
+    if seen.reason == Reason.DIVERGED_INDEFINITE_MAT:  # these two claim nothing of x, and come on request
+        return NEGATIVE_CURVATURE * convergence.accepts_negative_curvature
+    if seen.reason == Reason.CONVERGED_ITS or not convergence.has_norm:
+        return seen.reason
+    if convergence.uses_true_norm:
+        stands = seen.is_accepted or FLOOR.covers(seen, seen.true.plain)
+    else:
+        stands = not seen.iteration.is_private or seen.is_fresh or recurrence_holds(seen)
+    return (seen.reason or int(Reason.CONVERGED_RTOL)) if stands else 0
+
+
+def recurrence_holds(seen: Observation) -> bool:
+    """Is its gap from b − A x too small to matter, or all rounding? A gap can hide in rows of any size."""
+    sizes, gap, rtol = seen.sizes, seen.gap, seen.convergence.relative_target
+    harmless = [max(own, rtol * rhs) / 2 for own, rhs in zip(sizes.residual, sizes.rhs)]
+    if gap.plain <= harmless[0] and gap.scaled <= harmless[1]:
+        return True
+    return gap.scaled <= max(harmless[1], FLOOR.margin * seen.noise.scaled) and (
+        gap.plain <= harmless[0] or FLOOR.covers(seen, gap.plain)
+    )
+
+
+@dataclass(frozen=True)
+class Floor:
+    """The residual that rounding leaves. It grows with x, so x must first show that it has not blown up."""
+
+    margin: float = 10  # on the noise of one product, since CG's steps each add some
+    fall: float = 0.1  # the floor is at most this share of ‖b‖
+    curvature: float = 1  # |xᴴAx| / xᴴ|D|x, in ε: below it x is a null vector as far as rounding can tell
+
+    def covers(self, seen: Observation, residual: float) -> bool:
+        x, operator = seen.iteration.x, seen.iteration.operator
+        if not residual <= min(self.margin * seen.noise.plain, self.fall * seen.sizes.rhs.plain):
+            return False
+        energy, terms = operator.collectives.sum(
+            np.vdot(x.values, x.rhs - seen.true_residual).real, seen.scaling.energy(x.values)
+        )
+        return bool(abs(energy) >= self.curvature * EPSILON * terms)
+
+
+FLOOR = Floor()

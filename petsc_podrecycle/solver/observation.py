@@ -1,0 +1,132 @@
+"""What the stopping rule knows at one point of a solve."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from ..backend.arrays import EPSILON, Array
+from .convergence import Convergence
+from .iteration import Iteration
+from .scaling import Scaling
+
+
+class Norms(NamedTuple):
+    """‖r‖ sees the rows with a large diagonal D, ‖D⁻¹r‖ those with a small one."""
+
+    plain: float
+    scaled: float
+
+
+class Sizes(NamedTuple):
+    """Of the vectors of a solve. `terms` is ‖D x‖, the size of what cancels in A x."""
+
+    residual: Norms
+    rhs: Norms
+    x: float
+    terms: float
+
+
+@dataclass(frozen=True)
+class Observation:
+    """Valid until x moves. The properties measure on demand, collectively, and leave x and r alone.
+
+    Attributes
+    ----------
+    residual, norm
+        By the recurrence; `norm` is in the KSP's norm. `is_fresh` if `residual` is b − A x itself.
+    reason
+        What the KSP's convergence test made of `norm`.
+    contraction, step
+        Of `norm`, and α ‖M⁻¹r‖, in the step that led here. None and 0 if there was no step.
+    rounding
+        ε ‖D x‖, a few steps ago.
+    is_repeat
+        The system is a multiple of the last one.
+    is_vouched
+        So are x and its true residual.
+    """
+
+    iteration: Iteration
+    convergence: Convergence
+    scaling: Scaling
+    residual: Array
+    norm: float
+    reason: int
+    contraction: float | None = None
+    step: float = 0.0
+    rounding: float = 0.0
+    is_fresh: bool = False
+    is_repeat: bool = False
+    is_vouched: bool = False
+
+    def norms(self, vector: Array) -> Norms:
+        squares = self.iteration.operator.square(vector), self.scaling.square(vector)
+        return Norms(*map(math.sqrt, self.iteration.operator.collectives.sum(*squares)))
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        operator, scaling, x = self.iteration.operator, self.scaling, self.iteration.x
+        own = [
+            square(vector)
+            for vector in (self.residual, x.rhs)
+            for square in (operator.square, scaling.square)
+        ]
+        norms = [
+            *map(
+                math.sqrt, operator.collectives.sum(*own, operator.square(x.values), scaling.terms(x.values))
+            )
+        ]
+        return Sizes(Norms(*norms[:2]), Norms(*norms[2:4]), *norms[4:])
+
+    @cached_property
+    def true_residual(self) -> Array:
+        """b − A x, by the user's own matrix."""
+        return self.residual if self.is_fresh else self.iteration.true_residual()
+
+    @cached_property
+    def true(self) -> Norms:
+        return self.norms(self.true_residual)
+
+    @cached_property
+    def gap(self) -> Norms:
+        """Between b − A x and the recurrence."""
+        return self.norms(self.true_residual - self.residual)
+
+    @cached_property
+    def noise(self) -> Norms:
+        """How well b − A x can be known: the rounding of x and b, and the measured error of a product."""
+        sizes, x = self.sizes, self.iteration.x.values
+        measured = self.norms(self.iteration.operator.rounding_noise(x))
+        return Norms(
+            measured.plain + EPSILON * (sizes.terms + sizes.rhs.plain),
+            measured.scaled + EPSILON * (sizes.x * bool(sizes.terms) + sizes.rhs.scaled),
+        )
+
+    @cached_property
+    def is_accepted(self) -> bool:
+        """Does the KSP's test pass ‖b − A x‖? The user's own is not asked again for a difference of 1%."""
+        true, convergence = self.true.plain, self.convergence
+        near = 1.0 if convergence.is_default or self.norm <= convergence.target < true else 1.01
+        if self.reason > 0 and true <= near * self.norm:
+            return True
+        return convergence.test(max(1, self.iteration.count), true) > 0
+
+    @cached_property
+    def preconditioned(self) -> tuple[float, float]:
+        """‖M⁻¹r‖ and ‖M⁻¹b‖, which PETSc's CG compares by default. The next step reuses M⁻¹r."""
+        reference, cg = self.iteration.preconditioned_rhs_norm(), self.iteration.cg
+        cg.precondition()
+        return cg.z_norm, reference or cg.z_norm  # b = 0 with a guess
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Rounding x alone leaves more than the tolerance: at least a tenth of ε ‖D x‖."""
+        return self.convergence.is_guarded and self.rounding / 10 > self.convergence.target
+
+    @property
+    def is_last_chance(self) -> bool:
+        """No more than CG would ask may be asked now."""
+        return self.iteration.count >= self.convergence.max_iterations or self.iteration.breakdowns > 0
