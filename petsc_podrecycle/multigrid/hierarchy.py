@@ -66,6 +66,7 @@ class Hierarchy:
         self.cycle: Cycle | None = None
         self.version: object = None  # of the matrix that the finest level holds
         self.is_exact = False
+        self.contrast = 1.0  # of the diagonal over the rows that are no mere constraints
         self._interpolations: list[PETSc.Mat] | None = None
         self._layout: object = None
         self._nodal_size = 1
@@ -105,6 +106,8 @@ class Hierarchy:
             return
         self.version, self.is_exact = capi.version_of(matrix), found.asymmetry <= EXACT
         self._given_modes, self._logs = given_modes, logs_of(diagonal)
+        least, most = collectives.extremes(self._logs[half.is_linked])
+        self.contrast = math.exp(max(0.0, most - least))
         if given_modes > self._built_modes:
             self.policy.request(Rebuild.INTERPOLATION)
         if not (had_matrix and found.is_unchanged):

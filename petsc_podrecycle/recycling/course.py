@@ -61,6 +61,8 @@ class Solve:
         self._notes: list[str] = []
         self._true_norms: Norms | None = None
         convergence = Convergence(ksp, operator)
+        if multigrid and multigrid.is_tuned:
+            preconditioner.cycle_contrast = multigrid.hierarchy.contrast
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
         )

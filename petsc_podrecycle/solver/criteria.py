@@ -83,7 +83,7 @@ class ErrorEstimate:
             return None
         # Plain CG's ‖M⁻¹r‖ dips before it finds a slow mode; a dip that CG passes by must not end the solve.
         is_strict = seen.is_out_of_reach or not iteration.is_augmented
-        return None if self._passes_test_of_cg(seen, min(share, 1) if is_strict else share) else Verdict.GO_ON
+        return None if passes_test_of_cg(seen, min(share, 1) if is_strict else share) else Verdict.GO_ON
 
     def _share(self, seen: Observation) -> float:
         """Of the tolerance, that the error may have."""
@@ -119,14 +119,6 @@ class ErrorEstimate:
             2 * error <= share * allowed(sizes.x)
         )
 
-    def _passes_test_of_cg(self, seen: Observation, share: float) -> bool:
-        (norm, reference), iteration = seen.preconditioned, seen.iteration
-        allowed = share * seen.convergence.allowed_for(reference)
-        if norm <= allowed and (softening := iteration.softening) is not None:
-            # A fresh PC would make more of the residual in rows that have softened.
-            norm = iteration.operator.norm(softening * iteration.cg.preconditioned.array)
-        return norm <= allowed
-
     def _is_far_below(self, seen: Observation, share_of_cg: float | None = None) -> bool:
         """A projection that only just meets the tolerance errs the same way in every solve of a run."""
         convergence = seen.convergence
@@ -135,12 +127,47 @@ class ErrorEstimate:
             not convergence.is_default or self.looks_accurate(seen, share**2)
         ):
             return True
-        return self._passes_test_of_cg(seen, share_of_cg or share)
+        return passes_test_of_cg(seen, share_of_cg or share)
+
+
+def passes_test_of_cg(seen: Observation, share: float) -> bool:
+    """‖M⁻¹r‖ ≤ share · rtol ‖M⁻¹b‖."""
+    (norm, reference), iteration = seen.preconditioned, seen.iteration
+    allowed = share * seen.convergence.allowed_for(reference)
+    if norm <= allowed and (softening := iteration.softening) is not None:
+        # A fresh PC would make more of the residual in rows that have softened.
+        norm = iteration.operator.norm(softening * iteration.cg.preconditioned.array)
+    return norm <= allowed
 
 
 def far_below(tolerance: float) -> float:
     """FAR_BELOW, or as far as a projection can get in floating point."""
     return min(1.0, max(FAR_BELOW, 100 * EPSILON / (tolerance or 1)))
+
+
+@dataclass(frozen=True)
+class SlowModes:
+    """With our cycle, ‖M⁻¹r‖ can dip under the tolerance before a slow mode shows, where GAMG's would not.
+
+    So a solve without the space goes deeper, the more so if stiff parts may float in soft ones.
+    """
+
+    depth: float = 0.1  # of the tolerance; squared at a high contrast: test_our_cycle_ends_in_no_dip
+    contrast: float = 300  # of the diagonal; the benchmark's solids stay below it, and pay nothing
+    slowest: float = 0.01  # Ritz value below which the error exceeds ‖M⁻¹r‖ so far that it counts
+
+    def check(self, seen: Observation) -> Verdict | None:
+        iteration, convergence = seen.iteration, seen.convergence
+        contrast = iteration.cycle_contrast
+        if not (contrast and convergence.is_default) or seen.contraction is None or seen.is_last_chance:
+            return None
+        may_hide = contrast > self.contrast
+        if convergence.uses_true_norm and (iteration.is_augmented or not may_hide):
+            return None
+        share = 1.0 if iteration.is_augmented else self.depth ** (1 + may_hide)
+        if ritz := iteration.lanczos.extremes():
+            share = min(share, max(abs(ritz[0]) / self.slowest, FAR_BELOW))
+        return None if passes_test_of_cg(seen, share) else Verdict.GO_ON
 
 
 @dataclass(frozen=True)
@@ -187,8 +214,8 @@ class TrueResidual:
         return Verdict.RESTART if is_within_reach and not seen.is_last_chance else None
 
 
-ERROR_ESTIMATE, HIDDEN_ERROR = ErrorEstimate(), HiddenError()
-CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, HIDDEN_ERROR, TrueResidual()
+ERROR_ESTIMATE, SLOW_MODES, HIDDEN_ERROR = ErrorEstimate(), SlowModes(), HiddenError()
+CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, SLOW_MODES, HIDDEN_ERROR, TrueResidual()
 
 
 def judge(seen: Observation) -> Verdict:

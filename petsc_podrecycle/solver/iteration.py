@@ -81,6 +81,10 @@ class Iteration:
         return self._preconditioner.is_kept
 
     @property
+    def cycle_contrast(self) -> float | None:
+        return self._preconditioner.cycle_contrast
+
+    @property
     def fresh_contraction(self) -> float:
         """Of ‖r‖ in one step, had the PC not been kept. 1 if it was not."""
         return self._preconditioner.fresh_contraction if self.has_kept_pc else 1.0

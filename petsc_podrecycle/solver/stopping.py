@@ -15,7 +15,7 @@ from ..settings import Settings
 from ..space.recycled import LastSolve
 from .cg import NAN_OR_INF, Breakdown, Reason
 from .convergence import Convergence
-from .criteria import ERROR_ESTIMATE, HIDDEN_ERROR, Verdict, far_below, judge
+from .criteria import ERROR_ESTIMATE, HIDDEN_ERROR, SLOW_MODES, Verdict, far_below, judge
 from .gate import gate
 from .iteration import Iteration
 from .observation import Observation
@@ -182,7 +182,7 @@ class StoppingRule:
         """Report the smoothed iterate if it is good enough. Unless that ends the solve, CG goes on from x."""
         iteration, convergence, reason = self._iteration, self.convergence, None
         if convergence.is_default and not (
-            ERROR_ESTIMATE.has_overshot(seen) and ERROR_ESTIMATE.looks_accurate(seen)
+            ERROR_ESTIMATE.has_overshot(seen) and ERROR_ESTIMATE.looks_accurate(seen) and not SLOW_MODES.check(seen)
         ):
             return None
         iteration.x.vec.axpy(1.0, smoothing.shift.vec)
