@@ -22,6 +22,7 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
     "gamg": GAMG,
     "recycled": RECYCLED_GAMG,
 }
+USUAL = {"elastic": False, "contrast": 1, "units": 1, "penalty": None, "scaling": 0, "guess": "zero", "pace": 0}
 
 
 @dataclass
@@ -33,15 +34,20 @@ class Outcome:
     iterations: tuple = (0, 0)
 
 
-def systems(random):
-    """A description, and four to eight systems with their guesses and exact solutions."""
+def systems(random, **named):
+    """A description, and four to eight systems with their guesses and exact solutions.
+
+    The traits in the description are drawn, unless they are `named`.
+    """
 
     def pick(*choices):
         return choices[random.integers(len(choices))]
 
     elastic, slender = random.random() < 0.4, random.random() < 0.2
-    grid = Grid(random.integers(40, 120), 2) if slender else Grid(*random.integers(6, 22, 2))
+    cells = (int(random.integers(40, 120)), 2) if slender else tuple(random.integers(6, 22, 2).tolist())
     kind = {
+        "elastic": elastic,
+        "cells": cells,
         "contrast": pick(1, 1, 1e3, 1e6, 1e9),
         "units": pick(1, 1, 1e-12, 1e9),
         "penalty": pick(None, None, 1e9, 1e15, 1e30),
@@ -49,7 +55,9 @@ def systems(random):
         "guess": pick("zero", "zero", "last", "boundary"),
         "load": pick("smooth", "rough", "point"),
         "pace": pick(0, 1e-6, 1e-3, 0.05, 0.5),
+        **named,
     }
+    grid, elastic = Grid(*kind["cells"]), kind["elastic"]
     width = 2 if elastic else 1
     fixed = np.repeat(grid.left | (grid.right & pick(False, True)), width)
     inclusion = random.random(len(grid.cells)) < 0.2 if pick(0, 1) else grid.spot(1.0, on_cells=True) > 0.2
@@ -77,7 +85,7 @@ def systems(random):
         guess = {"zero": None, "last": "last", "boundary": values / scales}[kind["guess"]]
         matrix, rhs = sp.diags(scales) @ matrix @ sp.diags(scales), scales * rhs
         result.append((matrix, rhs, guess, exact_solution(matrix, rhs)))
-    return {"elastic": elastic, "slender": slender, **kind}, result
+    return kind, result
 
 
 def solver_options(random, lineup):
@@ -124,6 +132,13 @@ def check(seed, lineup):
     random = np.random.default_rng(seed)
     (kind, sequence), (of_cg, ours) = systems(random), solver_options(random, lineup)
     return compare(kind, sequence, run_sequence(sequence, of_cg), ours)
+
+
+def check_named(preconditioners, options, **traits):
+    """A sequence with these traits. `preconditioners` are CG's and ours."""
+    kind, sequence = systems(np.random.default_rng(0), **{**USUAL, **traits})
+    cg = run_sequence(sequence, {"ksp_type": "cg", **preconditioners[0], **options})
+    return compare(kind, sequence, cg, {**SOLVER, **preconditioners[1], **options})
 
 
 def summarise(outcomes, lineup):

@@ -15,6 +15,7 @@ from .gate import recurrence_holds
 from .observation import Observation
 
 FAR_BELOW = 1e-3  # of the tolerance, for an end without a step: test_a_slow_transient_…
+SLOW = 0.03  # a Rayleigh quotient of M⁻¹A below which a step says little of the error: test_named_sequence
 
 
 class Verdict(Enum):
@@ -111,7 +112,8 @@ class ErrorEstimate:
 
     def looks_accurate(self, seen: Observation, share: float | None = None) -> bool:
         """Do ‖D⁻¹r‖ and the error meet the tolerance? Before the last step the error was about α M⁻¹r."""
-        if seen.scaling.diagonal is None:
+        iteration = seen.iteration
+        if seen.scaling.diagonal is None or (not iteration.is_augmented and iteration.lanczos.slowest < SLOW):
             return False
         sizes, allowed, share = seen.sizes, seen.convergence.allowed_for, share or self._share(seen)
         error = seen.step * max(seen.contraction or 0.0, self.least_contraction)
@@ -147,27 +149,27 @@ def far_below(tolerance: float) -> float:
 
 @dataclass(frozen=True)
 class SlowModes:
-    """With our cycle, ‖M⁻¹r‖ can dip under the tolerance before a slow mode shows, where GAMG's would not.
+    """‖M⁻¹r‖ dips before a slow mode shows. Where our iterates are not CG's, they may dip where CG's do not.
 
-    So a solve without the space goes deeper, the more so if stiff parts may float in soft ones.
+    So a solve without the space goes deeper, and much deeper if stiff parts may float in soft ones.
     """
 
-    depth: float = 0.1  # of the tolerance; squared at a high contrast: test_our_cycle_ends_in_no_dip
-    contrast: float = 300  # of the diagonal; the benchmark's solids stay below it, and pay nothing
-    slowest: float = 0.01  # Ritz value below which the error exceeds ‖M⁻¹r‖ so far that it counts
+    depth: float = 0.1  # of the tolerance, for each of the two
+    deepest: float = 1e-5  # once slow modes have shown
+    contrast: float = 300  # of the diagonal; one material stays below it, and pays nothing
 
     def check(self, seen: Observation) -> Verdict | None:
         iteration, convergence = seen.iteration, seen.convergence
-        contrast = iteration.cycle_contrast
-        if not (contrast and convergence.is_default) or seen.contraction is None or seen.is_last_chance:
+        if not convergence.is_default or seen.contraction is None or seen.is_last_chance:
             return None
-        may_hide = contrast > self.contrast
-        if convergence.uses_true_norm and (iteration.is_augmented or not may_hide):
-            return None
-        share = 1.0 if iteration.is_augmented else self.depth ** (1 + may_hide)
-        if ritz := iteration.lanczos.extremes():
-            share = min(share, max(abs(ritz[0]) / self.slowest, FAR_BELOW))
-        return None if passes_test_of_cg(seen, share) else Verdict.GO_ON
+        may_hide = iteration.has_fixed_rows or iteration.cycle_contrast > self.contrast
+        has_own_norm = bool(iteration.cycle_contrast) and not convergence.uses_true_norm
+        is_plain = not iteration.is_augmented
+        is_exposed = has_own_norm or (is_plain and (may_hide or iteration.has_kept_pc))
+        share = self.depth ** (is_plain + may_hide) if is_exposed else 1.0
+        if may_hide:
+            share = min(share, max(iteration.lanczos.slowest / SLOW, self.deepest))
+        return Verdict.GO_ON if (share < 1 or is_exposed) and not passes_test_of_cg(seen, share) else None
 
 
 @dataclass(frozen=True)

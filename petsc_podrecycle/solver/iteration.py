@@ -81,7 +81,7 @@ class Iteration:
         return self._preconditioner.is_kept
 
     @property
-    def cycle_contrast(self) -> float | None:
+    def cycle_contrast(self) -> float:
         return self._preconditioner.cycle_contrast
 
     @property

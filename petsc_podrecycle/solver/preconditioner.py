@@ -23,7 +23,7 @@ class Preconditioner:
         self._set_up, self.rebuilt, self.is_kept = set_up, rebuilt, keep and set_up is not None
         self.drift: Drift | None = None  # from the matrix that a kept PC was built for
         self.fresh_contraction = 1.0  # of ‖r‖ in one step, when the PC was last new
-        self.cycle_contrast: float | None = None  # of the diagonal, if the PC is our own multigrid cycle
+        self.cycle_contrast = 0.0  # of the diagonal if the PC is our own multigrid cycle, else 0
         self.kind = pc.getType()
         self.is_trivial = self.kind in ("none", "jacobi")  # cheap, though it logs few flops or none
         self.applications = 0

@@ -13,10 +13,14 @@ DENSE, MOST_DENSE = 64, 400  # steps up to which a dense eigensolver is the quic
 class Lanczos:
     def __init__(self) -> None:
         self._steps: list[tuple[float, float]] = []
+        self.slowest = 1.0  # the least pᴴAp / pᴴMp of a direction, and at most 1
+        self._length = 0.0  # pᴴMp / ρ
 
     def add_step(self, inverse_alpha: float, beta: float) -> None:
         """1 / α = γ / ρ, and β = ρ / (the ρ before), which is 0 after a restart."""
         self._steps.append((inverse_alpha, beta))
+        self._length = 1 + abs(beta) * self._length
+        self.slowest = min(self.slowest, abs(inverse_alpha) / self._length)
 
     def extremes(self) -> tuple[float, float] | None:
         """The least and the greatest Ritz value, which lie within the spectrum."""

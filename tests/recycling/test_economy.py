@@ -18,14 +18,14 @@ from problems import (
 )
 
 
-def test_an_unchanged_matrix_is_not_multiplied_into_the_basis_and_a_shell_only_once():
+def test_an_unchanged_matrix_is_told_by_one_product_and_not_multiplied_into_the_basis():
     dense, random = diffusion(), np.random.default_rng(0)
     matrix = to_mat(dense)
-    for operator, probes in ((matrix, 0), (Shell.of(matrix), 1)):
+    for operator in (matrix, Shell.of(matrix)):
         solver = Solver(keep=20)
         for _ in range(4):
             iterations = solver.converges(dense, noise(random, 144), operator, pmat=matrix)
-        assert solver.report.vectors_used == 20 and solver.report.matvecs == iterations + 1 + probes
+        assert solver.report.vectors_used == 20 and solver.report.matvecs == iterations + 2
 
 
 def test_a_solve_that_the_space_finishes_sets_up_no_preconditioner():

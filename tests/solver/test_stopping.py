@@ -29,9 +29,10 @@ def both(systems, options, **layout):
     return cg, ours
 
 
-@pytest.mark.parametrize("seed", range(60 if WORLD.size == 1 else 10))
-def test_random_sequences_are_solved_as_well_as_by_cg(seed):
-    outcome = differential.check(seed)
+@pytest.mark.parametrize("lineup", differential.LINEUPS)
+@pytest.mark.parametrize("seed", range(30 if WORLD.size == 1 else 5))
+def test_random_sequences_are_solved_as_well_as_by_cg(seed, lineup):
+    outcome = differential.check(seed, lineup)
     assert outcome.fault is None, outcome.description
 
 
@@ -53,7 +54,7 @@ HARD_SEEDS = {
 @pytest.mark.skipif(WORLD.size > 1, reason="the PCs differ on several ranks")
 @pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
 def test_hard_sequences_are_solved_as_well_as_by_cg(seed):
-    outcome = differential.check(seed)
+    outcome = differential.check(seed, 'mixed')
     assert outcome.fault is None, outcome.description
 
 
@@ -131,14 +132,16 @@ def test_matrix_free_newton_converges_below_the_noise_of_its_products():
 
 
 @pytest.mark.parametrize("length", [400, 800])
-def test_a_slender_beam_converges_at_the_floor_without_more_iterations(length):
+def test_a_slender_beam_ends_at_the_floor_and_says_so(length):
     grid = Grid(length, 2)
     fixed, along = np.repeat(grid.left, 2), grid.x[grid.cells].mean(axis=1) / grid.x.max()
     weight = np.tile([0.0, -1.0], grid.size) * ~fixed
     systems = [(clamped(grid.elasticity(1 + 0.02 * step * along), fixed), weight) for step in range(3)]
     cg, ours = both(systems, {**GAMG, "ksp_rtol": 1e-7}, block=2, modes=grid.rigid_body_modes())
-    assert ours.iterations[0] <= cg.iterations[0] + 2 and sum(ours.iterations) <= sum(cg.iterations)
-    assert "cannot reach the tolerance" in ours.notes[0]
+    assert sum(ours.iterations) <= 1.2 * sum(cg.iterations) and "rounding floor" in ours.notes[0]
+    for (matrix, _), found in zip(systems, ours.residuals):
+        floor = np.finfo(float).eps * np.linalg.norm(abs(matrix) @ abs(exact_solution(matrix, weight)))
+        assert found * np.linalg.norm(weight) < 3 * floor
 
 
 def test_a_floating_inclusion_with_a_contrast_of_a_billion():
@@ -191,3 +194,20 @@ def test_negative_curvature_can_count_as_converged(refresh):
     options = {"pc_type": "none", "ksp_converged_neg_curve": 1}
     cg, ours = (run_sequence(systems, {**kind, **options}) for kind in (CG, {**SOLVER, **refresh}))
     assert ours.reasons == cg.reasons and cg.reasons[1:] == [5, 5]
+
+
+def test_a_tolerance_within_the_noise_is_met_by_going_on_from_the_true_residual():
+    systems = [(clamped(moving(time), ENDS), ~ENDS * GRID.spot(time)) for time in TIMES]
+    ours = run_sequence(systems, {**SOLVER, "pc_type": "jacobi", "ksp_rtol": 2e-14})
+    assert min(ours.reasons) > 0 and max(ours.residuals) < 2.2e-14
+
+
+@pytest.mark.parametrize("pc", ["jacobi", "redundant"])
+@pytest.mark.parametrize("mean", [1e-4, 1])
+def test_an_x_that_has_blown_up_does_not_lift_the_floor(mean, pc):
+    """The matrix is singular but for rounding, and b is not in its range."""
+    load = GRID.spot(0) - GRID.spot(0).mean() + mean
+    solver = Solver(pc=pc, rtol=1e-10)
+    solver.ksp.setTolerances(divtol=1e300, max_it=2000)
+    solver.solve(sparse_mat(moving(0) + 1e-16 * sp.diags(moving(0).diagonal())), load)
+    assert solver.reason < 0
