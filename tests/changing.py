@@ -161,5 +161,7 @@ class Changing:
         self.mat = self._new(self.entries)
 
 
-OF_VALUES = "set_values scale shift diagonal_scale axpy copy_into write_to_array zero_rows_and_columns".split()
+OF_VALUES = (
+    "set_values scale shift diagonal_scale axpy copy_into write_to_array zero_rows_and_columns".split()
+)
 OF_PATTERN = "insert_entries axpy_with_another_pattern preallocate_again eliminate_zeros replace".split()

@@ -22,7 +22,15 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
     "gamg": GAMG,
     "recycled": RECYCLED_GAMG,
 }
-USUAL = {"elastic": False, "contrast": 1, "units": 1, "penalty": None, "scaling": 0, "guess": "zero", "pace": 0}
+USUAL = {
+    "elastic": False,
+    "contrast": 1,
+    "units": 1,
+    "penalty": None,
+    "scaling": 0,
+    "guess": "zero",
+    "pace": 0,
+}
 
 
 @dataclass
@@ -59,17 +67,22 @@ def systems(random, **named):
     }
     grid, elastic = Grid(*kind["cells"]), kind["elastic"]
     width = 2 if elastic else 1
-    fixed = np.repeat(grid.left | (grid.right & pick(False, True)), width)
-    inclusion = random.random(len(grid.cells)) < 0.2 if pick(0, 1) else grid.spot(1.0, on_cells=True) > 0.2
-    scales = 10 ** (kind["scaling"] * random.uniform(-1, 1, len(fixed)))
-    given, rough = (
-        pick(0, 1, 1e5) * fixed * (1 + np.repeat(grid.x, width)),
-        random.standard_normal((2, len(fixed))),
+    kind.setdefault("held_twice", pick(False, True))
+    fixed = np.repeat(grid.left | (grid.right & kind["held_twice"]), width)
+    kind.setdefault("inclusion", pick("disc", "scattered"))
+    is_stiff = (
+        grid.spot(1.0, on_cells=True) > 0.2
+        if kind["inclusion"] == "disc"
+        else random.random(len(grid.cells)) < 0.2
     )
+    scales = 10 ** (kind["scaling"] * random.uniform(-1, 1, len(fixed)))
+    kind.setdefault("boundary_value", pick(0, 1, 1e5))
+    given = kind["boundary_value"] * fixed * (1 + np.repeat(grid.x, width))
+    rough = random.standard_normal((2, len(fixed)))
     result = []
     for step in range(random.integers(4, 9)):
         time = kind["pace"] * step
-        weights = (1 + grid.spot(time, on_cells=True)) * np.where(inclusion, kind["contrast"], 1)
+        weights = (1 + grid.spot(time, on_cells=True)) * np.where(is_stiff, kind["contrast"], 1)
         matrix = kind["units"] * (grid.elasticity(weights) if elastic else grid.diffusion(weights))
         load = {
             "smooth": np.repeat(grid.spot(time + 1e-3 * step), width) + 1e-3,
@@ -134,9 +147,9 @@ def check(seed, lineup):
     return compare(kind, sequence, run_sequence(sequence, of_cg), ours)
 
 
-def check_named(preconditioners, options, **traits):
-    """A sequence with these traits. `preconditioners` are CG's and ours."""
-    kind, sequence = systems(np.random.default_rng(0), **{**USUAL, **traits})
+def check_named(preconditioners, options, noise=0, **traits):
+    """A sequence with these traits. `preconditioners` are CG's and ours; `noise` seeds its random fields."""
+    kind, sequence = systems(np.random.default_rng(noise), **{**USUAL, **traits})
     cg = run_sequence(sequence, {"ksp_type": "cg", **preconditioners[0], **options})
     return compare(kind, sequence, cg, {**SOLVER, **preconditioners[1], **options})
 

@@ -48,7 +48,7 @@ class AugmentedCG:
         self._precondition: Any = weakref.WeakMethod(precondition)
         self.residual, self._solution = residual, solution
         self.direction, self.image, self.preconditioned = (operator.vector() for _ in range(3))
-        self.z_norm = self.least_z_norm = math.inf
+        self.z_norm = math.inf
         self.restart((), short=True)
 
     def restart(self, bases: Sequence[ConjugateBasis], short: bool) -> None:
@@ -70,11 +70,6 @@ class AugmentedCG:
         """For each basis B, the c with BᴴAB c = Bᴴr."""
         overlaps = (inner(basis.vectors, residual) for basis in self.bases)
         return self._solve_each(self._collectives.sum_arrays(*overlaps))
-
-    def error_in_bases(self, residual: Array) -> float:
-        """‖B c‖, the part of the error A⁻¹r that the bases can see."""
-        parts = [basis.vectors @ c for basis, c in zip(self.bases, self._galerkin(residual))]
-        return self._operator.norm(sum(parts[1:], parts[0]))
 
     def project(self) -> list[Array]:
         """The Galerkin correction: x <- x + B c, r <- r − A B c. Returns each c."""
@@ -106,7 +101,6 @@ class AugmentedCG:
             else:
                 summed = self._collectives.sum(*own)
             self.z_norm, self.rho = math.sqrt(summed[-2].real), float(summed[-1].real)
-            self.least_z_norm = min(self.least_z_norm, self.z_norm)
             self._is_preconditioned = True
         return z
 

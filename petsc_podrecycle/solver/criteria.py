@@ -1,6 +1,6 @@
 """The criteria of the stopping rule. Each may object to an end; none changes anything.
 
-A constant names the test in tests/solver that needs it.
+A constant names the test in tests/solver that fails without it.
 """
 
 from __future__ import annotations
@@ -15,12 +15,12 @@ from .gate import recurrence_holds
 from .observation import Observation
 
 FAR_BELOW = 1e-3  # of the tolerance, for an end without a step: test_a_slow_transient_…
-SLOW = 0.03  # a Rayleigh quotient of M⁻¹A below which a step says little of the error: test_named_sequence
+SLOW = 0.03  # a Rayleigh quotient of M⁻¹A below which a step says little of the error: test_a_dip_…
+ATTEMPTS = 2  # restarts from b − A x before less is asked: test_a_tolerance_within_the_noise_…
 
 
 class Verdict(Enum):
     GO_ON = auto()
-    REFINE = auto()
     RESTART = auto()
     BREAK_DOWN = auto()
     FAIL = auto()
@@ -61,9 +61,10 @@ class ErrorEstimate:
     more applications of M⁻¹, so an estimate from the last step is tried first.
     """
 
-    overshoot: float = 5  # CG ends up to a contraction below the tolerance: test_inexact_newton_…
-    caution: float = 0.1  # where rounding or penalties hide errors from CG's test: test_penalty_rows_…
-    least_contraction: float = 0.1  # of the error; ‖r‖ can fall much faster: test_unit_rows_…
+    overshoot: float = 5  # CG ends up to a contraction below the tolerance: test_a_kept_factor_overshoots_…
+    caution: float = (
+        0.1  # where rounding or penalties hide errors from CG's test: test_a_kept_factor_beside_…
+    )
 
     def check(self, seen: Observation) -> Verdict | None:
         iteration, convergence = seen.iteration, seen.convergence
@@ -116,7 +117,7 @@ class ErrorEstimate:
         if seen.scaling.diagonal is None or (not iteration.is_augmented and iteration.lanczos.slowest < SLOW):
             return False
         sizes, allowed, share = seen.sizes, seen.convergence.allowed_for, share or self._share(seen)
-        error = seen.step * max(seen.contraction or 0.0, self.least_contraction)
+        error = seen.step * (seen.contraction or 0.0)
         return sizes.residual.scaled / 2 <= share * allowed(sizes.rhs.scaled) and (
             2 * error <= share * allowed(sizes.x)
         )
@@ -154,9 +155,9 @@ class SlowModes:
     So a solve without the space goes deeper, and much deeper if stiff parts may float in soft ones.
     """
 
-    depth: float = 0.1  # of the tolerance, for each of the two
-    deepest: float = 1e-5  # once slow modes have shown
-    contrast: float = 300  # of the diagonal; one material stays below it, and pays nothing
+    depth: float = 0.1  # of the tolerance, for each of the two: test_our_cycle_…
+    deepest: float = 1e-5  # once slow modes have shown: test_our_cycle_…
+    contrast: float = 300  # of the diagonal; one material stays below it, and pays nothing: the same
 
     def check(self, seen: Observation) -> Verdict | None:
         iteration, convergence = seen.iteration, seen.convergence
@@ -173,30 +174,9 @@ class SlowModes:
 
 
 @dataclass(frozen=True)
-class HiddenError:
-    """A projection builds x at once, and leaves its rounding in the slow modes, where no norm of r shows it.
-
-    The space does see it there. CG has less of it, since the errors of its many steps partly cancel.
-    """
-
-    share: float = 0.3  # of the tolerance: test_a_stiff_inclusion_…
-
-    def check(self, seen: Observation) -> Verdict | None:
-        iteration = seen.iteration
-        if not (iteration.is_augmented and seen.convergence.is_default) or iteration.restarts:
-            return None
-        return Verdict.REFINE if not seen.is_last_chance and self.excess(seen) > 1 else None
-
-    def excess(self, seen: Observation) -> float:
-        allowed = self.share * seen.convergence.relative_target * seen.sizes.x
-        return seen.iteration.cg.error_in_bases(seen.true_residual - seen.residual) / (allowed or math.inf)
-
-
-@dataclass(frozen=True)
 class TrueResidual:
     """Where b − A x can be brought nearer to what was asked for, that comes before an end at the floor."""
 
-    attempts: int = 2  # restarts for a tolerance within the noise: test_tight_tolerances_…
     backward: float = 100  # ‖r‖ ≤ this · rtol (‖D x‖ + ‖b‖) holds for CG unasked: test_rows_that_the_…
 
     def check(self, seen: Observation) -> Verdict | None:
@@ -212,12 +192,12 @@ class TrueResidual:
             return Verdict.RESTART if iteration.is_augmented and not recurrence_holds(seen) else None
         if seen.gap.plain < convergence.target / 2:
             return Verdict.GO_ON
-        is_within_reach = seen.noise.plain < 4 * convergence.target and iteration.restarts < self.attempts
+        is_within_reach = seen.noise.plain < 4 * convergence.target and iteration.restarts < ATTEMPTS
         return Verdict.RESTART if is_within_reach and not seen.is_last_chance else None
 
 
-ERROR_ESTIMATE, SLOW_MODES, HIDDEN_ERROR = ErrorEstimate(), SlowModes(), HiddenError()
-CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, SLOW_MODES, HIDDEN_ERROR, TrueResidual()
+ERROR_ESTIMATE, SLOW_MODES = ErrorEstimate(), SlowModes()
+CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, SLOW_MODES, TrueResidual()
 
 
 def judge(seen: Observation) -> Verdict:

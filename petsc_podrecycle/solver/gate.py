@@ -42,9 +42,13 @@ def recurrence_holds(seen: Observation) -> bool:
 class Floor:
     """The residual that rounding leaves. It grows with x, so x must first show that it has not blown up."""
 
-    margin: float = 10  # on the noise of one product, since CG's steps each add some
-    fall: float = 0.1  # the floor is at most this share of ‖b‖
-    curvature: float = 1  # |xᴴAx| / xᴴ|D|x, in ε: below it x is a null vector as far as rounding can tell
+    margin: float = (
+        10  # on the noise of one product, since CG's steps each add some: test_matrix_free_newton_…
+    )
+    fall: float = 0.1  # the floor is at most this share of ‖b‖: test_a_floor_as_high_as_b_…
+    curvature: float = (
+        1  # |xᴴAx| / xᴴ|D|x in ε, below which x is a null vector: test_an_x_that_has_blown_up_…
+    )
 
     def covers(self, seen: Observation, residual: float) -> bool:
         x, operator = seen.iteration.x, seen.iteration.operator

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Protocol
 
 import numpy as np
@@ -50,7 +49,8 @@ class Iteration:
         self._reduced: ReducedSolver | None = None
         self.operator, self._inner_tolerance = operator, 0.0
         self._rhs_norms: dict[bool, float] = {}  # ‖M⁻¹b‖, by whether M is a kept one
-        self.restarts = self.breakdowns = 0
+        self.restarts = 0
+        self.has_broken_down = False  # as plain CG
         self.is_private = operator.has_fast_copy  # has r come from anything but the user's matrix?
         self.was_hindered = False  # by the space
         self.has_fixed_rows = False
@@ -131,12 +131,6 @@ class Iteration:
         if self._update is not None and self.cg.bases:
             self._update.add_correction(*self._split(self.cg.project()))
 
-    def refine(self, products: int) -> None:
-        """Go on from b − A x, averaged over that many products with differently rounded multiples of x."""
-        x, scales = self.x, np.linspace(1, 2, products, endpoint=False) + 1 / 97
-        images = (self.operator.image_of(scale * x.values) / scale for scale in scales)
-        self.replace_residual(x.rhs - sum(images) / products)
-
     def replace_residual(self, residual: Array) -> None:
         """The recurrence has drifted from b − A x. A stale copy of A would do that, so it is checked."""
         self.restarts += 1
@@ -174,7 +168,6 @@ class Iteration:
         self.x.back_to_guess()
         self.cg.residual.assign(self.first_residual)
         self.cg.restart((), short=True)
-        self.cg.least_z_norm = math.inf
 
     def leave_space(self, cause: str | None = None) -> None:
         """From the next restart on, be plain PCG. The space learns nothing from this solve."""

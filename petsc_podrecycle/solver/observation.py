@@ -129,4 +129,4 @@ class Observation:
     @property
     def is_last_chance(self) -> bool:
         """No more than CG would ask may be asked now."""
-        return self.iteration.count >= self.convergence.max_iterations or self.iteration.breakdowns > 0
+        return self.iteration.count >= self.convergence.max_iterations or self.iteration.has_broken_down

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 
 from ..policy.refresh import RefreshPolicy
-from .cg import NAN_OR_INF, Breakdown, Reason
+from .cg import Breakdown, Reason
 from .iteration import Iteration
 from .operator import Operator
 from .preconditioner import Preconditioner
 from .stopping import StoppingRule
 
 DRIFT, LARGE_DRIFT = 1e-3, 0.1  # of pᴴr from ρ, at which r is projected again, or CG restarted
-MAX_DRIFTS = MAX_BREAKDOWNS = 8
+MAX_DRIFTS = 8
 PATIENCE = 100  # iterations without a new best residual before A's symmetry is examined
 ASYMMETRIC = 1e-3
 
@@ -63,8 +63,7 @@ class Recovery:
     def after_breakdown(self, reason: int) -> int:
         """Remove one possible cause and return 0, or return the reason."""
         iteration, cg = self._iteration, self._iteration.cg
-        was_plain = not (cg.bases or self._preconditioner.is_kept)
-        iteration.breakdowns += was_plain
+        iteration.has_broken_down |= not (cg.bases or self._preconditioner.is_kept)
         self._best_norm, self._examine_at = math.inf, iteration.count + PATIENCE
         if ended := self._stopping.at_breakdown():
             return ended
@@ -77,18 +76,7 @@ class Recovery:
         elif cg.bases:
             iteration.leave_space("breakdown")
         elif not self._operator.drop_stale_copy():
-            if reason == NAN_OR_INF or iteration.breakdowns > MAX_BREAKDOWNS or not self._is_past_cg():
-                return reason
-            iteration.leave_space()
-            iteration.restart(iteration.true_residual())
-            return 0
+            return reason
         iteration.leave_space()
         iteration.back_to_guess()
         return 0
-
-    def _is_past_cg(self) -> bool:
-        """Would CG have ended before it came to this breakdown? Then rounding is the likely cause."""
-        iteration, convergence = self._iteration, self._stopping.convergence
-        return convergence.is_default and iteration.cg.least_z_norm <= convergence.allowed_for(
-            iteration.preconditioned_rhs_norm()
-        )

@@ -15,7 +15,7 @@ from ..settings import Settings
 from ..space.recycled import LastSolve
 from .cg import NAN_OR_INF, Breakdown, Reason
 from .convergence import Convergence
-from .criteria import ERROR_ESTIMATE, HIDDEN_ERROR, SLOW_MODES, Verdict, far_below, judge
+from .criteria import ATTEMPTS, ERROR_ESTIMATE, SLOW_MODES, Verdict, far_below, judge
 from .gate import gate
 from .iteration import Iteration
 from .observation import Observation
@@ -23,13 +23,6 @@ from .scaling import Scaling
 from .smoothing import REACH, Smoothing
 
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
-RESTARTS_IN_SPACE, MOST_RESTARTS = 2, 5  # test_a_matrix_changed_in_mid_solve_…, test_an_operator_that_…
-MOST_AVERAGED = 25  # products in a refinement; their noise falls as the root of the count
-
-
-def _refine(seen: Observation) -> int:
-    seen.iteration.refine(math.ceil(min(HIDDEN_ERROR.excess(seen) ** 2, MOST_AVERAGED)))
-    return 0
 
 
 def _restart(seen: Observation) -> int:
@@ -37,9 +30,9 @@ def _restart(seen: Observation) -> int:
     iteration = seen.iteration
     if not math.isfinite(seen.true.plain):
         raise Breakdown(NAN_OR_INF)
-    if iteration.restarts >= MOST_RESTARTS:
+    if iteration.restarts > 2 * ATTEMPTS:
         return int(Reason.DIVERGED_BREAKDOWN)
-    if iteration.restarts >= RESTARTS_IN_SPACE and iteration.is_augmented:
+    if iteration.restarts >= ATTEMPTS and iteration.is_augmented:
         iteration.leave_space("the true residual does not follow the recurrence")
     iteration.replace_residual(seen.true_residual)
     return 0
@@ -51,7 +44,6 @@ def _break_down(seen: Observation) -> int:
 
 ACTIONS: dict[Verdict, Callable[[Observation], int]] = {
     Verdict.GO_ON: lambda seen: 0,
-    Verdict.REFINE: _refine,
     Verdict.RESTART: _restart,
     Verdict.BREAK_DOWN: _break_down,  # `Recovery` then removes a cause, or gives up
     Verdict.FAIL: lambda seen: seen.reason,
@@ -182,7 +174,9 @@ class StoppingRule:
         """Report the smoothed iterate if it is good enough. Unless that ends the solve, CG goes on from x."""
         iteration, convergence, reason = self._iteration, self.convergence, None
         if convergence.is_default and not (
-            ERROR_ESTIMATE.has_overshot(seen) and ERROR_ESTIMATE.looks_accurate(seen) and not SLOW_MODES.check(seen)
+            ERROR_ESTIMATE.has_overshot(seen)
+            and ERROR_ESTIMATE.looks_accurate(seen)
+            and not SLOW_MODES.check(seen)
         ):
             return None
         iteration.x.vec.axpy(1.0, smoothing.shift.vec)

@@ -36,28 +36,6 @@ def test_random_sequences_are_solved_as_well_as_by_cg(seed, lineup):
     assert outcome.fault is None, outcome.description
 
 
-HARD_SEEDS = {
-    "a dip in plain CG": 1577,
-    "a projection that hides an error": 1690,
-    "a kept direct solver": 1472,
-    "rounding in the slow modes": 9438,
-    "rounding in the slow modes, beside penalties": 6853,
-    "rounding in the slow modes, with a direct solver": 1747,
-    "a nearly dependent space": 7021,
-    "a breakdown beyond CG's end": 6811,
-    "a breakdown beyond CG's end, with the space": 3463,
-    "a breakdown beyond CG's end, with a kept PC": 5999,
-    "stagnation beyond CG's end": 4711,
-}
-
-
-@pytest.mark.skipif(WORLD.size > 1, reason="the PCs differ on several ranks")
-@pytest.mark.parametrize("seed", HARD_SEEDS.values(), ids=HARD_SEEDS)
-def test_hard_sequences_are_solved_as_well_as_by_cg(seed):
-    outcome = differential.check(seed, 'mixed')
-    assert outcome.fault is None, outcome.description
-
-
 @pytest.mark.parametrize("norm", [{}, IN_CGS_NORM])
 def test_a_stiff_inclusion_leaves_no_rounding_error_in_the_slow_modes(norm):
     grid = Grid(12, 12)
@@ -138,7 +116,7 @@ def test_a_slender_beam_ends_at_the_floor_and_says_so(length):
     weight = np.tile([0.0, -1.0], grid.size) * ~fixed
     systems = [(clamped(grid.elasticity(1 + 0.02 * step * along), fixed), weight) for step in range(3)]
     cg, ours = both(systems, {**GAMG, "ksp_rtol": 1e-7}, block=2, modes=grid.rigid_body_modes())
-    assert sum(ours.iterations) <= 1.2 * sum(cg.iterations) and "rounding floor" in ours.notes[0]
+    assert ours.iterations[-1] <= 1.1 * cg.iterations[-1] and "rounding floor" in ours.notes[0]
     for (matrix, _), found in zip(systems, ours.residuals):
         floor = np.finfo(float).eps * np.linalg.norm(abs(matrix) @ abs(exact_solution(matrix, weight)))
         assert found * np.linalg.norm(weight) < 3 * floor
@@ -162,11 +140,9 @@ def test_a_neumann_load_with_a_small_mean_is_solved_by_least_squares():
 
 
 def test_rows_that_the_preconditioned_norm_cannot_see_are_solved_too():
-    """An interior-point method moves huge diagonal entries about, and multiplies x by them."""
-    random = np.random.default_rng(0)
-    barriers = (sp.diags(1e14 * (random.random(GRID.size) < 0.3)) for _ in TIMES)
-    systems = [(moving(t) + GRID.mass() + barrier, 1 + GRID.spot(t)) for t, barrier in zip(TIMES, barriers)]
-    systems[0] = (moving(0) + GRID.mass(), systems[0][1])
+    """An interior-point method lets diagonal entries grow without bound, and multiplies x by them."""
+    is_active, barriers = np.random.default_rng(0).random(GRID.size) < 0.3, 10.0 ** np.arange(2, 20, 2)
+    systems = [(moving(0) + sp.diags(barrier * is_active), 1 + GRID.spot(0)) for barrier in barriers]
     _, ours = both(systems, {"pc_type": "bjacobi", **TIGHT, **IN_CGS_NORM})
     assert max(ours.residuals) < 1e-4
 
@@ -211,3 +187,26 @@ def test_an_x_that_has_blown_up_does_not_lift_the_floor(mean, pc):
     solver.ksp.setTolerances(divtol=1e300, max_it=2000)
     solver.solve(sparse_mat(moving(0) + 1e-16 * sp.diags(moving(0).diagonal())), load)
     assert solver.reason < 0
+
+
+@pytest.mark.parametrize("contrast", [1e13, 2e13, 4e13])
+def test_a_floor_as_high_as_b_is_no_convergence(contrast):
+    weights = np.where(GRID.spot(1.0, on_cells=True) > 0.2, contrast, 1)
+    ours = run_sequence(
+        [(clamped(GRID.diffusion(weights), ENDS), ~ENDS * GRID.spot(0))], {**SOLVER, **DIRECT}
+    )
+    assert ours.reasons[0] < 0 or ours.residuals[0] < 0.15
+
+
+@pytest.mark.parametrize("norm", [{}, IN_CGS_NORM])
+def test_a_kept_factor_overshoots_as_a_fresh_one_does(norm):
+    """Inexact Newton gains from that."""
+    systems = [(clamped(moving(time / 10), ENDS), ~ENDS * GRID.spot(time)) for time in TIMES]
+    _, ours = both(systems, {**DIRECT, **KEEP, **norm, "ksp_rtol": 1e-2})
+    assert not all(report.pc_rebuilt for report in ours.reports) and max(ours.errors) < 3e-5
+
+
+def test_the_differential_test_exits_with_an_error_beyond_its_budget_or_for_one_gross_error():
+    sound, short, gross = (differential.Outcome("", *how) for how in ((), ("short",), ("gross", 0.5)))
+    runs = [short] * 2, [short] * 3, [gross]
+    assert [differential.summarise(enumerate([sound] * 1000 + run), "") for run in runs] == [0, 1, 1]

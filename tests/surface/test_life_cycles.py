@@ -36,7 +36,11 @@ LINEUPS = {
     "in blocks": {"ksp_type": "cg", **TRUE_NORM, "pc_type": "bjacobi", **under("sub_", RECYCLED_GAMG)},
     "in splits": {
         **{"ksp_type": "gmres", "ksp_pc_side": "right", "pc_type": "fieldsplit"},
-        **{"pc_fieldsplit_type": "additive", "pc_fieldsplit_block_size": 2, **under("fieldsplit_", SMOOTHING)},
+        **{
+            "pc_fieldsplit_type": "additive",
+            "pc_fieldsplit_block_size": 2,
+            **under("fieldsplit_", SMOOTHING),
+        },
     },
     "nested": {"ksp_type": "fgmres", "pc_type": "ksp", **under("ksp_", {**BOTH, "ksp_rtol": 1e-2})},
 }

@@ -1,0 +1,74 @@
+"""Sequences on which a simpler stopping rule falls short of CG. `noise` seeds their random fields."""
+
+import pytest
+from differential import check_named
+from problems import IS_COMPLEX, WORLD
+
+from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG
+
+pytestmark = pytest.mark.skipif(IS_COMPLEX or WORLD.size > 1, reason="on several ranks the PCs differ")
+KEEP, OUR_CYCLE = {"ksp_podrecycle_pc_refresh": "auto"}, (GAMG, RECYCLED_GAMG)
+
+
+def holds(preconditioners, rtol, norm=None, **traits):
+    if isinstance(preconditioners, dict):
+        preconditioners = preconditioners, preconditioners
+    options = {"ksp_rtol": rtol, **({"ksp_norm_type": norm} if norm else {})}
+    outcome = check_named(preconditioners, options, **traits)
+    assert outcome.fault is None
+
+
+def test_a_dip_before_the_slow_modes_of_floating_inclusions_ends_no_plain_solve():
+    traits = {"cells": (7, 19), "contrast": 1e6, "units": 1e9, "scaling": 1, "load": "smooth", "pace": 1e-6}
+    holds({**GAMG, **KEEP}, 1e-5, **traits, noise=9296)
+
+
+def test_a_dip_with_a_weak_preconditioner():
+    traits = {"elastic": True, "cells": (21, 17), "contrast": 1e6, "guess": "boundary", "load": "rough"}
+    holds({"pc_type": "sor"}, 1e-5, **traits, pace=0.05, noise=1577)
+
+
+def test_a_dip_once_penalty_rows_have_moved_into_the_guess():
+    holds(GAMG, 1e-8, cells=(10, 21), contrast=1e9, units=1e9, penalty=1e30, load="point", noise=7267)
+
+
+def test_a_kept_pc_in_a_plain_solve_with_badly_scaled_unknowns():
+    traits = {"cells": (13, 9), "units": 1e-12, "scaling": 4, "guess": "last", "load": "point", "pace": 1e-3}
+    holds({**GAMG, **KEEP}, 1e-4, **traits, noise=5306)
+
+
+def test_a_kept_factor_beside_penalty_rows():
+    traits = {"cells": (8, 16), "units": 1e9, "penalty": 1e9, "guess": "last", "load": "rough", "pace": 0.5}
+    holds({"pc_type": "cholesky", **KEEP}, 1e-8, **traits, noise=1472)
+
+
+def test_a_projection_whose_residual_hides_an_error():
+    traits = {"elastic": True, "cells": (6, 16), "contrast": 1e9, "penalty": 1e9, "scaling": 1}
+    holds({"pc_type": "cholesky", **KEEP}, 1e-5, **traits, guess="boundary", load="point", noise=1690)
+
+
+def test_a_nearly_dependent_space():
+    traits = {"cells": (100, 2), "contrast": 1e9, "units": 1e-12, "scaling": 4, "load": "smooth"}
+    holds({"pc_type": "sor"}, 1e-9, **traits, noise=7021)
+
+
+def test_an_indefinite_ilu_breaks_down_just_where_cg_ends():
+    traits = {"elastic": True, "cells": (19, 6), "contrast": 1e6, "penalty": 1e15, "load": "rough"}
+    holds({"pc_type": "bjacobi", **KEEP}, 1e-9, "natural", **traits, pace=1e-6, noise=5999)
+
+
+def test_our_cycle_contracts_less_in_its_last_step_than_gamgs():
+    holds(OUR_CYCLE, 1e-10, "preconditioned", cells=(17, 7), units=1e9, load="rough", pace=1e-3, noise=878)
+
+
+def test_our_cycle_dips_before_it_finds_floating_inclusions():
+    holds(OUR_CYCLE, 1e-5, "preconditioned", cells=(20, 9), contrast=1e6, load="rough", pace=1e-6, noise=2371)
+
+
+def test_our_cycle_has_found_slow_modes_but_not_yet_resolved_them():
+    traits = {"cells": (20, 15), "contrast": 1e9, "penalty": 1e9, "load": "point", "pace": 0.5}
+    holds(OUR_CYCLE, 1e-3, "natural", **traits, noise=3299)
+
+
+def test_our_cycle_in_a_natural_norm_that_unit_rows_dominate():
+    holds(OUR_CYCLE, 1e-8, "natural", cells=(8, 13), units=1e-12, guess="boundary", load="smooth", noise=1899)
