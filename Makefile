@@ -11,8 +11,6 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
 # The tests that tests/test_ranks.py runs again under mpiexec.
 PARALLEL := $(addprefix tests/,surface recycling solver storage multigrid)
-# Beyond `make test`, this slow test runs only on two ranks of the PETSc from conda-forge.
-SOAK := --deselect tests/surface/test_lifetime.py::test_5000_solves_hold_memory_flat
 
 .PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-firedrake bench paper
 
@@ -37,22 +35,22 @@ test-clients:
 
 test-builds:
 	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
-	PYTEST_ADDOPTS='$(SOAK)' .venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
+	.venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
-	PYTEST_ADDOPTS='$(SOAK)' .venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
+	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
 
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(ARGS) $(PARALLEL) $(SOAK) tests/test_ranks.py tests/sequences tests/models \
+	.venv-current/bin/python -m pytest $(ARGS) $(PARALLEL) tests/test_ranks.py tests/sequences tests/models \
 	  tests/clients/test_examples.py tests/clients/test_readme.py \
 	  -k 'not (3-ranks or firedrake or legacy)'
 
 test-newest:
 	scripts/setup-current .venv-newest newest
-	.venv-newest/bin/python -m pytest $(ARGS) $(PARALLEL) $(SOAK) tests/test_ranks.py -k 'not 3-ranks'
+	.venv-newest/bin/python -m pytest $(ARGS) $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 
 test-differential: .venv/installed-test
-	seq 0 500 9500 | xargs -P $(RANKS) -I FIRST sh -c '$(BIN)/python tests/differential.py FIRST $$((FIRST + 500)) $(ARGS)'
+	printf '%s\n' gamg recycled mixed | xargs -P $(RANKS) -I LINEUP $(BIN)/python tests/differential.py LINEUP $(ARGS)
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake

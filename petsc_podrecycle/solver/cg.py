@@ -71,6 +71,11 @@ class AugmentedCG:
         overlaps = (inner(basis.vectors, residual) for basis in self.bases)
         return self._solve_each(self._collectives.sum_arrays(*overlaps))
 
+    def error_in_bases(self, residual: Array) -> float:
+        """‖B c‖, the part of the error A⁻¹r that the bases can see."""
+        parts = [basis.vectors @ c for basis, c in zip(self.bases, self._galerkin(residual))]
+        return self._operator.norm(sum(parts[1:], parts[0]))
+
     def project(self) -> list[Array]:
         """The Galerkin correction: x <- x + B c, r <- r − A B c. Returns each c."""
         residual = self.residual

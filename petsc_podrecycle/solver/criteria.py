@@ -114,7 +114,8 @@ class ErrorEstimate:
     def looks_accurate(self, seen: Observation, share: float | None = None) -> bool:
         """Do ‖D⁻¹r‖ and the error meet the tolerance? Before the last step the error was about α M⁻¹r."""
         iteration = seen.iteration
-        if seen.scaling.diagonal is None or (not iteration.is_augmented and iteration.lanczos.slowest < SLOW):
+        is_slow = not iteration.is_augmented and iteration.lanczos.slowest < SLOW
+        if seen.scaling.diagonal is None or (is_slow and iteration.count < seen.convergence.max_iterations):
             return False
         sizes, allowed, share = seen.sizes, seen.convergence.allowed_for, share or self._share(seen)
         error = seen.step * (seen.contraction or 0.0)
@@ -174,6 +175,24 @@ class SlowModes:
 
 
 @dataclass(frozen=True)
+class HiddenError:
+    """A projection builds x at once, and leaves its rounding in the slow modes, where no norm of r shows it.
+
+    The space does see it there. CG has less of it, since the errors of its many steps partly cancel.
+    """
+
+    share: float = 0.3  # of the tolerance: test_rounding_in_the_slow_modes_…
+
+    def check(self, seen: Observation) -> Verdict | None:
+        iteration = seen.iteration
+        if not (iteration.is_augmented and seen.convergence.is_default) or iteration.restarts:
+            return None
+        allowed = self.share * seen.convergence.relative_target * seen.sizes.x
+        is_beyond = iteration.cg.error_in_bases(seen.true_residual - seen.residual) > allowed > 0
+        return Verdict.RESTART if is_beyond and not seen.is_last_chance else None
+
+
+@dataclass(frozen=True)
 class TrueResidual:
     """Where b − A x can be brought nearer to what was asked for, that comes before an end at the floor."""
 
@@ -197,7 +216,7 @@ class TrueResidual:
 
 
 ERROR_ESTIMATE, SLOW_MODES = ErrorEstimate(), SlowModes()
-CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, SLOW_MODES, TrueResidual()
+CRITERIA = Failure(), Tolerance(), ERROR_ESTIMATE, SLOW_MODES, HiddenError(), TrueResidual()
 
 
 def judge(seen: Observation) -> Verdict:

@@ -47,6 +47,18 @@ def test_a_projection_whose_residual_hides_an_error():
     holds({"pc_type": "cholesky", **KEEP}, 1e-5, **traits, guess="boundary", load="point", noise=1690)
 
 
+def test_rounding_in_the_slow_modes_of_a_slender_body_with_a_direct_solver():
+    traits = {
+        "elastic": True,
+        "cells": (111, 2),
+        "contrast": 1e6,
+        "units": 1e9,
+        "scaling": 1,
+        "load": "point",
+    }
+    holds({"pc_type": "cholesky", **KEEP}, 1e-4, "preconditioned", **traits, noise=1571)
+
+
 def test_a_nearly_dependent_space():
     traits = {"cells": (100, 2), "contrast": 1e9, "units": 1e-12, "scaling": 4, "load": "smooth"}
     holds({"pc_type": "sor"}, 1e-9, **traits, noise=7021)

@@ -13,7 +13,7 @@ from petsc_podrecycle.clients import GAMG, SOLVER
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the reference is real")
 CG, TIGHT = {"ksp_type": "cg"}, {"ksp_rtol": 1e-8, "ksp_max_it": 500}
 IN_CGS_NORM, KEEP = {"ksp_norm_type": "preconditioned"}, {"ksp_podrecycle_pc_refresh": "auto"}
-DIRECT = {"pc_type": "redundant"}
+DIRECT = {"pc_type": "cholesky" if WORLD.size == 1 else "redundant"}
 GRID = Grid(30, 30)
 ENDS, TIMES = GRID.left | GRID.right, 0.1 * np.arange(8)
 
@@ -198,6 +198,7 @@ def test_a_floor_as_high_as_b_is_no_convergence(contrast):
     assert ours.reasons[0] < 0 or ours.residuals[0] < 0.15
 
 
+@pytest.mark.skipif(WORLD.size > 1, reason="PCREDUNDANT may follow the matrix by itself")
 @pytest.mark.parametrize("norm", [{}, IN_CGS_NORM])
 def test_a_kept_factor_overshoots_as_a_fresh_one_does(norm):
     """Inexact Newton gains from that."""
