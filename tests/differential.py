@@ -17,6 +17,7 @@ from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 
 WORSE = 10  # than CG's error: a shortfall if above the tolerance too, and a gross one if above GROSS
 GROSS, BUDGET = 1e-3, 0.002
+NO_ANSWER = 0.1  # an error or true residual of CG's, above which a negative reason is no shortfall
 LINEUPS = {  # what this solver runs with; CG then has GAMG
     "mixed": None,  # both have one of six PCs
     "gamg": GAMG,
@@ -39,6 +40,7 @@ class Outcome:
     fault: str | None = None
     gross_error: float = 0.0
     has_reference: bool = True
+    is_refused: bool = False
     iterations: tuple = (0, 0)
 
 
@@ -133,7 +135,9 @@ def compare(kind, sequence, cg, options):
         outcome.fault = f"error {error:.1e}, CG's {max(cg.errors):.1e}"
         outcome.gross_error = error * (error > GROSS)
     elif min(ours.reasons) < 0:
-        outcome.fault = f"reasons {ours.reasons}"
+        of_cg = np.maximum(cg.errors, cg.residuals)[np.less(ours.reasons, 0)]
+        outcome.is_refused = bool(of_cg.min() > NO_ANSWER)
+        outcome.fault = None if outcome.is_refused else f"reasons {ours.reasons}"
     elif "ksp_norm_type" not in options:
         for residual, report in zip(ours.residuals, ours.reports):
             if residual > 1.1 * rtol and not any("rounding floor" in note for note in report.notes):
@@ -162,6 +166,7 @@ def summarise(outcomes, lineup):
             {
                 "sequences": 1,
                 "solved by CG": outcome.has_reference,
+                "refused": outcome.is_refused,
                 "short": bool(outcome.fault),
                 "gross": bool(outcome.gross_error),
                 "iterations of CG": outcome.iterations[0],

@@ -128,5 +128,5 @@ class Observation:
 
     @property
     def is_last_chance(self) -> bool:
-        """Going further than CG must not lose its answer, so from here on no more is asked than it asks."""
-        return 2 * self.iteration.count >= self.convergence.max_iterations or self.iteration.has_broken_down
+        """Going further than CG must not lose its answer, so no more is asked now than it asks."""
+        return self.iteration.count >= self.convergence.max_iterations or self.iteration.has_broken_down
