@@ -48,7 +48,7 @@ def main() -> None:
         pc = PETSc.PC().createPython(RecycledGAMG())
         pc.setOperators(system.matrix)
         pc.setUp()
-        cycle = multigrid_of(pc).hierarchy.cycle
+        cycle = multigrid_of(pc).hierarchy.levels.cycle
         half, smoother, interpolation = cycle.matrices[0], cycle.smoothers[0], cycle.interpolations[0]
         x, y = np.ones((2, system.rhs.getLocalSize()))
         block, images = (np.ones((len(x), COLUMNS), order="F") for _ in range(2))

@@ -12,6 +12,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from petsc_podrecycle.backend.factorisation import is_offered
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
 from petsc_podrecycle.models.moving_load import moving_load
@@ -19,7 +20,6 @@ from petsc_podrecycle.models.pancake import pancake
 from petsc_podrecycle.models.phase_field import phase_field
 from petsc_podrecycle.models.topology import topology
 from petsc_podrecycle.models.unrelated import unrelated
-from petsc_podrecycle.multigrid.coarsest import is_offered
 from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, tuned_cg, with_options
 from petsc_podrecycle.sequences.race import CG, Contender, Result, race, race_apart, recycling

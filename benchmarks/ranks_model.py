@@ -21,7 +21,7 @@ CG_REDUCTIONS = 3  # of one scalar, in each iteration
 COARSEST = [("coarsest.py", "solve"), ("coarsest.py", "factor")]  # on rank 0 too
 PARTS = {
     "GAMG's coarsening, once": [("gamg.py", "interpolations"), ("cycle.py", "__init__")],
-    "copying and checking each matrix": [("hierarchy.py", "follow"), ("hierarchies.py", "select")],
+    "copying and checking each matrix": [("levels.py", "follow"), ("hierarchies.py", "_select")],
     "coarse problems": [("cycle.py", "update")],
     "cycles": [("cycle.py", "apply")],
     "A p": [("operator.py", "apply_in_iteration")],

@@ -13,13 +13,17 @@ SOLVER = {"ksp_type": "python", "ksp_python_type": "petsc_podrecycle.PODRecycle"
 RECYCLED_GAMG = {"pc_type": "python", "pc_python_type": "petsc_podrecycle.RecycledGAMG"}
 
 
-def options(*, multigrid: str | None = None, **overrides: Any) -> dict[str, Any]:
+def options(
+    *, multigrid: str | None = None, fallback: bool | str = False, **overrides: Any
+) -> dict[str, Any]:
     """PETSc options that choose this solver with GAMG.
 
     Parameters
     ----------
     multigrid : {"recycled", "gamg"}, optional
         "recycled" chooses `RecycledGAMG`, which is several times faster on a sequence. By default, GAMG.
+    fallback : bool, optional
+        Also solve the systems that CG cannot take: indefinite and unsymmetric ones.
     **overrides
         The solver's own options (`space="beam"`), and any PETSc option (`ksp_rtol=1e-8`). Another
         `pc_type` replaces GAMG and its options.
@@ -44,6 +48,8 @@ def options(*, multigrid: str | None = None, **overrides: Any) -> dict[str, Any]
     """
     # Every PETSc option has an underscore, so a bare unknown word is a slip and gets an error.
     own = {name: value for name, value in overrides.items() if name in OPTIONS or "_" not in name}
+    if fallback:
+        own["fallback"] = fallback if isinstance(fallback, str) else "auto"
     Settings.from_options(own)
     if hasattr(own.get("output_matrix"), "matMult"):
         raise ValueError("an option cannot hold a Mat: give output_matrix a file, or use PODRecycle(...)")

@@ -121,6 +121,9 @@ class Settings:
     pc_refresh: str = _option(
         "always", _choice("always", "auto"), "auto rebuilds the preconditioner only when that pays"
     )
+    fallback: str = _option(
+        "none", _choice("none", "auto"), "auto solves indefinite and unsymmetric systems by another method"
+    )
     save: str | None = _option(None, _PATH, "write the space here when the solver or the program ends")
     load: str | None = _option(None, _PATH, "start from the space in this file")
     record: str | None = _option(None, _PATH, "add every system to this folder")
@@ -181,6 +184,10 @@ class MultigridSettings:
         _choice("cholmod", "mumps", "petsc"),
         "for the coarsest level; the first of these that PETSc has",
     )
+    factor: str = _option(
+        "auto", _choice("auto", "never", "always"), "whether a kept factor of A may replace the levels"
+    )
+    factor_memory: float = _option(12.0, _FACTOR, "most memory for that factor, over the matrix's own")
 
     def updated(self, given: Mapping[str, Any]) -> MultigridSettings:
         chosen = {name: _parse(type(self), name, value) for name, value in given.items() if value is not None}

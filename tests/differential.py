@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from grids import Grid, clamped, exact_solution, run_sequence
+from grids import MULTIGRID, Grid, buckled, clamped, exact_solution, run_sequence, skewed
 from petsc4py import PETSc
 
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
@@ -21,8 +21,11 @@ NO_ANSWER = 0.1  # an error or true residual of CG's, above which a negative rea
 LINEUPS = {  # what this solver runs with; CG then has GAMG
     "mixed": None,  # both have one of six PCs
     "gamg": GAMG,
-    "recycled": RECYCLED_GAMG,
+    "multigrid": MULTIGRID,
+    "recycled": RECYCLED_GAMG,  # mostly a kept factor
+    "fallback": {**RECYCLED_GAMG, "ksp_podrecycle_fallback": "auto"},  # on spoilt systems, against GMRES
 }
+FAULTS = ["indefinite", "unsymmetric"]
 USUAL = {
     "elastic": False,
     "contrast": 1,
@@ -145,9 +148,25 @@ def compare(kind, sequence, cg, options):
     return outcome
 
 
+def spoilt(system, fault):
+    matrix, rhs, guess, _ = system
+    matrix = buckled(matrix, 2.5) if fault == "indefinite" else skewed(matrix, 0.02)
+    return matrix, rhs, guess, exact_solution(matrix, rhs)
+
+
 def check(seed, lineup):
     random = np.random.default_rng(seed)
     (kind, sequence), (of_cg, ours) = systems(random), solver_options(random, lineup)
+    if lineup == "fallback":
+        kind["fault"], ours["pc_recycledgamg_factor"] = (
+            random.choice(FAULTS),
+            random.choice(["auto", "never"]),
+        )
+        sequence = [
+            spoilt(system, kind["fault"]) if k % 4 in (1, 2) else system for k, system in enumerate(sequence)
+        ]
+        of_cg = {**GAMG, "ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": ours["ksp_rtol"]}
+        of_cg["ksp_max_it"], ours["ksp_max_it"] = 300, 2000
     return compare(kind, sequence, run_sequence(sequence, of_cg), ours)
 
 

@@ -7,8 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 from problems import WORLD, gathered, to_vec
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import eigsh, splu
 
+from petsc_podrecycle.clients import RECYCLED_GAMG
+
+MULTIGRID = {**RECYCLED_GAMG, "pc_recycledgamg_factor": "never"}  # these systems are small enough to factor
 # Products of linear shape functions and their derivatives over [0, 1].
 MASS, STIFFNESS, MIXED = (
     np.array([[2, 1], [1, 2]]) / 6,
@@ -109,6 +112,20 @@ def exact_solution(matrix, rhs):
     for _ in range(4):
         solution += scales @ factor.solve(scales @ (rhs - wide @ solution).astype(float))
     return solution.astype(float)
+
+
+def buckled(matrix, load):
+    """A − load · λ D, for the least eigenvalue λ of D⁻¹A: indefinite if `load` exceeds 1."""
+    diagonal, scales = matrix.diagonal(), sp.diags(matrix.diagonal() ** -0.5)
+    least = eigsh((scales @ matrix @ scales).tocsc(), 1, sigma=0, v0=np.ones(len(diagonal)), tol=1e-3)[0][0]
+    return (matrix - sp.diags(load * float(f"{least:.2e}") * diagonal)).tocsr()
+
+
+def skewed(matrix, share):
+    """With an antisymmetric part, in the rows that are linked to others."""
+    scales = sp.diags(matrix.diagonal() ** -0.5)
+    upper = sp.triu(matrix, 1).multiply(abs(scales @ matrix @ scales) > 1e-6)
+    return (matrix + share * (upper - upper.T)).tocsr()
 
 
 @dataclass

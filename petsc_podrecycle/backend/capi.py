@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from .arrays import Array
 
-ZERO_PIVOT, CHOLESKY = 2, 2  # PC_FACTOR_NUMERIC_ZEROPIVOT, MAT_FACTOR_CHOLESKY
+ZERO_PIVOT = 2  # PC_FACTOR_NUMERIC_ZEROPIVOT
+MOST_ITERATIONS = 2**31 - 2
 
 # Symbols resolve through the extension module, so they come from the very PETSc it was linked to.
 _library = ctypes.PyDLL(PETSc.__file__)
@@ -109,10 +110,8 @@ def share_options(source: PETSc.Object, target: PETSc.Object) -> None:
     call("PetscObjectSetOptions", c_void_p(target.handle), database)
 
 
-def offers_cholesky(matrix: PETSc.Mat, package: str) -> bool:
-    is_offered = c_int(0)
-    call("MatGetFactorAvailable", c_void_p(matrix.handle), package.encode(), CHOLESKY, byref(is_offered))
-    return is_offered.value != 0
+def build_solution(ksp: PETSc.KSP, target: PETSc.Vec) -> None:
+    call("KSPBuildSolution", c_void_p(ksp.handle), c_void_p(target.handle), None)
 
 
 def preallocate_coo(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:

@@ -10,6 +10,8 @@ import numpy as np
 from .arrays import Array, dot
 from .collectives import Collectives
 
+UNSYMMETRIC = 1e-7  # from here on it counts; single precision rounds away less
+
 
 def random_pair(rows: int, rank: int) -> Array:
     """Two vectors without a small entry, which would hide a column."""

@@ -35,8 +35,9 @@ class BlasLimit:
             library.set_num_threads(count)
 
     @contextmanager
-    def applied(self) -> Iterator[BlasLimit]:
-        self._impose()
+    def applied(self, is_needed: bool = True) -> Iterator[BlasLimit]:
+        if is_needed:
+            self._impose()
         try:
             yield self
         finally:

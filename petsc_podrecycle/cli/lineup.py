@@ -9,8 +9,9 @@ from typing import Any
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
+from ..backend.factorisation import is_offered
 from ..backend.owned import owned
-from ..multigrid.coarsest import PACKAGES, is_offered
+from ..multigrid.coarsest import PACKAGES
 from ..multigrid.nodes import nodal_size
 from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, tuned_cg
 from ..sequences.race import CG, Contender, recycling

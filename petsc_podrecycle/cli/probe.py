@@ -30,7 +30,7 @@ def _solve_twice() -> tuple[list[int], float, list[str]]:
     ksp = PETSc.KSP().createPython(PODRecycle())
     ksp.setOperators(matrix)
     ksp.getPC().setType("python")
-    ksp.getPC().setPythonContext(RecycledGAMG())
+    ksp.getPC().setPythonContext(RecycledGAMG(factor="never"))
     iterations = []
     for _ in range(2):
         ksp.solve(rhs, solution)

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 from contextlib import ExitStack
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import capi
+from ..backend import capi, factorisation
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.database import Database
+from ..backend.factorisation import CHOLMOD, is_offered, silently
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
 from .interpolation import Interpolation
@@ -22,14 +22,7 @@ SHIFTS = (1e-13, 1e-8, 1e-5, 1e-2)
 # lets about 1e-8 of its null space into the right-hand side, which the second shift keeps from growing.
 SINGULAR = 3e-13
 
-
-PACKAGES = ("cholmod", "mumps", "petsc")  # fastest first
-
-
-@functools.cache
-def is_offered(name: str) -> bool:
-    with owned(PETSc.Mat().createAIJ(1, nnz=1, comm=PETSc.COMM_SELF)) as matrix:
-        return capi.offers_cholesky(matrix, name)
+PACKAGES = (*factorisation.PACKAGES, "petsc")
 
 
 def best_package() -> str:
@@ -90,18 +83,14 @@ class CoarsestSolver:
 
     def _factors(self, probe: Array, diagonal: Array) -> bool:
         """Not every package notices a bad pivot, so one step of inverse iteration looks for it too."""
-        PETSc.Sys.pushErrorHandler("python")  # prints nothing, in a C program too
         try:
-            with Database(self._pc).overridden(
-                {"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}
-            ):
-                self._pc.setUp()
-            self._interpolation.rhs[:] = probe
-            self._pc.apply(self._rhs, self._solution)
+            with silently():
+                with Database(self._pc).overridden(CHOLMOD):
+                    self._pc.setUp()
+                self._interpolation.rhs[:] = probe
+                self._pc.apply(self._rhs, self._solution)
         except PETSc.Error:  # CHOLMOD's way to report one
             return False
-        finally:
-            PETSc.Sys.popErrorHandler()
         solution = self._interpolation.solution
         return not capi.has_failed(self._pc) and bool(
             probe @ solution > SINGULAR * (diagonal @ solution**2) > 0

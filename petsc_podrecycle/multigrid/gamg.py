@@ -41,12 +41,17 @@ class Gamg:
             gamg.destroy()
 
     @property
+    def chosen_options(self) -> list[str]:
+        """Those that the user, and not `options()`, has given."""
+        return [name for name, value in self.options.items() if str(GAMG.get(name)) != value]
+
+    @property
     def cycle_options(self) -> list[str]:
-        """Those of the user's that concern GAMG's own cycle alone."""
+        """Those of them that concern GAMG's own cycle alone."""
         return [
             name
-            for name, value in self.options.items()
-            if name.startswith(("mg_", "pc_mg_")) and name != "pc_mg_levels" and GAMG.get(name) != value
+            for name in self.chosen_options
+            if name.startswith(("mg_", "pc_mg_")) and name != "pc_mg_levels"
         ]
 
     def interpolations(

@@ -10,7 +10,7 @@ from ..backend.likeness import Drift, logs_of, signature_of
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
 from ..policy.interleaving import Interleaving
-from .hierarchy import Hierarchy, require_tunable
+from .hierarchy import Hierarchy, Request, require_tunable
 
 
 class Hierarchies:
@@ -36,7 +36,7 @@ class Hierarchies:
             hierarchy.close()
         self._all, self._sequences = [self.current], Interleaving()
 
-    def follow(self, matrix: PETSc.Mat, given_modes: int) -> None:
+    def follow(self, matrix: PETSc.Mat, request: Request) -> None:
         """Give the matrix to the hierarchy of its sequence, which becomes `current`. Collective."""
         require_tunable(matrix)
         if (layout := matrix.getOwnershipRanges().tolist()) != self._layout:
@@ -45,7 +45,7 @@ class Hierarchies:
         with owned(matrix.getDiagonal()) as vector:
             diagonal = entries_of(vector)
         self._select(signature_of(logs_of(diagonal)))
-        self.current.follow(matrix, diagonal, given_modes)
+        self.current.follow(matrix, diagonal, request)
 
     def _select(self, signature: Array) -> None:
         sequences = self._sequences

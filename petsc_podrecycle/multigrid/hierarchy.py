@@ -1,44 +1,44 @@
-"""The hierarchy that goes from system to system, and which of its parts follows a new matrix."""
+"""What goes from system to system: multigrid levels, or a single level with a factor."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import capi, csr
+from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.likeness import Drift, logs_of
-from ..backend.owned import owned
-from ..policy.costs import Prices
-from ..policy.rebuild import Rebuild, RebuildPolicy, Sizes
+from ..backend.factorisation import Form, package_for
+from ..backend.threads import BlasLimit
+from ..policy.choice import Choice
+from ..policy.prices import FactorSize, Outlook, Prices
+from ..policy.rebuild import Rebuild
+from ..policy.renewal import Progress
+from ..settings import MULTIGRID_PREFIX, MultigridSettings
+from ..space.memory import has_room
 from . import kernels
-from .cycle import Cycle, divisor_of
-from .gamg import as_aij
-from .half_matrix import HalfMatrix
-from .modes import attached_modes
-from .nodes import coarsen_copy, nodal_size, translations
-from .smoother import INDEFINITE, SINGULAR, Smoother
-from .threshold import wanted_threshold
+from .causes import Broken, NoFactor, Unusable
+from .coarsest import best_package
+from .factor import KeptFactor
+from .fill import estimated_entries
+from .levels import Coarsening, Levels
+from .nodes import nodal_size
 
-UNSYMMETRIC = 1e-7  # single precision rounds away less
-EXACT = 1e-14  # asymmetry up to which half of the matrix may stand for the whole in products
-NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
-MOST_FILL = 2.0  # entries of the blocks over those of the matrix
-LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
-COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
+BYTES_OF_ENTRY = 12  # in AIJ storage
 
 
-class Unusable(Exception):
-    """The tuned cycle cannot take this matrix. Raised on all ranks, with the cause."""
+@dataclass(frozen=True)
+class Request:
+    """What a set-up is given besides the matrix. `may_pivot`: the solver can use LDLᵀ and LU."""
 
-
-class Broken(Exception):
-    """No multigrid can take this matrix. Raised on all ranks."""
+    settings: MultigridSettings
+    coarsen: Coarsening
+    given_modes: int
+    may_pivot: bool
 
 
 def require_tunable(matrix: PETSc.Mat) -> None:
@@ -51,181 +51,179 @@ def require_tunable(matrix: PETSc.Mat) -> None:
 
 
 class Hierarchy:
-    """The methods are collective. It holds no reference to the user's matrix."""
+    """The methods are collective."""
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
-        self._finest, self._coarse, self._given = ExitStack(), ExitStack(), ExitStack()
+        self.levels, self.factor = Levels(comm), KeptFactor(comm)
         self.close()
 
     def close(self) -> None:
-        for resources in (self._coarse, self._finest, self._given):
-            resources.close()
-        self.policy = RebuildPolicy()
-        self.matrix: HalfMatrix | None = None
-        self.cycle: Cycle | None = None
-        self.version: object = None  # of the matrix that the finest level holds
-        self.is_exact = False
-        self.contrast = 1.0  # of the diagonal over the rows that are no mere constraints
-        self._interpolations: list[PETSc.Mat] | None = None
+        self.levels.close()
+        self.factor.close()
+        self.is_factored = self.has_changed_sides = False
+        self.no_factor = ""  # why not
+        self._choice: Choice | None = None
         self._layout: object = None
-        self._nodal_size = 1
-        self._modes: Array | None = None  # learned ones
-        self._given_modes = self._built_modes = 0  # the user's: now, and in the interpolation
-        self._pattern: object = None
-        self._was_linked: Array | None = None  # when the interpolation was built
-        self._logs = self._coarse_logs = np.zeros(0)  # of the diagonal: now, and in the coarse problem
+        self._least_size = FactorSize()  # estimated, or known from an analysis
+        self._nodal_size, self._estimate, self._matrix_entries = 1, 0.0, 0.0
+        self._is_new_matrix = self._may_change_sides = False
 
-    def follow(self, matrix: PETSc.Mat, diagonal: Array, given_modes: int) -> None:
-        """Copy a new matrix into the finest level and its smoother."""
-        collectives, had_matrix, self.version = self._collectives, self.version is not None, None
+    def follow(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
+        """Become a preconditioner for this matrix."""
         layout = tuple(matrix.getOwnershipRanges().tolist()), matrix.getBlockSize(), matrix.getType()
         if layout != self._layout:
-            if collectives.sum(not kernels.are_compiled())[0]:
+            if self._collectives.sum(not kernels.are_compiled())[0]:
                 raise Unusable("the kernels were not compiled")
             self.close()
-            self._layout, self._nodal_size = layout, nodal_size(matrix, collectives)
-        with csr.local_rows(matrix) as rows:
-            half = self._for_pattern(matrix, rows)
-            found = half.load(rows, diagonal)
-        status = self._smoother.update()
-        singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
-        if math.isnan(found.asymmetry):
-            raise Broken("the matrix holds NaN or Inf")
-        if found.asymmetry > UNSYMMETRIC:
-            raise Unusable("the matrix is not symmetric")
-        if singular:
-            raise Broken("a diagonal block is singular")
-        if indefinite:
-            raise Unusable("the matrix is not positive definite")
-        if not found.fits_single_precision:
-            raise Unusable("the entries span more than single precision can hold")
-        if self._has_outgrown_interpolation(half):
-            self.close()
-            self.follow(matrix, diagonal, given_modes)
-            return
-        self.version, self.is_exact = capi.version_of(matrix), found.asymmetry <= EXACT
-        self._given_modes, self._logs = given_modes, logs_of(diagonal)
-        least, most = collectives.extremes(self._logs[half.is_linked])
-        self.contrast = math.exp(max(0.0, most - least))
-        if given_modes > self._built_modes:
-            self.policy.request(Rebuild.INTERPOLATION)
-        if not (had_matrix and found.is_unchanged):
-            drift = Drift(self._logs, self._logs if self.cycle is None else self._coarse_logs, collectives)
-            self.policy.note_matrix(drift.greatest, drift.root_mean_square)
+            self._layout, self._nodal_size = layout, nodal_size(matrix, self._collectives)
+        was_factored, wish = self.is_factored, request.settings.factor
+        try_factor = partial(self._try_factor, matrix, diagonal, request)
+        if wish == "never":
+            self._leave_factor(f"-{MULTIGRID_PREFIX}factor never")
+        if wish == "never" or not try_factor(is_needed=wish == "always"):
+            try:
+                self._follow_by_levels(matrix, diagonal, request)
+            except (Broken, Unusable):  # as at a zero or negative diagonal block
+                if not (wish == "auto" and request.may_pivot and try_factor(is_needed=True)):
+                    raise
+        self._may_change_sides &= wish == "auto"
+        self.has_changed_sides |= was_factored != self.is_factored
+        if self._choice is not None:
+            self._choice.note_side(self.is_factored)
 
-    def _has_outgrown_interpolation(self, half: HalfMatrix) -> bool:
-        """GAMG leaves out rows without links, such as all of a lumped mass matrix, and no rate shows that."""
-        if self._was_linked is None:
-            return False
-        new, linked = self._collectives.sum((half.is_linked & ~self._was_linked).sum(), half.is_linked.sum())
-        return bool(new > NEWLY_LINKED * linked)
+    def _follow_by_levels(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
+        self.levels.follow(matrix, diagonal, self._nodal_size, request.given_modes)
+        with BlasLimit().applied():
+            self.levels.renew(matrix, request.coarsen, request.settings.coarse_solver or best_package())
+        self._is_new_matrix |= self.levels.is_new
 
-    def _for_pattern(self, matrix: PETSc.Mat, rows: csr.LocalRows) -> HalfMatrix:
-        pattern = kernels.digest(rows.pattern)
-        if self._collectives.sum(pattern != self._pattern)[0] or self.matrix is None:
-            self._coarse.close()
-            self._finest.close()
-            self.cycle = self.matrix = None
-            is_aligned = not (matrix.getOwnershipRanges() % self._nodal_size).any()
-            half = HalfMatrix(
-                rows, divisor_of(self._nodal_size) if is_aligned else 1, self._comm, self._finest
+    def _choice_for(self, matrix: PETSc.Mat) -> Choice:
+        if self._choice is None:
+            rows, entries = matrix.getSize()[0], matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+            self._estimate = estimated_entries(matrix, self._nodal_size, self._collectives)
+            self._matrix_entries = entries
+            size = FactorSize(rows, self._estimate, self._comm.size)
+            self._choice = Choice(
+                Outlook.of_multigrid(rows, entries, self._comm.size), Outlook.of_factor(size)
             )
-            filled, stored = self._collectives.sum(
-                half.entries, len(rows.own.values) + len(rows.others.values)
+            self._least_size = size
+        return self._choice
+
+    def _try_factor(self, matrix: PETSc.Mat, diagonal: Array, request: Request, is_needed: bool) -> bool:
+        self._may_change_sides = False
+        if package_for(Form.CHOLESKY, self._comm.size) is None:
+            return self._leave_factor("this PETSc lacks " + "CHOLMOD and " * (self._comm.size == 1) + "MUMPS")
+        choice = self._choice_for(matrix)
+
+        def admit(size: FactorSize) -> None:
+            self._least_size, choice.outlooks[True] = size, Outlook.of_factor(size)
+            self._require_room(size, request.settings.factor_memory)
+
+        try:
+            if not self.is_factored:
+                self._require_room(
+                    self._least_size, request.settings.factor_memory, choice.wants_factor or is_needed
+                )
+        except NoFactor as cause:
+            return self._leave_factor(str(cause))
+        self._may_change_sides = True
+        # Multigrid is weak or fails where no Cholesky factor exists.
+        if not (is_needed or choice.wants_factor or (self.is_factored and not self.factor.is_definite)):
+            return self._leave_factor(
+                self.no_factor if choice.is_factor is False else "multigrid looks cheaper"
             )
-            if filled > MOST_FILL * stored:
-                raise Unusable("the blocks are ragged")
-            self.matrix, self._smoother = half, Smoother(half)
-        self._pattern = pattern
-        return self.matrix
-
-    def renew(
-        self, matrix: PETSc.Mat, coarsen: Callable[[PETSc.Mat, int, float], list[PETSc.Mat]], package: str
-    ) -> None:
-        """Rebuild what the policy asks for. `matrix` is the one last followed."""
-        half, policy = self.matrix, self.policy
-        assert half is not None
-        due = policy.due if self._interpolations is not None else Rebuild.INTERPOLATION
-        if due == Rebuild.INTERPOLATION:
-            self._coarse.close()
-            self._given.close()
-            self.cycle = self._interpolations = None
-            least, most = COARSEST_ROWS
-            rows = min(most, max(least, matrix.getSize()[0] // (3 * self._comm.size)))
-            threshold = wanted_threshold(half, self._collectives)
-            given = self._coarsened(matrix, lambda source: coarsen(source, rows, threshold))
-            self._interpolations = [self._given.enter_context(owned(each)) for each in given]
-            self._was_linked, self._built_modes = half.is_linked, self._given_modes
-        if self.cycle is None:
-            self.cycle = Cycle(half, self._smoother, self._interpolations or [], package, self._coarse)
-            due = max(due, Rebuild.COARSE)
-        if due:
-            with owned(matrix.getNullSpace()) as null_space:
-                self.cycle.update(is_singular=bool(null_space.handle))
-            self._coarse_logs = self._logs
-            policy.note_rebuild(due, self._sizes(self.cycle))
-
-    def apply(self, residual: Array, result: Array) -> None:
-        assert self.cycle is not None
-        if len(residual) != len(self._logs):  # the kernels would not notice
-            raise ValueError(f"RecycledGAMG was set up for {len(self._logs)} rows here, not {len(residual)}")
-        self.cycle.apply(residual, result)
-
-    def _coarsened(
-        self, matrix: PETSc.Mat, coarsen: Callable[[PETSc.Mat], list[PETSc.Mat]]
-    ) -> list[PETSc.Mat]:
-        size, modes = self._nodal_size, self._modes
-        with owned(matrix.getNearNullSpace()) as users:
-            if size == matrix.getBlockSize() and (modes is None or users.handle):
-                return coarsen(matrix)
-            columns = attached_modes(users, matrix) if users.handle else translations(matrix, size)
-        if modes is not None and not self._given_modes:
-            columns = np.hstack([columns, modes])
-        with as_aij(matrix) as aij:
-            return coarsen_copy(aij, size, columns, coarsen, self._collectives)
-
-    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        """Take the solver's slowest modes for the next interpolation, if that pays."""
-        count = LEARNED_MODES.get(self._nodal_size, max(LEARNED_MODES.values()))
-        if self._built_modes or available < count or not self.policy.wants_modes(self._nodal_size > 1):
-            return False
-        modes = slowest(count)
-        # Earlier ones are no longer slow, just because the interpolation holds them.
-        self._modes = (
-            modes if self._modes is None else np.hstack([self._modes[:, :count], modes[:, : count // 2]])
-        )
-        self.policy.note_modes()
+        try:
+            self.factor.follow(matrix, diagonal)
+            with BlasLimit().applied(PETSc.COMM_WORLD.size > 1):
+                self.factor.renew(matrix, self._estimate, request.may_pivot, admit)
+        except NoFactor as cause:
+            choice.note_failure()
+            return self._leave_factor(str(cause))
+        self._is_new_matrix |= self.factor.is_new
+        self.levels.close()
+        self.is_factored = True
         return True
 
-    def _sizes(self, cycle: Cycle) -> Sizes:
-        collectives, coarsest = self._collectives, cycle.coarsest
-        rows, finest, levels, interpolations, products = collectives.sum(
-            cycle.matrices[0].diagonal.size // cycle.matrices[0].size,
-            cycle.matrices[0].entries,
-            cycle.matrices[0].entries + 2.5 * sum(matrix.entries for matrix in cycle.matrices[1:]),
-            sum(interpolation.entries for interpolation in cycle.interpolations),
-            sum(interpolation.products for interpolation in cycle.interpolations),
-        )
-        factor, last = (coarsest.factor_entries, cycle.interpolations[-1].total) if coarsest else (0, 1)
-        return Sizes(rows, finest, levels, interpolations, products, factor, last, self._comm.size)
+    def _leave_factor(self, cause: str) -> bool:
+        self.factor.close()
+        self.is_factored, self.no_factor = False, cause
+        return False
+
+    def _require_room(self, size: FactorSize, multiple: float, asks_system: bool = True) -> None:
+        needed = size.bytes / (BYTES_OF_ENTRY * max(self._matrix_entries, 1))
+        if needed > multiple:
+            raise NoFactor(
+                f"it would take {needed:.1f} times the matrix's memory, "
+                f"and -{MULTIGRID_PREFIX}factor_memory is {multiple:g}"
+            )
+        if asks_system and not has_room(size.bytes, self._collectives):
+            raise NoFactor("it would take more than half of the free memory")
+
+    def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
+        if self.is_factored:
+            self.factor.apply(source, target, transposed)
+            return
+        with source.getBuffer(readonly=True) as residual, target as result:
+            self.levels.apply(residual, result)
+
+    # What the solves show.
 
     @property
     def prices(self) -> Prices:
-        return self.policy.sizes.prices
+        return self.factor.prices if self.is_factored else self.levels.prices
+
+    def _work_of(self, progress: Progress) -> float:
+        if self.is_factored:
+            return self.factor.work + (progress.steps + 1) * self.factor.iteration
+        return self.levels.work_of(progress.steps + 1)
+
+    def note_solve(self, progress: Progress) -> float:
+        """Returns the iterations that a stale coarse problem has cost."""
+        if self._choice is not None:
+            self._choice.note_solve(self._work_of(progress), self._is_new_matrix)
+        self.factor.work = self.levels.work = 0.0
+        self._is_new_matrix = False
+        if not self.is_factored:
+            return self.levels.policy.note_solve(progress)
+        self.factor.note_solve(progress)
+        return 0.0
+
+    def is_overdue(self, progress: Progress) -> bool:
+        """Would a new factor end this solve sooner, as far as rent or buy can tell?"""
+        if self.is_factored:
+            return self.factor.renewal.is_overdue(progress)
+        choice = self._choice if self._may_change_sides else None
+        return choice is not None and choice.is_overdue(self._work_of(progress), self._is_new_matrix)
+
+    def note_abandoned(self, progress: Progress) -> None:
+        """After `is_overdue`, and before the set-up that it asks for."""
+        if self.is_factored:
+            self.factor.renewal.note_abandoned(progress)
+            self.factor.work += progress.steps * self.factor.iteration
+        elif self._choice is not None:
+            self._choice.note_solve(self._work_of(progress), self._is_new_matrix)
+
+    @property
+    def is_due(self) -> bool:
+        """Is a set-up worth its price even if the matrix stays?"""
+        if (
+            self._may_change_sides
+            and self._choice is not None
+            and self._choice.wants_factor != self.is_factored
+        ):
+            return True
+        return self.factor.renewal.is_due if self.is_factored else bool(self.levels.policy.due)
+
+    def request_rebuild(self) -> None:
+        self.levels.policy.request(Rebuild.INTERPOLATION)
+        self.factor.renewal.note_matrix(0.0)
+        self.factor.renewal.request()
+
+    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
+        return not self.is_factored and self.levels.offer_modes(available, slowest)
 
     def description(self) -> list[str]:
-        cycle, policy = self.cycle, self.policy
-        assert cycle is not None
-        rows = [int(policy.sizes.rows), *(interpolation.total for interpolation in cycle.interpolations)]
-        coarsest = cycle.coarsest
-        solver = f"Cholesky by {coarsest.package}" if coarsest and coarsest.is_usable else "left out"
-        learned = "" if self._modes is None else f" and {self._modes.shape[1]} learned modes"
-        return [
-            f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.matrices[0].size}",
-            f"unknowns by level: {', '.join(map(str, rows))}",
-            "near null space: " + ("the matrix's own" if self._built_modes else f"translations{learned}"),
-            f"coarsest level: {solver}",
-            f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
-            f"{policy.interpolation_builds} interpolations so far",
-        ]
+        if self.is_factored:
+            return self.factor.description()
+        return [*self.levels.description(), f"no factor: {self.no_factor}"]

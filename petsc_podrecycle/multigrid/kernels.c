@@ -97,6 +97,73 @@ void product_pattern(const Blocks *left, const Blocks *right, int32_t *mark, int
       }
 }
 
+/* A graph on the nodes of a CSR pattern, each of `size` rows. The longest of them stands for its node. */
+INLINE int64_t row_of_node(const Source *source, int64_t node, int64_t size, int64_t *end)
+{
+  int64_t start = *end = 0;
+  for (int64_t i = node * size; i < (node + 1) * size; i++) {
+    const int64_t first = at(source, source->starts, i), last = at(source, source->starts, i + 1);
+    if (last - first > *end - start) start = first, *end = last;
+  }
+  return start;
+}
+#define NEIGHBOURS(j, node) \
+  for (int64_t end, j, k = row_of_node(source, node, size, &end); \
+       k < end && (j = (uint32_t)at(source, source->columns, k) / (uint32_t)size, 1); k += size)
+
+/* Breadth first through the nodes whose `part` is `from`, which become `from` + 1. Returns their number. */
+static int32_t search(const Source *source, int64_t size, int32_t root, int32_t from, int32_t *part, int32_t *level,
+                      int32_t *queue)
+{
+  int32_t count = 1;
+  queue[0] = root, part[root] = from + 1, level[root] = 0;
+  for (int32_t head = 0; head < count; head++)
+    NEIGHBOURS(j, queue[head]) if (part[j] == from) part[j] = from + 1, level[j] = level[queue[head]] + 1, queue[count++] = j;
+  return count;
+}
+
+/* The blocks of a Cholesky factor by nested dissection, from one branch: fill.py. The separators are middle
+ * levels of searches from a far node. `part`, `level` and `queue` are zeros, one for each node and one more. */
+void dissect(const Source *source, int64_t nodes, int64_t size, const uint8_t *is_border, int32_t *part,
+             int32_t *level, int32_t *queue, double *blocks)
+{
+  int64_t longest = 0, end;
+  int32_t root = 0;
+  double rest = 0; /* the linked nodes of all parts of this depth */
+  for (int64_t i = 0; i < nodes; i++) {
+    const int64_t start = row_of_node(source, i, size, &end);
+    if (end - start > longest) longest = end - start, root = i;
+    rest += end - start > size;
+  }
+  part[nodes] = -1; /* where a rank ends within a node */
+  for (int32_t stamp = 0; rest > 0; stamp += 3) {
+    int32_t far = search(source, size, root, stamp, part, level, queue) - 1;
+    for (int64_t start; far && (start = row_of_node(source, queue[far], size, &end), end - start <= size);) far--;
+    const int32_t reached = search(source, size, queue[far], stamp + 1, part, level, queue);
+    const int32_t inside = stamp + 2, middle = level[queue[reached / 2]], last = level[queue[reached - 1]];
+    const int is_leaf = middle == last || middle == 0;
+    double separator = 0, boundary[2] = {0, 0}; /* before the middle, and after it */
+    for (int32_t n = 0; n < reached; n++) {
+      const int32_t i = queue[n], side = level[i] > middle;
+      int separates = 0;
+      boundary[side] += is_border[i];
+      if (stamp || level[i] == middle) NEIGHBOURS(j, i) {
+        if (part[j] == inside) separates |= level[j] > middle;
+        else if (level[j] != -inside) level[j] = -inside, boundary[side]++;
+      }
+      if (is_leaf || (level[i] == middle && separates)) separator++, queue[n] = -1 - i;
+    }
+    const double parts = rest / reached;
+    *blocks += parts * separator * ((separator + 1) / 2 + boundary[0] + boundary[1]);
+    if (is_leaf) return;
+    rest -= parts * separator;
+    const int side = boundary[1] > boundary[0]; /* most parts lie inside, with boundary all round */
+    for (int32_t n = 0; n < reached; n++)
+      if (queue[n] >= 0 && (level[queue[n]] > middle) == side) part[queue[n]] = stamp + 3, root = side || n == 0 ? queue[n] : root;
+  }
+}
+#undef NEIGHBOURS
+
 /* Between `count` <= PANEL columns, `stride` apart, and a row-major panel. */
 KERNEL void to_panel(int64_t rows, int64_t count, const double *columns, int64_t stride, double *panel)
 {

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,16 +18,17 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.factorisation import Form, package_for
 from ..backend.messages import Announcer
 from ..backend.owned import owned
-from ..backend.threads import BlasLimit
-from ..policy.rebuild import Rebuild
-from ..settings import MultigridSettings
-from .coarsest import best_package, require_package
+from ..policy.renewal import Progress
+from ..settings import MULTIGRID_PREFIX, MultigridSettings
+from .causes import Broken, Unusable
+from .coarsest import require_package
 from .gamg import Gamg
 from .half_matrix import HalfMatrix
 from .hierarchies import Lease
-from .hierarchy import Broken, Hierarchy, Unusable
+from .hierarchy import Hierarchy, Request
 from .modes import count_modes, lending, rigid_body_modes
 
 # With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
@@ -38,6 +39,15 @@ atexit.register(capi.outlive_python, _by_handle)
 _take_coordinates = capi.coordinates_callback(
     lambda handle, points: _by_handle[handle].set_coordinates(points)
 )
+
+
+class Facts(NamedTuple):
+    """What a solver may know of this PC and its operator. `contrast` is 0 if GAMG's own cycle runs."""
+
+    is_exact: bool = False
+    is_definite: bool = True
+    contrast: float = 0.0
+    asymmetry: float | None = None
 
 
 def multigrid_of(pc: PETSc.PC) -> Multigrid | None:
@@ -53,6 +63,7 @@ class Multigrid:
         self.settings, self.gamg, self.lease = MultigridSettings(), Gamg(), Lease(comm)
         self.unusable: str | None = None  # why the fallback runs
         self.broken: str | None = None
+        self.may_pivot = False  # the solver has a fallback, which can use LDLᵀ and LU
         self._coordinates: Array | None = None
         self._has_built = self._has_used_copy = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
@@ -62,6 +73,11 @@ class Multigrid:
     def configure(self, given: Mapping[str, Any]) -> None:
         settings = self.settings.updated(given)
         require_package(settings.coarse_solver)
+        ranks = self._collectives.comm.size
+        if settings.factor == "always" and package_for(Form.CHOLESKY, ranks) is None:
+            raise ValueError(
+                f"-{MULTIGRID_PREFIX}factor always needs a PETSc with {'CHOLMOD or ' * (ranks == 1)}MUMPS"
+            )
         self.settings = settings
 
     def attach(self, pc: PETSc.PC) -> None:
@@ -133,17 +149,21 @@ class Multigrid:
                 self._fall_back(pc, matrix, str(cause))
 
     def _tune(self, pc: PETSc.PC, matrix: PETSc.Mat, given_modes: int) -> None:
+        request = Request(self.settings, partial(self.gamg.interpolations, pc), given_modes, self.may_pivot)
         try:
-            self.lease.hierarchies.follow(matrix, given_modes)
-            self.gamg.drop_fallback()
-            package = self.settings.coarse_solver or best_package()
-            with BlasLimit().applied():
-                self.hierarchy.renew(matrix, partial(self.gamg.interpolations, pc), package)
+            self.lease.hierarchies.follow(matrix, request)
         except (Broken, Unusable):
             raise
         except BaseException:
             self.hierarchy.close()  # it may be half built
             raise
+        self.gamg.drop_fallback()
+        if self.hierarchy.is_factored:
+            for name in self.gamg.chosen_options:
+                self._announcer.say(f"-{name} has no effect while a factor is kept")
+            return
+        if self.settings.factor == "always":
+            self._announcer.say(f"multigrid runs, not a factor: {self.hierarchy.no_factor}")
         for name in self.gamg.cycle_options:
             self._announcer.say(f"-{name} has no effect on the tuned cycle")
 
@@ -170,9 +190,9 @@ class Multigrid:
         elif self.unusable:
             self.gamg.apply_fallback(source, target, transposed)
         else:
-            with source.getBuffer(readonly=True) as residual, target as result:
-                self.hierarchy.apply(residual, result)
-                if not self._is_measured:
+            self.hierarchy.apply(source, target, transposed)
+            if not self._is_measured:
+                with source.getBuffer(readonly=True) as residual, target.getBuffer(readonly=True) as result:
                     self._last_rho = float(residual @ result)
             self._first_rho = self._first_rho if self._applications else self._last_rho
             self._applications += 1
@@ -187,19 +207,27 @@ class Multigrid:
         self.lease.is_busy = self._is_inner
         if not self.is_tuned:
             return
-        if not self._is_measured:
+        hierarchy, is_stationary = self.hierarchy, ksp.getType() in STATIONARY
+        if not self._is_measured and self._applications:
             first, last = self._collectives.sum(self._first_rho, self._last_rho)
-            if self._applications > 1 and first > last > 0:
-                self.note_solve(self._applications - 1, math.log10(first / last) / 2)
+            digits = math.log10(first / last) / 2 if first > last > 0 else 0.0
+            if not is_stationary if hierarchy.is_factored else digits > 0:
+                # CG in its own norm applies the PC once more, at the end.
+                steps = ksp.getIterationNumber() if hierarchy.is_factored else self._applications
+                hierarchy.note_solve(Progress(max(0, steps - 1), digits))
         limit = self.settings.rebuild_above
         if limit is not None and ksp.getIterationNumber() > limit:
-            self.hierarchy.policy.request(Rebuild.INTERPOLATION)
-        if self.hierarchy.policy.due and not self._is_inner and ksp.getType() not in STATIONARY:
+            hierarchy.request_rebuild()
+        # A fresh factor that needs more steps suggests values that changed without a set-up.
+        is_doubtful = (
+            hierarchy.is_factored and not hierarchy.factor.renewal.is_stale and ksp.getIterationNumber() > 2
+        )
+        if (hierarchy.is_due or is_doubtful) and not self._is_inner and not is_stationary:
             capi.forget_set_up(self._handle)  # the next matrix may be this one
 
     def rebuild(self) -> None:
         """At the user's request."""
-        self.hierarchy.policy.request(Rebuild.INTERPOLATION)
+        self.hierarchy.request_rebuild()
         if self._is_inner:
             self._announcer.say(
                 "rebuild() waits for the next matrix, since an enclosing solve may be running"
@@ -220,7 +248,7 @@ class Multigrid:
         is_tested = copy is not None and is_doubted
         if copy is not None and is_tested and not copy.is_copy_of(matrix):
             copy = None
-            if not (self._is_inner or capi.is_reused(ksp)):
+            if self.may_change(ksp):
                 capi.forget_set_up(self._handle)
                 self._collectives.everywhere(pc.setUp)
                 copy = self._copy_of(matrix)
@@ -228,13 +256,39 @@ class Multigrid:
         return copy, int(is_tested)
 
     def _copy_of(self, matrix: PETSc.Mat) -> HalfMatrix | None:
-        hierarchy = self.hierarchy
-        may_be = self.is_tuned and hierarchy.is_exact and hierarchy.version == capi.version_of(matrix)
-        return None if self._collectives.sum(not may_be)[0] else hierarchy.matrix
+        if not self.is_tuned or self.hierarchy.is_factored:
+            return None
+        levels = self.hierarchy.levels
+        return levels.matrix if levels.is_exact and self._is(matrix, levels.version) else None
 
-    def note_solve(self, iterations: int, digits: float, is_augmented: bool = False) -> float:
-        """`digits` is the fall of √(rᵀM⁻¹r) over the iterations. Returns those lost to staleness."""
-        return self.hierarchy.policy.note_solve(iterations, digits, is_augmented) if self.is_tuned else 0.0
+    def _is(self, matrix: PETSc.Mat, version: object) -> bool:
+        """As far as counters can tell."""
+        return not self._collectives.sum(version != capi.version_of(matrix))[0]
+
+    def facts_for(self, matrix: PETSc.Mat) -> Facts:
+        if not self.is_tuned:
+            return Facts()
+        factor, levels = self.hierarchy.factor, self.hierarchy.levels
+        if not self.hierarchy.is_factored:
+            return Facts(
+                contrast=levels.contrast, asymmetry=0.0 if self._is(matrix, levels.version) else None
+            )
+        is_own = self._is(matrix, factor.version)
+        is_exact = is_own and not factor.renewal.is_stale
+        return Facts(is_exact, factor.is_definite, 1.0, factor.asymmetry if is_own else None)
+
+    def may_change(self, ksp: PETSc.KSP) -> bool:
+        """Within this solve: does nobody else rely on the PC as it is?"""
+        return not (self._is_inner or capi.is_reused(ksp))
+
+    def renew_within_solve(self, pc: PETSc.PC, progress: Progress) -> None:
+        self.hierarchy.note_abandoned(progress)
+        capi.forget_set_up(self._handle)
+        self._collectives.everywhere(pc.setUp)
+
+    def note_solve(self, progress: Progress) -> float:
+        """Returns the iterations that a stale coarse problem has cost."""
+        return self.hierarchy.note_solve(progress) if self.is_tuned else 0.0
 
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
         return self.is_tuned and self.hierarchy.offer_modes(available, slowest)

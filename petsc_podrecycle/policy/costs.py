@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,14 +14,6 @@ MATRIX_FREE_PRODUCT = 0.7  # of an iteration, at least: it runs the user's code,
 REDUCED_PROBLEMS = 2e5  # flops for each vector of the space
 # For work that logs no flops, such as hypre's or a shell's.
 UNLOGGED_PRODUCT_PER_ROW, UNLOGGED_PRECONDITIONER = 200, 6
-
-
-class Prices(NamedTuple):
-    """Of work that runs on tuned kernels, in flops of PETSc's AIJ product that take as long."""
-
-    product: float
-    cycle: float
-    column: float  # of A Y, as a share of `product`
 
 
 @dataclass(frozen=True)

@@ -11,62 +11,85 @@ from ..backend.arrays import EPSILON, Array
 from ..backend.owned import owned
 from ..multigrid.preconditioner import Multigrid
 from ..policy.payoff import Payoff
-from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
 from ..settings import Settings
 from ..solver import three_stage
 from ..solver.cg import NAN_OR_INF, PC_FAILED, Reason
 from ..solver.convergence import Convergence
+from ..solver.fallback import Fallback
 from ..solver.iterate import Iterate
 from ..solver.iteration import Iteration
 from ..solver.observation import Norms
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
-from ..solver.recovery import Recovery
+from ..solver.recovery import Recovery, Upkeep
 from ..solver.scaling import Scaling
 from ..solver.stopping import StoppingRule
 from ..space.recycled import LastSolve, RecycledSpace
+from .detour import UNSYMMETRIC, Detour, cause_of_failure
 from .hindrance import known_hindrance, probed_hindrance
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
+from .pc_keeper import PCKeeper
 from .repeats import sketch_of, solution_factor
 from .update import SpaceUpdate
+from .upkeep import MultigridUpkeep, UsersUpkeep
 
 AT_FLOOR = "the true residual cannot reach the tolerance, and is at the rounding floor"
 COPIES = 6  # of b, the guess, the first residual, two solutions, and the diagonal
 
 
 class Solve:
-    """`cleanup` ends what it holds. `hindrance` names what keeps the sequence from being recycled."""
+    """`cleanup` ends what it holds. `keeper` comes with `pc_refresh auto`, and `detour` with a fallback.
+
+    `hindrance` names what keeps the sequence from being recycled, and `cause_of_failure` why CG failed
+    where a fallback would have helped.
+    """
 
     def __init__(
         self,
         ksp: PETSc.KSP,
+        pc: PETSc.PC,
         x: Iterate,
         operator: Operator,
         scaling: Scaling,
         preconditioner: Preconditioner,
         space: RecycledSpace,
         settings: Settings,
-        refresh: RefreshPolicy | None,
+        keeper: PCKeeper | None,
         multigrid: Multigrid | None,
+        detour: Detour | None,
         has_space: bool,
         cleanup: ExitStack,
     ) -> None:
         cleanup.callback(vars(self).clear)  # the forecast closes a cycle, which would hold the vectors
         self._operator, self._scaling, self._preconditioner = operator, scaling, preconditioner
-        self._space, self._settings, self._refresh, self._multigrid = space, settings, refresh, multigrid
+        self._space, self._settings, self._keeper, self._multigrid = space, settings, keeper, multigrid
+        if multigrid is not None and multigrid.hierarchy.has_changed_sides and has_space:
+            multigrid.hierarchy.has_changed_sides = False
+            space.forget_preconditioner()
         self._has_space, self._payoff = has_space, Payoff(**space.payoff)
         self._update: SpaceUpdate | None = None
         self._notes: list[str] = []
         self._true_norms: Norms | None = None
         convergence = Convergence(ksp, operator)
-        if multigrid and multigrid.is_tuned:
-            preconditioner.cycle_contrast = multigrid.hierarchy.contrast
+        self._upkeep: Upkeep | None = None
+        if multigrid is not None:
+            self._upkeep = MultigridUpkeep(multigrid, ksp, pc, preconditioner, operator)
+        elif keeper is not None:
+            self._upkeep = UsersUpkeep(
+                keeper.renewal, pc, preconditioner, operator, lambda: self._meter.iteration_price()
+            )
+        self._is_direct = preconditioner.is_exact and settings.adaptive
+        self._detour = None if convergence.accepts_negative_curvature else detour
+        self._cause = None if self._is_direct else self._foreseen()  # for the fallback
+        self.cause_of_failure: str | None = None
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
         )
-        if not self._has_space:
+        if self._is_direct or self._cause:
+            self.hindrance, self._has_space = None, False
+        elif not self._has_space:
             self._notes.append("plain CG: an enclosing solver is using the space")
         elif self.hindrance:
             self._notes.append(f"plain CG: {self.hindrance}")
@@ -89,9 +112,38 @@ class Solve:
             # A solver that has learned nothing yet repeats CG's iterates to the last.
             smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,
         )
-        self._recovery = Recovery(iteration, stopping, operator, preconditioner, refresh)
+        self._recovery = Recovery(iteration, stopping, operator, preconditioner, self._upkeep)
         prices = multigrid.hierarchy.prices if multigrid and multigrid.is_tuned else None
         self._meter = SolveMeter(space, self._payoff, operator, preconditioner, iteration, stopping, prices)
+
+    def _foreseen(self) -> str | None:
+        return None if self._detour is None else self._detour.foreseen(self._operator, self._preconditioner)
+
+    def _iterate(self) -> int:
+        iteration, stopping, detour = self._iteration, self._stopping, self._detour
+        if self._is_direct and not stopping.at_limit():
+            reason = stopping.after_jump(iteration.solve_directly())
+            if reason and reason != NAN_OR_INF:
+                return reason
+            if not stopping.norm < stopping.initial_norm:
+                stopping.back_to_guess()
+            self._cause = self._foreseen()
+        if self._cause is None:
+            reason = three_stage.solve(iteration, stopping, self._recovery)
+            cause = cause_of_failure(reason, self._operator) if reason < 0 else None
+            if detour is None or cause is None:
+                self.cause_of_failure = cause
+                if detour is not None and reason > 0:
+                    detour.note_success()
+                return reason
+            detour.note_failure(cause, iteration.cg.direction.array, self._operator)
+            self._cause, self._has_space = cause, False
+            iteration.leave_space()
+            stopping.back_to_guess()
+        fallback = Fallback(iteration, self._preconditioner, stopping, self._recovery)
+        reason = fallback.solve(is_symmetric=self._cause != UNSYMMETRIC)
+        self._notes.append(f"{fallback.method or 'no fallback'}: {self._cause}")
+        return reason
 
     def run(self, ksp: PETSc.KSP, number: int) -> SolveReport:
         iteration, stopping, was_kept = self._iteration, self._stopping, self._preconditioner.is_kept
@@ -105,21 +157,18 @@ class Solve:
             reason = self._try_repeat(sketch)
         needs_work = not reason
         if needs_work:
-            reason = three_stage.solve(iteration, stopping, self._recovery)
+            reason = self._iterate()
             iteration.x.publish()
         if reason > 0:
             self._note_end(ksp, reason)
         if reason == NAN_OR_INF and self._preconditioner.has_failed():
             reason = PC_FAILED
         self._operator.collectives.sum()  # raises here if a monitor failed in the last iteration
-        lost = 0.0  # iterations, to a stale preconditioner
-        if self._multigrid is not None:
-            steps = max(0, iteration.count - 1)  # over which the digits were gained
-            lost = self._multigrid.note_solve(steps, iteration.natural_digits, iteration.is_augmented)
-        if was_kept and self._refresh is not None:
-            lost = max(0.0, self._refresh.excess(iteration.count, iteration.natural_digits))
+        lost = self._upkeep.note_solve(iteration.progress) if self._upkeep else 0.0  # iterations
+        if self._keeper and self._preconditioner.rebuilt and not was_kept and reason > 0 and iteration.count:
+            self._keeper.fresh_contraction = self._meter.contraction()
         if reason > 0 and self._has_space and needs_work:
-            self._learn(sketch, was_kept, lost)
+            self._learn(sketch, lost)
         self._estimate_spectrum()
         if (
             reason > 0
@@ -131,6 +180,8 @@ class Solve:
                 self._space.forget_preconditioner()
         if reason == Reason.DIVERGED_INDEFINITE_MAT:
             reason = stopping.at_negative_curvature() or reason
+        if reason > 0:
+            self.cause_of_failure = None
         ksp.setConvergedReason(reason)
         return self._report(number, reason)
 
@@ -153,14 +204,12 @@ class Solve:
         factor = solution_factor(sketch, self._scaling.signature, last, self._operator.collectives)
         return 0 if factor is None else self._stopping.at_repeat(last, factor)
 
-    def _learn(self, sketch: Array | None, was_kept: bool, lost: float) -> None:
+    def _learn(self, sketch: Array | None, lost: float) -> None:
         update, stopping, increment = self._update, self._stopping, self._iteration.x.increment
         (energy,) = self._operator.collectives.sum(np.vdot(increment, self._iteration.first_residual).real)
         was_hindered = self._iteration.was_hindered or self._meter.was_slower_than_cg(lost)
         if self._settings.adaptive and not self.hindrance:
             self._meter.note_payoff(update.vectors_used if update else 0, energy, lost)
-        if self._refresh is not None:
-            self._meter.note_refresh(self._refresh, was_kept)
         found = None
         if update is not None and was_hindered:
             found = self.hindrance = probed_hindrance(self._operator, self._preconditioner)

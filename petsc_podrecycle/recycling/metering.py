@@ -9,7 +9,7 @@ import numpy as np
 from ..policy import costs
 from ..policy.mix import Forecast
 from ..policy.payoff import Payoff
-from ..policy.refresh import RefreshPolicy
+from ..policy.prices import Prices
 from ..solver.iteration import Iteration
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
@@ -36,12 +36,12 @@ class SolveMeter:
         preconditioner: Preconditioner,
         iteration: Iteration,
         stopping: StoppingRule,
-        prices: costs.Prices | None,
+        prices: Prices | None,
     ) -> None:
         self._space, self._payoff, self._operator = space, payoff, operator
         self._preconditioner, self._iteration, self._stopping = preconditioner, iteration, stopping
         self._is_unchanged = operator.version is not None and operator.version == space.last_matrix
-        self._is_related, self._prices = True, prices
+        self._prices = prices
 
     def _costs(self) -> costs.Costs:
         operator, preconditioner = self._operator, self._preconditioner
@@ -91,9 +91,8 @@ class SolveMeter:
                 lambda: self._resembles_last(energy),
             )
         else:
-            if payoff.resting:
-                self._is_related = self._resembles_last(energy)
-            payoff.note_plain(iterations, self._wanted_digits, self._is_related)
+            is_related = not payoff.resting or self._resembles_last(energy)
+            payoff.note_plain(iterations, self._wanted_digits, is_related)
 
     def _resembles_last(self, energy: float) -> bool:
         """Is the matrix or the solution like the last one? Costs one product."""
@@ -109,16 +108,11 @@ class SolveMeter:
         is_same_matrix = abs(new_energy / abs(old_energy) - 1) < SAME_ENERGY
         return bool(is_same_matrix or overlap / abs(energy) * overlap / new_energy > SAME_SOLUTION)
 
-    def note_refresh(self, refresh: RefreshPolicy, was_kept: bool) -> None:
-        iterations, preconditioner = self._iteration.count, self._preconditioner
-        if not iterations:
-            return
-        if preconditioner.rebuilt:
-            refresh.note_setup(
-                self._operator.collectives.sum(preconditioner.setup_flops)[0], self._costs().iteration
-            )
-        refresh.note_solve(iterations, self._iteration.natural_digits, was_kept, preconditioner.rebuilt)
-        if preconditioner.rebuilt and not was_kept:
-            refresh.note_fresh_solve(iterations, _digits(self._stopping.stage2_norm, self._stopping.norm))
-        if not self._is_related:
-            refresh.note_unrelated()
+    def iteration_price(self) -> float:
+        return self._costs().iteration
+
+    def contraction(self) -> float:
+        """Of the norm in one iteration."""
+        return float(
+            10 ** (-_digits(self._stopping.stage2_norm, self._stopping.norm) / self._iteration.count)
+        )

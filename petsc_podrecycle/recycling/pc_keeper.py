@@ -8,7 +8,7 @@ solve, the next `setUp` raises the PC's reuse flag, and the solve that follows l
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from petsc4py import PETSc
@@ -20,7 +20,7 @@ from ..backend.likeness import Drift
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
 from ..multigrid.preconditioner import multigrid_of
-from ..policy.refresh import RefreshPolicy
+from ..policy.renewal import Renewal
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling
@@ -31,6 +31,9 @@ BORROWING_TYPES = ("pbjacobi", "vpbjacobi")  # they read memory that the Mat may
 # By how much the ratios of new to old diagonal entries may spread under a kept PC. Where the norm depends on
 # the PC, an old one would change the meaning of the tolerance by that much, and by any common factor.
 MAX_SPREAD, MAX_SPREAD_IN_PC_NORM = 1e3, 4.0
+FACTOR_TYPES = ("cholesky", "lu")
+FIRST_PRICE = 15.0  # of a set-up, in iterations, until one has been counted
+UNKNOWN_CHANGE = 0.1  # of a matrix that does not give its diagonal
 BUILT_FROM = ("podrecycle_amat", "podrecycle_pmat")
 OTHERS_GUESS = "a KSPGuess, or the program after its own KSPSetUp, forms the guess"
 
@@ -59,6 +62,8 @@ class PCKeeper:
         self._is_owed = False  # a set-up was asked for, and left out
         self._guess_before: object = None
         self._trusts_guess: bool | None = None
+        self.renewal = Renewal(FIRST_PRICE)
+        self.fresh_contraction = 1.0  # of ‖r‖ in one iteration, with a new PC
 
     def read_options(self, database: Database) -> None:
         if database.peek("ksp_guess_type", "ksp_fischer_guess"):
@@ -131,15 +136,15 @@ class PCKeeper:
         operator: Operator,
         scaling: Scaling,
         limit: BlasLimit,
-        refresh: RefreshPolicy | None,
+        may_keep: bool,
     ) -> Preconditioner:
-        """The PC for this solve. Without `refresh`, PETSc alone decides on its set-up."""
+        """The PC for this solve. Without `may_keep`, PETSc alone decides on its set-up."""
         collectives, version = operator.collectives, capi.version_of(pmat)
         is_new = bool(collectives.sum(version != self._built_for)[0])
 
         def note_built() -> None:
-            self._note_built(pc, version, may_keep=refresh is not None)
-            self._built_logs = scaling.logs if refresh else None
+            self._note_built(pc, version, may_keep)
+            self._built_logs = scaling.logs if may_keep else None
 
         def set_up() -> None:
             with self._allowing_setup(ksp):
@@ -147,22 +152,30 @@ class PCKeeper:
                 collectives.everywhere(limit.lifted(ksp.setUpOnBlocks))
             note_built()
 
-        if refresh:
+        def prepared(rebuilt: bool, set_up: Callable[[], None] | None, keep: bool) -> Preconditioner:
+            result = Preconditioner(pc, operator, rebuilt, set_up, keep)
+            result.is_factor = pc.getType() in FACTOR_TYPES and pmat.handle == operator.matrix.handle
+            result.is_exact = result.is_factor and not keep and (not is_new or rebuilt or set_up is not None)
+            return result
+
+        if may_keep:
             self._review(ksp, pc, is_new)
         if not self._is_holding and (self._built_for is None or not capi.is_reused(ksp)):
             if is_new:  # older PETSc waits for the first application, which CG makes and we may not
                 collectives.everywhere(limit.lifted(pc.setUp))
             note_built()
-            return Preconditioner(pc, operator, rebuilt=is_new, set_up=None, keep=False)
+            return prepared(rebuilt=is_new, set_up=None, keep=False)
         if not self._is_holding:  # the user reuses the PC, and counts on the last set-up that was asked for
-            return Preconditioner(pc, operator, False, set_up if self._is_owed else None, keep=False)
+            return prepared(False, set_up if self._is_owed else None, keep=False)
         self._is_owed = is_new
         drift = None
         if scaling.logs is not None and self._built_logs is not None:
             drift = Drift(scaling.logs, self._built_logs, collectives)
-        keep = is_new and refresh is not None and refresh.keeps and self._still_suits(ksp, drift)
-        result = Preconditioner(pc, operator, rebuilt=False, set_up=set_up if is_new else None, keep=keep)
-        result.drift, result.fresh_contraction = drift, refresh.fresh_contraction if refresh else 1.0
+        if is_new:
+            self.renewal.note_matrix(UNKNOWN_CHANGE if drift is None else drift.spread)
+        keep = is_new and not self.renewal.is_due and self._still_suits(ksp, drift)
+        result = prepared(rebuilt=False, set_up=set_up if is_new else None, keep=keep)
+        result.drift, result.fresh_contraction = drift, self.fresh_contraction
         return result
 
     @staticmethod
@@ -187,7 +200,7 @@ class PCKeeper:
         """KSPReset."""
         self.release(ksp)
         self._built_for = self._built_pc = self._built_logs = None
-        self._is_owed = False
+        self._is_owed, self.renewal, self.fresh_contraction = False, Renewal(FIRST_PRICE), 1.0
         with owned(ksp.getPC()) as pc:
             for name in BUILT_FROM:
                 pc.compose(name, None)

@@ -19,7 +19,6 @@ from ..backend.owned import owned
 from ..backend.threads import BlasLimit
 from ..multigrid.hierarchies import Hierarchies
 from ..multigrid.preconditioner import multigrid_of
-from ..policy.refresh import RefreshPolicy
 from ..report import SolveReport
 from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
 from ..solver.iterate import Iterate
@@ -32,10 +31,12 @@ from ..storage.persistence import Persistence
 from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
 from .course import Solve
+from .detour import Detour
 from .output_metric import attach_output_matrix
 from .pc_keeper import PCKeeper
 from .switching import shared_out, switch_sequence
 from .transfer import transfer
+from .upkeep import describe
 
 FIRST_CAPACITY = 128  # of a space without a limit
 MIN_WINDOW = 8  # columns for new directions
@@ -51,9 +52,10 @@ class Recycler:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm = comm
         self._own_space = RecycledSpace()
-        self._keeper, self._refresh = PCKeeper(), RefreshPolicy()
+        self._keeper, self._detour = PCKeeper(), Detour()
         self._announcer = Announcer("PODRecycle", comm)
         self.is_rearming = False
+        self._layout: object = None
         self._pc_options: dict[str, str] = {}
         self._notes: list[str] = []
         self.persistence = Persistence(comm)
@@ -84,7 +86,9 @@ class Recycler:
         self.prepare(ksp)
         name = self.settings.space
         with owned(ksp.getPC()) as pc:
-            if (multigrid := multigrid_of(pc)) and name is not None:
+            if multigrid := multigrid_of(pc):
+                multigrid.may_pivot = self.settings.fallback == "auto"
+            if multigrid and name is not None:
                 multigrid.lease.offer(companion(self._comm, name, lambda: Hierarchies(self._comm)))
         if self._may_keep_pc:
             self._keeper.hold(ksp)
@@ -119,6 +123,8 @@ class Recycler:
             if space.layout:
                 self._notes = [NEW_LAYOUT]
             space.clear(layout, local_rows)
+        if layout != self._layout:
+            self._layout, self._detour = layout, Detour()
         self._reserve(collectives)
 
     @property
@@ -136,12 +142,10 @@ class Recycler:
             space.forget_images()
             collectives.everywhere(space.resize, capacity, space.size)
 
-    def _switch_sequence(self, scaling: Scaling, collectives: Collectives) -> bool:
-        if not self.settings.adaptive or scaling.signature is None:
-            return False
-        has_switched = switch_sequence(self.space, scaling.signature, self.settings, collectives)
-        self._reserve(collectives)
-        return has_switched
+    def _switch_sequence(self, scaling: Scaling, collectives: Collectives) -> None:
+        if self.settings.adaptive and scaling.signature is not None:
+            switch_sequence(self.space, scaling.signature, self.settings, collectives)
+            self._reserve(collectives)
 
     def transfer(self, matrix: PETSc.Mat) -> None:
         transfer(self.space, matrix, Collectives(self._comm.tompi4py()))
@@ -173,31 +177,42 @@ class Recycler:
                 operator = Operator(matrix, solution, transposed, collectives, limit, fast_copy, cleanup)
                 operator.products += products
                 scaling = Scaling(operator, pmat)
-                if has_space and self._switch_sequence(scaling, collectives):
-                    self._refresh.note_unrelated()
-                refresh = self._refresh if self._may_keep_pc else None
-                preconditioner = self._keeper.preconditioner(ksp, pc, pmat, operator, scaling, limit, refresh)
-                if refresh and (cause := self._keeper.complaint):
+                may_keep = self._may_keep_pc
+                preconditioner = self._keeper.preconditioner(
+                    ksp, pc, pmat, operator, scaling, limit, may_keep
+                )
+                if multigrid is not None:
+                    describe(preconditioner, multigrid, matrix)
+                if has_space and not preconditioner.is_exact:
+                    self._switch_sequence(scaling, collectives)
+                if may_keep and (cause := self._keeper.complaint):
                     self._note_once(f"pc_refresh auto cannot act: {cause}")
                 x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
                 if self._keeper.doubts_guess:
                     x.drop_harmful_guess()
                 solve = Solve(
                     ksp,
+                    pc,
                     x,
                     operator,
                     scaling,
                     preconditioner,
                     space,
                     self._sized_settings,
-                    refresh,
+                    self._keeper if may_keep else None,
                     multigrid,
+                    self._detour if self.settings.fallback == "auto" else None,
                     has_space,
                     cleanup,
                 )
                 report = solve.run(ksp, self.last_solve.number + 1 if self.last_solve else 0)
                 if solve.hindrance and not self.settings.monitor:
                     self._announcer.say(f"plain CG, since {solve.hindrance}")
+                if solve.cause_of_failure and self._announcer.is_new("fallback"):
+                    self._announcer.write(
+                        f"CG failed, since {solve.cause_of_failure}; "
+                        f"-{ksp.getOptionsPrefix() or ''}{PREFIX}fallback auto would solve such systems"
+                    )
         except BaseException:
             capi.unwind_solve(ksp, rhs)
             raise
@@ -223,7 +238,7 @@ class Recycler:
                 self._notes = ["space dropped: the KSP was reset"]
             space.clear(space.layout, len(space.basis))
         self._keeper.forget(ksp)
-        self._refresh = RefreshPolicy()
+        self._detour = Detour()
 
     def attach(self, ksp: PETSc.KSP) -> None:
         _attached.add(ksp.handle)

@@ -22,10 +22,9 @@ def shared_out(settings: Settings, waiting: int) -> Settings:
 
 def switch_sequence(
     space: RecycledSpace, signature: Array, settings: Settings, collectives: Collectives
-) -> bool:
-    """Put the space of this matrix's sequence in place. True if that is not the last one's."""
+) -> None:
+    """Put the space of this matrix's sequence in place."""
     sequences = space.sequences
     left = sequences.follow(signature, lambda new, old: Drift(new, old, collectives).deviation)
     if left is not None:
         space.switch(left, shared_out(settings, len(sequences.waiting)).keep)
-    return left is not None

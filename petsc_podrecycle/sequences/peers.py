@@ -7,8 +7,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..backend.factorisation import is_offered
 from ..clients import RECYCLED_GAMG
-from ..multigrid.coarsest import is_offered
 from ..space.memory import node_memory
 from .race import CG, Contender, recycling
 

@@ -61,14 +61,18 @@ class Convergence:
         """The default test's threshold in another norm, in which b has this length."""
         return max(max(self.rtol, EPSILON) * reference, self.atol)
 
-    def report(self, iteration: int, norm: float) -> int:
+    def show(self, iteration: int, norm: float) -> float:
+        """To the history and the monitors."""
         ksp = self._ksp
         norm = math.inf if math.isnan(norm) else norm  # petsc4py refuses NaN
         ksp.setIterationNumber(iteration)
         ksp.setResidualNorm(norm)
         ksp.logConvergenceHistory(norm)
         self._collectives.attempt(ksp.monitor, iteration, norm)
-        return self.test(iteration, norm)
+        return norm
+
+    def report(self, iteration: int, norm: float) -> int:
+        return self.test(iteration, self.show(iteration, norm))
 
     def test(self, iteration: int, norm: float) -> int:
         reason = self._collectives.attempt(self._ksp.callConvergenceTest, iteration, norm)

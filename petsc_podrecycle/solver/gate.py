@@ -22,6 +22,10 @@ def gate(seen: Observation) -> int:
         return seen.reason
     if convergence.uses_true_norm:
         stands = seen.is_accepted or FLOOR.covers(seen, seen.true.plain)
+    elif seen.iteration.has_fallen_back:  # an indefinite M gives no norm to rely on
+        stands = seen.true.plain <= convergence.allowed_for(seen.sizes.rhs.plain) or FLOOR.covers(
+            seen, seen.true.plain
+        )
     else:
         stands = not seen.iteration.is_private or seen.is_fresh or recurrence_holds(seen)
     return (seen.reason or int(Reason.CONVERGED_RTOL)) if stands else 0

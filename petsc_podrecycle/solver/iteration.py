@@ -8,6 +8,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 from ..backend.vectors import Vector
+from ..policy.renewal import Progress
 from ..settings import Settings
 from .basis import ConjugateBasis
 from .cg import AugmentedCG, Breakdown, Reason
@@ -48,14 +49,14 @@ class Iteration:
         self.cg = AugmentedCG(operator, self._precondition, operator.vector(), x.vec)
         self._reduced: ReducedSolver | None = None
         self.operator, self._inner_tolerance = operator, 0.0
-        self._rhs_norms: dict[bool, float] = {}  # ‖M⁻¹b‖, by whether M is a kept one
+        self._rhs_norms: dict[int, float] = {}  # ‖M⁻¹b‖, by the generation of M
         self.restarts = 0
-        self.has_broken_down = False  # as plain CG
+        self.has_broken_down = self.has_fallen_back = False  # as plain CG; to another method
         self.is_private = operator.has_fast_copy  # has r come from anything but the user's matrix?
         self.was_hindered = False  # by the space
         self.has_fixed_rows = False
         self.count, self.lanczos = 0, Lanczos()
-        self.natural_digits = 0.0  # by which √ρ fell in stage 3
+        self._steps, self._digits = 0, 0.0  # with the present PC, and the fall of √ρ in them
         self.notes: list[str] = []
         self.first_residual = x.rhs if x.guess is None else self.true_residual()
         self.cg.residual.assign(self.first_residual)
@@ -68,9 +69,14 @@ class Iteration:
         return self.operator.image_of(self.x.rhs, self._preconditioner.apply)
 
     def preconditioned_rhs_norm(self) -> float:
-        if self.has_kept_pc not in self._rhs_norms:
-            self._rhs_norms[self.has_kept_pc] = self.operator.norm(self.preconditioned_rhs())
-        return self._rhs_norms[self.has_kept_pc]
+        generation = self._preconditioner.generation
+        if generation not in self._rhs_norms:
+            self._rhs_norms[generation] = self.operator.norm(self.preconditioned_rhs())
+        return self._rhs_norms[generation]
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(max(0, self._steps - 1), self._digits, self.is_augmented)
 
     @property
     def is_augmented(self) -> bool:
@@ -145,11 +151,9 @@ class Iteration:
     def step(self) -> None:
         cg = self.cg
         cg.step()
-        self.count += 1
-        if self.count == 1 and self.x.guess is None and not cg.bases:  # r was b
-            self._rhs_norms[self.has_kept_pc] = cg.z_norm
+        self._note_rhs_norm()
+        self.count_step(cg.digits_gained)
         self.lanczos.add_step(cg.gamma / cg.rho, cg.rho_ratio)
-        self.natural_digits += cg.digits_gained
         if cg.rho < 0 or cg.gamma < 0:
             if cg.bases or self._preconditioner.is_kept:
                 raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
@@ -157,12 +161,40 @@ class Iteration:
         if self._update is not None:
             self._update.add_step(cg, *self._split(cg.coefficients))
 
+    def _note_rhs_norm(self) -> None:
+        if not self.count and self.x.guess is None and not self.cg.bases:  # r was b
+            self._rhs_norms[self._preconditioner.generation] = self.cg.z_norm
+
+    def count_step(self, digits: float) -> None:
+        self.count, self._steps, self._digits = self.count + 1, self._steps + 1, self._digits + digits
+
+    def note_new_pc(self) -> None:
+        self._steps, self._digits = 0, 0.0
+
+    def solve_directly(self) -> float:
+        """x <- x + M⁻¹ r, for an M that is A itself. Returns the length of that step."""
+        step = self.cg.precondition()
+        self._note_rhs_norm()
+        self.count_step(0.0)
+        self.lanczos.add_step(1.0, 0.0)
+        self.x.vec.axpy(1.0, step.vec)
+        self._start_from_x()
+        return self.cg.z_norm
+
+    def move_to(self, values: Array) -> None:
+        with self.x.vec as entries:
+            entries[:] = values
+        self._start_from_x()
+
+    def _start_from_x(self) -> None:
+        self.cg.residual.assign(self.true_residual())
+        self.cg.restart((), short=True)
+
     def jump(self, increment: Array) -> None:
         """x <- x + increment, before the space is in use."""
         self.cg.direction.assign(increment)
         self.x.vec.axpy(1.0, self.cg.direction.vec)
-        self.cg.residual.assign(self.true_residual())
-        self.cg.restart((), short=True)
+        self._start_from_x()
 
     def back_to_guess(self) -> None:
         self.x.back_to_guess()

@@ -78,6 +78,9 @@ class Operator:
     def has_fast_copy(self) -> bool:
         return self._fast_copy is not None
 
+    def drop_copy(self) -> None:
+        self._fast_copy = None
+
     def drop_stale_copy(self) -> bool:
         """True if the copy has turned out to differ from the user's matrix. That does all products then."""
         if self._fast_copy is None:

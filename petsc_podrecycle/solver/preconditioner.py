@@ -24,17 +24,27 @@ class Preconditioner:
         self.drift: Drift | None = None  # from the matrix that a kept PC was built for
         self.fresh_contraction = 1.0  # of ‖r‖ in one step, when the PC was last new
         self.cycle_contrast = 0.0  # of the diagonal if the PC is our own multigrid cycle, else 0
+        self.asymmetry_of_matrix: float | None = None  # if the PC knows it
+        self.is_definite = True  # as far as it knows
+        self.is_factor = self.is_exact = False  # it inverts the operator: when rebuilt; now
+        self.generation = 0  # counts the changes within the solve
         self.kind = pc.getType()
         self.is_trivial = self.kind in ("none", "jacobi")  # cheap, though it logs few flops or none
         self.applications = 0
         self.flops = self.setup_flops = 0.0  # of one application and one set-up, on this rank
 
     def rebuild(self) -> None:
+        if self.is_kept:
+            self.note_change()
+            self.is_exact = self.is_factor
         set_up, self._set_up, self.is_kept = self._set_up, None, False
         if set_up is not None:
             before = PETSc.Log.getFlops()
             set_up()
             self.setup_flops, self.rebuilt = PETSc.Log.getFlops() - before, True
+
+    def note_change(self) -> None:
+        self.generation += 1
 
     def apply(self, residual: Vector, result: Vector) -> None:
         if self._set_up is not None and not self.is_kept:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from typing import Protocol
 
-from ..policy.refresh import RefreshPolicy
+from ..policy.renewal import Progress
 from .cg import Breakdown, Reason
 from .iteration import Iteration
 from .operator import Operator
@@ -17,6 +18,14 @@ PATIENCE = 100  # iterations without a new best residual before A's symmetry is 
 ASYMMETRIC = 1e-3
 
 
+class Upkeep(Protocol):
+    """Of a preconditioner that outlives its matrix."""
+
+    def is_overdue(self, progress: Progress) -> bool: ...
+    def renew(self, progress: Progress) -> None: ...
+    def note_solve(self, progress: Progress) -> float: ...
+
+
 class Recovery:
     """Removes one cause at a time, so that what is left is plain CG with a fresh preconditioner."""
 
@@ -26,10 +35,10 @@ class Recovery:
         stopping: StoppingRule,
         operator: Operator,
         preconditioner: Preconditioner,
-        refresh: RefreshPolicy | None,
+        upkeep: Upkeep | None,
     ) -> None:
         self._iteration, self._stopping, self._operator = iteration, stopping, operator
-        self._preconditioner, self._refresh = preconditioner, refresh
+        self._preconditioner, self._upkeep = preconditioner, upkeep
         self._drifts = 0
         self._best_norm, self._examine_at = math.inf, PATIENCE
 
@@ -46,13 +55,27 @@ class Recovery:
         else:
             iteration.project()
 
+    def is_overdue(self) -> bool:
+        return self._upkeep is not None and self._upkeep.is_overdue(self._iteration.progress)
+
+    def renew_if_overdue(self) -> None:
+        if self.is_overdue():
+            self._renew("too slow")
+            if self._preconditioner.is_exact:
+                self._iteration.leave_space()
+            self._iteration.restart()
+
+    def _renew(self, cause: str) -> None:
+        assert self._upkeep is not None
+        self._iteration.notes.append(f"kept preconditioner {cause}")
+        self._upkeep.renew(self._iteration.progress)
+        self._iteration.note_new_pc()
+
     def watch_progress(self, norm: float) -> None:
         iteration = self._iteration
-        refresh = self._refresh if self._preconditioner.is_kept else None
-        if refresh and refresh.is_overdue(iteration.count, iteration.natural_digits):
-            iteration.notes.append("kept preconditioner too slow")
-            self._preconditioner.rebuild()
-            iteration.restart()
+        self.renew_if_overdue()
+        if not self._preconditioner.is_definite:
+            raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
         if norm < self._best_norm:
             self._best_norm, self._examine_at = norm, iteration.count + PATIENCE
         elif iteration.count >= self._examine_at and self._stopping.convergence.has_norm:
@@ -68,8 +91,7 @@ class Recovery:
         if ended := self._stopping.at_breakdown():
             return ended
         if self._preconditioner.is_kept:
-            iteration.notes.append("kept preconditioner broke down")
-            self._preconditioner.rebuild()
+            self._renew("broke down")
             if reason == Reason.DIVERGED_INDEFINITE_PC:
                 iteration.restart()
                 return 0

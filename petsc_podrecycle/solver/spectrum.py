@@ -24,6 +24,8 @@ class Lanczos:
 
     def extremes(self) -> tuple[float, float] | None:
         """The least and the greatest Ritz value, which lie within the spectrum."""
+        if len(self._steps) == 1 and np.isfinite(only := self._steps[0][0]):
+            return only, only
         inverse_alpha, beta = np.array(self._steps).reshape(-1, 2).T
         diagonal, coupling = inverse_alpha.copy(), np.sqrt(abs(beta[1:])) * inverse_alpha[:-1]
         diagonal[1:] += beta[1:] * inverse_alpha[:-1]

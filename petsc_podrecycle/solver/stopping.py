@@ -15,7 +15,7 @@ from ..settings import Settings
 from ..space.recycled import LastSolve
 from .cg import NAN_OR_INF, Breakdown, Reason
 from .convergence import Convergence
-from .criteria import ATTEMPTS, ERROR_ESTIMATE, SLOW_MODES, Verdict, far_below, judge
+from .criteria import ATTEMPTS, ERROR_ESTIMATE, SLOW_MODES, Verdict, far_below, judge, passes_test_of_cg
 from .gate import gate
 from .iteration import Iteration
 from .observation import Observation
@@ -129,8 +129,7 @@ class StoppingRule:
         if judge(seen) is Verdict.END and (reason := gate(seen)):
             self.stage1_norm = self.stage2_norm = self.norm
             return reason
-        self.norm, self._rounding = self.initial_norm, 0.0
-        iteration.back_to_guess()
+        self.back_to_guess()
         return 0
 
     def after_stage1(self) -> int:
@@ -206,3 +205,29 @@ class StoppingRule:
 
     def at_negative_curvature(self) -> int:
         return gate(self._observe(Reason.DIVERGED_INDEFINITE_MAT))
+
+    # Where a factor or another method than CG has moved x, and r is b − A x.
+
+    def after_jump(self, step: float, is_after: bool = False) -> int:
+        """`step` is ‖M⁻¹r‖ before the move or, with `is_after`, after it."""
+        iteration, convergence, before = self._iteration, self.convergence, self.norm
+        self.norm = convergence.measure(iteration.cg)
+        iteration.x.publish()
+        reason = convergence.report(iteration.count, self.norm)
+        contraction = min(1.0, self.norm / before) if before and not is_after else 1.0
+        seen = self._observe(reason, is_fresh=True, contraction=contraction, step=step)
+        if reason <= 0:
+            return 0 if reason == Reason.DIVERGED_DTOL else reason  # ‖r‖ may grow as the error falls
+        if convergence.is_guarded and not seen.is_last_chance:
+            if not (ERROR_ESTIMATE.looks_accurate(seen) or passes_test_of_cg(seen, 1.0)):
+                return 0
+        return gate(seen)
+
+    def at_stall(self) -> int:
+        """Restarts no longer lower b − A x. The gate decides whether that is rounding."""
+        seen = self._observe(0, is_fresh=True, contraction=1.0, step=math.inf)
+        return gate(seen) if self.convergence.is_default and passes_test_of_cg(seen, 1.0) else 0
+
+    def back_to_guess(self) -> None:
+        self._iteration.back_to_guess()
+        self.norm, self._rounding = self.initial_norm, 0.0

@@ -1,8 +1,9 @@
-"""Refuse a space that cannot fit before any of it is allocated."""
+"""Refuse a space or a factor that cannot fit before any of it is allocated."""
 
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,25 @@ def node_memory() -> int:
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))
     return min(limits)
+
+
+def _kilobytes(path: str, name: str) -> int | None:
+    """From one of Linux's files of statistics."""
+    found = os.access(path, os.R_OK) and re.search(rf"^{name}:\s*(\d+)", Path(path).read_text(), re.MULTILINE)
+    return int(found[1]) if found else None
+
+
+def has_room(total_bytes: float, collectives: Collectives) -> bool:
+    """Spread evenly over the ranks, would they take at most half of what is free on each node?"""
+    if total_bytes <= ALWAYS_FITS:
+        return True
+    node = collectives.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    needed = total_bytes * node.size / collectives.comm.size
+    free = node_memory() - 1024 * node.allreduce(_kilobytes("/proc/self/status", "VmRSS") or 0)
+    node.Free()
+    if (available := _kilobytes("/proc/meminfo", "MemAvailable")) is not None:
+        free = min(free, 1024 * available)
+    return not collectives.sum(needed > free / 2)[0]
 
 
 def require_memory(vectors: int, local_rows: int, total_rows: int, collectives: Collectives) -> None:

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from changing import OF_PATTERN, OF_VALUES, Changing, membrane
-from grids import Grid, clamped, configured, sparse_mat
+from grids import MULTIGRID, Grid, clamped, configured, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, gathered, raises, residual, to_vec
 
 from petsc_podrecycle import release_space
-from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
+from petsc_podrecycle.clients import SOLVER
 from petsc_podrecycle.multigrid.preconditioner import multigrid_of
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
-BOTH, UNDER_CG = {**SOLVER, **RECYCLED_GAMG}, {**CG, **RECYCLED_GAMG}
+BOTH, UNDER_CG = {**SOLVER, **MULTIGRID}, {**CG, **MULTIGRID}
 every_norm = pytest.mark.parametrize("norm", ["unpreconditioned", "preconditioned", "natural"])
 
 
@@ -64,7 +64,7 @@ def test_a_matrix_changed_in_mid_solve_is_the_one_that_is_solved(norm):
 
 
 def test_the_pc_stays_fixed_within_an_outer_solve():
-    inner = {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none", **RECYCLED_GAMG}
+    inner = {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none", **MULTIGRID}
     splits = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "additive", **under("fieldsplit_", inner)}
     ksp, matrix = new_ksp(splits, ksp_type="gmres", ksp_pc_side="right"), Changing(membrane(30, 2), 2)
     for step in range(6):
@@ -109,7 +109,7 @@ def test_an_indefinite_matrix_with_a_positive_diagonal_is_not_called_converged(s
 
 
 def test_blocks_without_rows():
-    ksp = new_ksp({**CG, **under("sub_", RECYCLED_GAMG)}, pc_type="bjacobi")
+    ksp = new_ksp({**CG, **under("sub_", MULTIGRID)}, pc_type="bjacobi")
     matrix = Changing(membrane(16), is_lopsided=True)
     for step in range(3):
         matrix.set_values(step)
@@ -124,7 +124,7 @@ def test_entries_beyond_single_precision(factor):
 
 
 def test_an_asymmetry_between_ranks_is_seen():
-    entries, ksp = membrane(12).tolil(), new_ksp(RECYCLED_GAMG, ksp_type="gmres", ksp_pc_side="right")
+    entries, ksp = membrane(12).tolil(), new_ksp(MULTIGRID, ksp_type="gmres", ksp_pc_side="right")
     entries[0, 143] = -0.5
     solved(ksp, entries.tocsr())
     assert multigrid_of(ksp.getPC()).unusable == "the matrix is not symmetric"
@@ -158,7 +158,7 @@ def test_a_diagonal_first_matrix_does_not_leave_one_level_for_good():
 
 def test_a_gamg_option_for_all_splits_reaches_each():
     entries, splits = membrane(24, 2), {**CG, "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
-    splits |= {"fieldsplit_1_pc_type": "jacobi", **under("fieldsplit_0_", RECYCLED_GAMG)}
+    splits |= {"fieldsplit_1_pc_type": "jacobi", **under("fieldsplit_0_", MULTIGRID)}
     levels = []
     for name in ("unused", "fieldsplit_pc_gamg_threshold", "fieldsplit_0_pc_gamg_threshold"):
         solved(ksp := new_ksp(splits, **{name: 0.24}), entries, sparse_mat(entries, block=2))

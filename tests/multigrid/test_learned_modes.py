@@ -17,7 +17,7 @@ FIXED = np.repeat(GRID.left, 2)
 
 def iterations(**layout):
     solver, counts, random, matrix = (
-        Solver(pc=RecycledGAMG(), keep=8, rtol=1e-6),
+        Solver(pc=RecycledGAMG(factor="never"), keep=8, rtol=1e-6),
         [],
         np.random.default_rng(0),
         None,

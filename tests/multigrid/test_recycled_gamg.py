@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from grids import Grid, clamped, configured, newton, run_sequence, sparse_mat
+from grids import MULTIGRID, Grid, clamped, configured, newton, run_sequence, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Solver, gathered, printed, raises, residual, sequence, to_mat, to_vec
 
 import petsc_podrecycle
 from petsc_podrecycle import RecycledGAMG
-from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
+from petsc_podrecycle.backend.factorisation import is_offered
+from petsc_podrecycle.clients import GAMG, SOLVER
 from petsc_podrecycle.multigrid import kernels
-from petsc_podrecycle.multigrid.coarsest import is_offered
 from petsc_podrecycle.multigrid.preconditioner import multigrid_of
 
 real = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
@@ -35,7 +35,7 @@ def state(solver):
 
 
 def builds(solver):
-    policy = state(solver).hierarchy.policy
+    policy = state(solver).hierarchy.levels.policy
     return policy.coarse_builds, policy.interpolation_builds
 
 
@@ -56,7 +56,7 @@ def test_block_sizes_and_near_null_spaces(block, count, kind, capfd):
     if kind == "baij":
         near, matrix = matrix.getNearNullSpace(), matrix.convert("baij", PETSc.Mat())
         matrix.setNearNullSpace(near)
-    solver = Solver(pc=RecycledGAMG(), rtol=1e-7)
+    solver = Solver(pc=RecycledGAMG(factor="never"), rtol=1e-7)
     assert solver.converges(dense, random.standard_normal(dense.shape[0]), matrix) < 40
     solver.ksp.view()
     assert ("tuned cycle" in printed(capfd)) == ((block, kind) != (4, "baij"))
@@ -67,18 +67,22 @@ def test_block_sizes_and_near_null_spaces(block, count, kind, capfd):
 def test_the_cycle_is_symmetric_positive_definite_however_stale(limit):
     grid, random = Grid(14, 14), np.random.default_rng(0)
     old, new = (clamped(grid.diffusion(10 ** random.uniform(-k, k, 196)), grid.left) for k in (0, 3))
-    options = {**RECYCLED_GAMG, "pc_gamg_coarse_eq_limit": limit, "pc_gamg_aggressive_coarsening": 0}
+    options = {**MULTIGRID, "pc_gamg_coarse_eq_limit": limit, "pc_gamg_aggressive_coarsening": 0}
     pc, matrix = configured(PETSc.PC().create(), options), sparse_mat(old)
     pc.setOperators(matrix)
     pc.setUp()
     hierarchy = multigrid_of(pc).hierarchy
-    hierarchy.follow(sparse_mat(new, matrix), matrix.getDiagonal().array.copy(), 0)  # the smoother alone
+    hierarchy.levels.follow(
+        sparse_mat(new, matrix), matrix.getDiagonal().array.copy(), 1, 0
+    )  # the smoother alone
     pc.setReusePreconditioner(True)
     result, columns = matrix.createVecRight(), []
     for unit in np.eye(grid.size):
         pc.apply(to_vec(matrix, unit), result)
         columns.append(gathered(result.array_r))
-    assert (len(hierarchy.cycle.interpolations) > 1) == (limit == 10) and hierarchy.policy.coarse_builds == 1
+    assert (len(hierarchy.levels.cycle.interpolations) > 1) == (
+        limit == 10
+    ) and hierarchy.levels.policy.coarse_builds == 1
     np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-9 * np.max(columns))
     assert np.linalg.eigvalsh(columns).min() > 0
 
@@ -89,7 +93,7 @@ def test_it_needs_about_the_iterations_of_gamg_and_fewer_with_recycling(limit):
     systems = [beam(0.05 * step) for step in range(8)]
     gamg, plain, recycled = (
         run_sequence(systems, {**options, **limit, "ksp_rtol": 1e-8}, block=2, modes=MODES)
-        for options in ({**CG, **GAMG}, {**CG, **RECYCLED_GAMG}, {**SOLVER, **RECYCLED_GAMG})
+        for options in ({**CG, **GAMG}, {**CG, **MULTIGRID}, {**SOLVER, **MULTIGRID})
     )
     assert max(plain.residuals + recycled.residuals) <= 1e-8 and max(recycled.errors) < 1e-8
     assert sum(plain.iterations) < 1.3 * sum(gamg.iterations)
@@ -99,7 +103,7 @@ def test_it_needs_about_the_iterations_of_gamg_and_fewer_with_recycling(limit):
 @real
 @either_solver
 def test_the_coarse_problem_is_rebuilt_only_when_that_pays(preset):
-    solver = Solver(preset, pc=RecycledGAMG())
+    solver = Solver(preset, pc=RecycledGAMG(factor="never"))
     counts = [solves(solver, beam(1e-3 * step)) for step in range(6)]
     assert builds(solver) == (1, 1)
     assert solves(solver, beam(1.0, contrast=1e3)) < 2.5 * counts[0]
@@ -108,7 +112,7 @@ def test_the_coarse_problem_is_rebuilt_only_when_that_pays(preset):
 
 @real
 def test_an_interpolation_that_has_gone_bad_is_rebuilt():
-    grid, solver = Grid(40, 40), Solver("cg", pc=RecycledGAMG())
+    grid, solver = Grid(40, 40), Solver("cg", pc=RecycledGAMG(factor="never"))
     weights = 10.0 ** (4 * np.random.default_rng(0).random(len(grid.cells)))
     systems = [
         clamped(grid.diffusion(w), grid.left)
@@ -120,7 +124,7 @@ def test_an_interpolation_that_has_gone_bad_is_rebuilt():
 
 @real
 def test_the_user_can_force_a_rebuild_or_set_a_limit():
-    solver, system = Solver("cg", pc=(context := RecycledGAMG())), beam()
+    solver, system = Solver("cg", pc=(context := RecycledGAMG(factor="never"))), beam()
     count = solver.converges(*system, matrix := as_mat(system[0]))
     context.rebuild()
     solver.converges(*system, matrix)
@@ -136,7 +140,7 @@ def test_the_user_can_force_a_rebuild_or_set_a_limit():
 @real
 @either_solver
 def test_new_patterns_and_sizes(preset):
-    solver, (matrix, rhs) = Solver(preset, pc=RecycledGAMG()), beam()
+    solver, (matrix, rhs) = Solver(preset, pc=RecycledGAMG(factor="never")), beam()
     first = solves(solver, (matrix, rhs))
     link = sp.csr_matrix(([1.0, -1.0], ([0, 0], [101, len(rhs) - 1])))
     assert solves(solver, (matrix + 1e-3 * link.T @ link, rhs)) <= first + 4
@@ -149,7 +153,7 @@ def test_new_patterns_and_sizes(preset):
 @either_solver
 @pytest.mark.parametrize("fault", ["nan", "singular block"])
 def test_a_broken_matrix_fails_the_pc_on_all_ranks_and_the_next_one_works(preset, fault):
-    solver, (matrix, rhs) = Solver(preset, pc=RecycledGAMG()), beam()
+    solver, (matrix, rhs) = Solver(preset, pc=RecycledGAMG(factor="never")), beam()
     solves(solver, (matrix, rhs))
     entries = matrix.tocoo(copy=True)
     in_last_block = np.minimum(entries.row, entries.col) >= len(rhs) - 2
@@ -170,7 +174,7 @@ def test_what_the_kernels_cannot_take_falls_back_to_gamg(cause, capfd, monkeypat
         matrix = matrix.convert("sbaij", PETSc.Mat())
     if cause == "kernels":
         monkeypatch.setattr(kernels, "LIBRARY", tmp_path / "absent.so")
-    solver = Solver("cg", pc=RecycledGAMG(), rtol=1e-6)
+    solver = Solver("cg", pc=RecycledGAMG(factor="never"), rtol=1e-6)
     solver.ksp.setType("gmres" if cause == "not symmetric" else "cg")
     for _ in range(2):
         matrix.scale(1.0)
@@ -184,7 +188,7 @@ def test_what_the_kernels_cannot_take_falls_back_to_gamg(cause, capfd, monkeypat
 @real
 @pytest.mark.parametrize("attached", [False, True])
 def test_a_singular_matrix(attached):
-    grid, solver = Grid(30, 30), Solver(pc=RecycledGAMG())
+    grid, solver = Grid(30, 30), Solver(pc=RecycledGAMG(factor="never"))
     for time in range(3):
         dense, rhs = (
             grid.diffusion(1 + grid.spot(time, on_cells=True)),
@@ -198,8 +202,8 @@ def test_a_singular_matrix(attached):
 
 @real
 def test_tiny_matrices_and_ranks_without_rows():
-    Solver(pc=RecycledGAMG()).converges(np.diag([1.0, 2, 3]), np.ones(3))
-    solver = Solver(pc=RecycledGAMG())
+    Solver(pc=RecycledGAMG(factor="never")).converges(np.diag([1.0, 2, 3]), np.ones(3))
+    solver = Solver(pc=RecycledGAMG(factor="never"))
     for dense, rhs in sequence(2):
         solver.converges(dense, rhs, to_mat(dense, counts=[0] * (WORLD.size - 1) + [144]))
 
@@ -212,7 +216,7 @@ def test_small_stiff_inclusions_are_not_left_out_of_the_coarse_problem(elastic):
     fixed = np.repeat(grid.left, width)
     systems = [(clamped((grid.elasticity if elastic else grid.diffusion)(weights), fixed), 1.0 * ~fixed)]
     layout = {"block": 2, "modes": grid.rigid_body_modes()} if elastic else {}
-    theirs, ours = (run_sequence(systems, {"ksp_type": "cg", **pc}, **layout) for pc in (GAMG, RECYCLED_GAMG))
+    theirs, ours = (run_sequence(systems, {"ksp_type": "cg", **pc}, **layout) for pc in (GAMG, MULTIGRID))
     assert ours.reasons[0] > 0 and ours.iterations[0] <= 1.5 * theirs.iterations[0]
 
 
@@ -221,7 +225,7 @@ def test_small_stiff_inclusions_are_not_left_out_of_the_coarse_problem(elastic):
 def test_coarse_solvers(package, capfd):
     if not is_offered(package):
         pytest.skip(f"this PETSc has no {package}")
-    solver = Solver("cg", pc=RecycledGAMG(coarse_solver=package))
+    solver = Solver("cg", pc=RecycledGAMG(factor="never", coarse_solver=package))
     assert solves(solver, beam()) < 40
     solver.ksp.view()
     assert f"Cholesky by {package}" in printed(capfd)
@@ -230,7 +234,7 @@ def test_coarse_solvers(package, capfd):
 @real
 def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
     def coarse_rows(**options):
-        ksp = configured(PETSc.KSP().create(), options := {**CG, **RECYCLED_GAMG, **options})
+        ksp = configured(PETSc.KSP().create(), options := {**CG, **MULTIGRID, **options})
         database = PETSc.Options(ksp.getOptionsPrefix())
         assert database["pc_type"] == "python"
         for name in options:
@@ -238,7 +242,7 @@ def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
         ksp.setOperators(as_mat(beam()[0]))
         ksp.setUp()
         assert not PETSc.Options().getAll()
-        return multigrid_of(ksp.getPC()).hierarchy.cycle.interpolations[0].total
+        return multigrid_of(ksp.getPC()).hierarchy.levels.cycle.interpolations[0].total
 
     assert coarse_rows(pc_gamg_aggressive_coarsening=0, mg_levels_pc_type="sor") > 1.5 * coarse_rows()
     assert capfd.readouterr().err.count("-mg_levels_pc_type has no effect") == (WORLD.rank == 0)
@@ -263,7 +267,7 @@ def test_the_hierarchy_survives_new_contexts_and_with_a_name_its_ksp():
 def test_two_live_solvers_that_share_a_hierarchy_each_get_their_own_matrix():
     systems = beam(), beam(1, 30)
     solvers, matrices = (
-        [Solver(pc=RecycledGAMG(), space="both") for _ in systems],
+        [Solver(pc=RecycledGAMG(factor="never"), space="both") for _ in systems],
         [as_mat(a) for a, _ in systems],
     )
     for rhs in (systems[0][1], systems[1][1], systems[0][1][::-1]):
@@ -274,19 +278,19 @@ def test_two_live_solvers_that_share_a_hierarchy_each_get_their_own_matrix():
 
 @real
 def test_a_reused_pc_is_left_alone_and_the_solver_then_multiplies_with_the_users_matrix():
-    solver, (first, rhs) = Solver(pc=RecycledGAMG()), beam()
+    solver, (first, rhs) = Solver(pc=RecycledGAMG(factor="never")), beam()
     solver.converges(first, rhs, matrix := as_mat(first))
     solver.ksp.getPC().setReusePreconditioner(True)
     second = beam(1, 3)[0]
     assert residual(second, rhs, solver.solve(as_mat(second, matrix), rhs)) <= 1e-8
-    assert state(solver).hierarchy.policy.matrices == 1 and not solver.report.notes
+    assert state(solver).hierarchy.levels.policy.matrices == 1 and not solver.report.notes
 
 
 @real
 @pytest.mark.parametrize("solver", [CG, SOLVER], ids=["cg", "ours"])
 @pytest.mark.parametrize("extra", [{}, {"snes_mf_operator": 1}], ids=["assembled", "matrix-free"])
 def test_under_snes(solver, extra):
-    assert newton({**solver, **RECYCLED_GAMG, **extra}) <= newton({**CG, **GAMG}) + 1
+    assert newton({**solver, **MULTIGRID, **extra}) <= newton({**CG, **GAMG}) + 1
 
 
 def test_options():
@@ -297,24 +301,24 @@ def test_options():
         with raises(ValueError, match="multigrid"):
             petsc_podrecycle.options(**bad)
     with raises(ValueError, match="-pc_recycledgamg_rebuild_above must be an integer"):
-        RecycledGAMG(rebuild_above=-1)
+        RecycledGAMG(factor="never", rebuild_above=-1)
 
 
 @real
 def test_destroying_the_solver_frees_the_hierarchy():
-    solver, (dense, rhs) = Solver(pc=RecycledGAMG()), beam()
+    solver, (dense, rhs) = Solver(pc=RecycledGAMG(factor="never")), beam()
     solver.converges(dense, rhs, matrix := as_mat(dense))
     hierarchy = state(solver).hierarchy
-    coarse = hierarchy.cycle.interpolations[0].coarse_matrix
+    coarse = hierarchy.levels.cycle.interpolations[0].coarse_matrix
     solver.ksp.destroy()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-    assert hierarchy.matrix is None and not coarse.handle and matrix.getRefCount() == 1
+    assert hierarchy.levels.matrix is None and not coarse.handle and matrix.getRefCount() == 1
 
 
 @real
 @either_solver
 def test_an_indefinite_matrix_gets_a_reason_and_no_error(preset, capfd):
-    solver, (dense, rhs) = Solver(preset, pc=RecycledGAMG()), beam()
+    solver, (dense, rhs) = Solver(preset, pc=RecycledGAMG(factor="never")), beam()
     solver.solve(as_mat(dense - 0.2 * sp.eye(len(rhs))), rhs)
     assert solver.reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_MAT
     assert not printed(capfd)
@@ -328,7 +332,7 @@ def test_options_are_read_while_a_prefix_is_pushed_as_dolfinx_does(pushed):
     ksp.setOptionsPrefix("u_v_")
     for prefix in pushed:
         database.prefixPush(prefix)
-    for name, value in RECYCLED_GAMG.items():
+    for name, value in MULTIGRID.items():
         database[name] = value
     ksp.setFromOptions()
     ksp.setOperators(as_mat(beam()[0]))
@@ -336,5 +340,5 @@ def test_options_are_read_while_a_prefix_is_pushed_as_dolfinx_does(pushed):
     database["ksp_rtol"] = 0.1
     for _ in pushed:
         database.prefixPop()
-    assert multigrid_of(ksp.getPC()).hierarchy.cycle is not None
-    assert set(database.getAll()) == {f"u_v_{name}" for name in [*RECYCLED_GAMG, "ksp_rtol"]}
+    assert multigrid_of(ksp.getPC()).hierarchy.levels.cycle is not None
+    assert set(database.getAll()) == {f"u_v_{name}" for name in [*MULTIGRID, "ksp_rtol"]}

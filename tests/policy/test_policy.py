@@ -1,8 +1,11 @@
-"""When `auto` stands aside, from counts alone."""
+"""When `auto` stops recycling, and what is kept or renewed, from counts alone."""
 
 import pytest
 
+from petsc_podrecycle.policy.choice import Choice
 from petsc_podrecycle.policy.payoff import Payoff
+from petsc_podrecycle.policy.prices import Outlook
+from petsc_podrecycle.policy.renewal import Progress, Renewal
 
 
 def recycled_solves(plain_counts, gain, is_related, overhead=9):
@@ -32,3 +35,51 @@ def test_a_sequence_that_grows_harder_is_not_given_up():
 def test_attempts_that_lose_much_are_rare_even_if_the_systems_are_alike(overhead):
     attempts = recycled_solves([8] * 60, 1.0, is_related=True, overhead=overhead)
     assert len(attempts) <= 13 and attempts[-1] > 20
+
+
+def cost_with_a_factor(price, loss_at_age, matrices=60, solves_each=1):
+    """In iterations, of a factor whose matrix drifts steadily."""
+    renewal, age, total = Renewal(price, is_exact=True), 0, 0
+    for number in range(matrices):
+        if number:
+            age += 1
+            renewal.note_matrix(0.05 * age)
+        for _ in range(solves_each):
+            if not number and not total or renewal.is_due:
+                renewal.note_renewal()
+                age, total = 0, total + price
+            loss = loss_at_age(age) if age else 0
+            if renewal.is_overdue(Progress(loss, 0)):
+                renewal.note_abandoned(Progress(price + 1, 6 * (price + 1) / loss))
+                renewal.note_renewal()
+                age, total, loss = 0, total + 2 * price + 1, 0
+            renewal.note_solve(Progress(loss, 6))
+            total += loss + 1
+    return total
+
+
+@pytest.mark.parametrize("solves_each", [1, 10])
+@pytest.mark.parametrize("price", [3, 8, 30, 200])
+@pytest.mark.parametrize(
+    "loss", [lambda age: 2, lambda age: 2 + age, lambda age: 4 * age**0.5, lambda age: 40], ids=range(4)
+)
+def test_rent_or_buy_is_near_the_best_fixed_period(loss, price, solves_each):
+    def with_period(period):
+        ages = [number % period for number in range(60)]
+        return sum(solves_each * (1 + loss(age)) if age else price + solves_each for age in ages)
+
+    assert cost_with_a_factor(price, loss, solves_each=solves_each) < 1.45 * min(
+        map(with_period, range(1, 61))
+    )
+
+
+@pytest.mark.parametrize(("with_multigrid", "with_factor"), [(100, 20), (10, 90), (50, 50)])
+@pytest.mark.parametrize("factor_entry", [50, 400])
+def test_the_choice_settles_on_the_cheaper_side(factor_entry, with_multigrid, with_factor):
+    choice, sides = Choice(Outlook(200, 30, 30), Outlook(factor_entry, with_factor, 5)), []
+    for _ in range(40):
+        choice.note_side(choice.wants_factor)
+        choice.note_solve(with_factor if choice.is_factor else with_multigrid, is_new_matrix=True)
+        sides.append(choice.is_factor)
+    assert sides[0] == (factor_entry == 50) and sum(a != b for a, b in zip(sides, sides[1:])) <= 2
+    assert with_multigrid == with_factor or sides[-1] == (with_factor < with_multigrid)

@@ -4,10 +4,10 @@ import pytest
 from differential import check_named
 from problems import IS_COMPLEX, WORLD
 
-from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG
+from petsc_podrecycle.clients import GAMG
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX or WORLD.size > 1, reason="on several ranks the PCs differ")
-KEEP, OUR_CYCLE = {"ksp_podrecycle_pc_refresh": "auto"}, (GAMG, RECYCLED_GAMG)
+KEEP, OUR_CYCLE = {"ksp_podrecycle_pc_refresh": "auto"}, (GAMG, MULTIGRID)
 
 
 def holds(preconditioners, rtol, norm=None, **traits):

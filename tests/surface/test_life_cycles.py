@@ -6,33 +6,43 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from changing import OF_PATTERN, OF_VALUES, Changing, membrane
-from grids import configured
+from grids import MULTIGRID, configured
 from hypothesis import HealthCheck, Phase, Verbosity, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 from petsc4py import PETSc
-from problems import WORLD, gathered, raises
+from problems import IS_COMPLEX, WORLD, gathered, raises
 
 from petsc_podrecycle import release_space
+from petsc_podrecycle.backend.factorisation import Form, package_for
 from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
 
 RTOL = 1e-8
-CYCLES = int(os.environ.get("PODRECYCLE_LIFE_CYCLES", 20 if WORLD.size == 1 else 8))
+CAN_PIVOT = package_for(Form.LU, WORLD.size) and not IS_COMPLEX
+CYCLES = int(os.environ.get("PODRECYCLE_LIFE_CYCLES", 25 if WORLD.size == 1 else 10))
 
 
 def under(prefix, options):
     return {prefix + name: value for name, value in options.items()}
 
 
-BOTH, TRUE_NORM = {**SOLVER, **RECYCLED_GAMG}, {"ksp_norm_type": "unpreconditioned"}
-SMOOTHING = {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none", **RECYCLED_GAMG}
+FACTOR, FALLBACK = {**RECYCLED_GAMG, "pc_recycledgamg_factor": "always"}, {"ksp_podrecycle_fallback": "auto"}
+if not package_for(Form.CHOLESKY, WORLD.size):
+    FACTOR = RECYCLED_GAMG
+BOTH, TRUE_NORM = {**SOLVER, **MULTIGRID}, {"ksp_norm_type": "unpreconditioned"}
+SMOOTHING = {"ksp_type": "chebyshev", "ksp_max_it": 3, "ksp_norm_type": "none", **MULTIGRID}
 LINEUPS = {
     "both": BOTH,
     "shared": {**BOTH, "ksp_podrecycle_space": "shared"},
     "preconditioned norm": {**BOTH, "ksp_norm_type": "preconditioned"},
     "natural norm, shared": {**BOTH, "ksp_norm_type": "natural", "ksp_podrecycle_space": "shared"},
     "kept Jacobi": {**SOLVER, "pc_type": "jacobi", "ksp_podrecycle_pc_refresh": "auto"},
-    "under CG": {"ksp_type": "cg", **TRUE_NORM, **RECYCLED_GAMG},
+    "under CG": {"ksp_type": "cg", **TRUE_NORM, **MULTIGRID},
+    "defaults, shared": {**SOLVER, **RECYCLED_GAMG, "ksp_podrecycle_space": "shared"},
+    "factor": {**SOLVER, **FACTOR},
+    "factor under CG": {"ksp_type": "cg", **TRUE_NORM, **FACTOR},
+    "fallback": {**SOLVER, **RECYCLED_GAMG, **FALLBACK},
+    "fallback, multigrid": {**BOTH, **FALLBACK},
     "in blocks": {"ksp_type": "cg", **TRUE_NORM, "pc_type": "bjacobi", **under("sub_", RECYCLED_GAMG)},
     "in splits": {
         **{"ksp_type": "gmres", "ksp_pc_side": "right", "pc_type": "fieldsplit"},
@@ -44,9 +54,18 @@ LINEUPS = {
     },
     "nested": {"ksp_type": "fgmres", "pc_type": "ksp", **under("ksp_", {**BOTH, "ksp_rtol": 1e-2})},
 }
+NO_TRUE_RESIDUAL = (
+    "preconditioned norm",
+    "natural norm, shared",
+    "under CG",
+    "factor under CG",
+    "nested",
+    "in blocks",
+    "in splits",
+)
 KEEP_SUBMATRICES = ("in blocks", "in splits")  # PETSc's own PCs, which believe the nonzero state
 
-seeds, lineups = st.integers(0, 50), st.sampled_from(["both", "shared", *LINEUPS])
+seeds, lineups = st.integers(0, 50), st.sampled_from(["both", "shared", "factor", "fallback", *LINEUPS])
 matrices = st.builds(
     lambda side, block, kind, is_lopsided: (side, block, kind, is_lopsided),
     st.sampled_from([6, 12, 18]),
@@ -96,7 +115,7 @@ class Job:
         assert reason > 0 or self.is_reused or not must_converge
         if reason > 0:
             residual = np.linalg.norm(rhs - matrix.entries @ gathered(x.array_r)) / np.linalg.norm(rhs)
-            assert residual < (2 * RTOL if self.lineup in ("both", "shared", "kept Jacobi") else 1e-4)
+            assert residual < (2 * RTOL if self.lineup not in NO_TRUE_RESIDUAL else 1e-4)
 
 
 class LifeCycle(RuleBasedStateMachine):
@@ -180,7 +199,7 @@ class LifeCycle(RuleBasedStateMachine):
             "NaN": sound + sp.csr_matrix(([np.nan], ([0], [0])), sound.shape),
         }
         job.matrix.refill(spoilt[fault])
-        job.solve(must_converge=False)
+        job.solve(must_converge=job.lineup == "fallback" and fault != "NaN" and CAN_PIVOT)
         job.matrix.refill(sound)
 
     @rule(rank=st.integers(0, 2))

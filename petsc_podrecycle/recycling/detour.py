@@ -1,0 +1,68 @@
+"""Which systems go to the fallback, and which of them without a trial of CG."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..backend.arrays import Array
+from ..solver.cg import Reason
+from ..solver.operator import Operator
+from ..solver.preconditioner import Preconditioner
+from ..solver.stopping import ITERATION_LIMIT
+from .hindrance import MATRIX_ASYMMETRY
+
+INDEFINITE, INDEFINITE_PC = "A is indefinite", "the preconditioner is indefinite"
+UNSYMMETRIC = "A is not symmetric"
+CAUSES = {
+    Reason.DIVERGED_INDEFINITE_MAT: INDEFINITE,
+    Reason.DIVERGED_INDEFINITE_PC: INDEFINITE_PC,
+    Reason.DIVERGED_NONSYMMETRIC: UNSYMMETRIC,
+}
+TOO_UNSYMMETRIC = 1e-3  # for CG to be worth a trial
+LONGEST_PAUSE = 15  # solves
+
+
+def cause_of_failure(reason: int, operator: Operator) -> str | None:
+    """Of CG, if another method could do better. Collective."""
+    is_suspect = reason in CAUSES or reason in (
+        Reason.DIVERGED_DTOL,
+        Reason.DIVERGED_BREAKDOWN,
+        ITERATION_LIMIT,
+    )
+    return UNSYMMETRIC if is_suspect and operator.asymmetry() > MATRIX_ASYMMETRY else CAUSES.get(reason)
+
+
+class Detour:
+    """Remembers CG's last failure. The methods are collective."""
+
+    def __init__(self) -> None:
+        self._cause: str | None = None
+        self._witness: Array | None = None  # a direction of negative curvature
+        self._pause = self._next_pause = 0
+
+    def foreseen(self, operator: Operator, preconditioner: Preconditioner) -> str | None:
+        """Why CG would fail on this system, as far as two products and its last failures can tell."""
+        asymmetry = preconditioner.asymmetry_of_matrix
+        if asymmetry is None and not operator.is_matrix_free:
+            asymmetry = operator.asymmetry()
+        if asymmetry is not None and asymmetry > TOO_UNSYMMETRIC:
+            return UNSYMMETRIC
+        if not preconditioner.is_definite:
+            return INDEFINITE_PC
+        if self._witness is not None and self._curvature(operator, self._witness) < 0:
+            return INDEFINITE
+        self._pause -= 1
+        return self._cause if self._pause >= 0 else None
+
+    @staticmethod
+    def _curvature(operator: Operator, direction: Array) -> float:
+        return float(operator.collectives.sum(np.vdot(direction, operator.image_of(direction)).real)[0])
+
+    def note_failure(self, cause: str, direction: Array, operator: Operator) -> None:
+        """`direction` is CG's last. Failures in a row double the solves that do without a trial."""
+        self._cause, self._pause = cause, self._next_pause
+        self._next_pause = min(LONGEST_PAUSE, 2 * self._next_pause + 1)
+        self._witness = direction.copy() if self._curvature(operator, direction) < 0 else None
+
+    def note_success(self) -> None:
+        self._cause, self._witness, self._pause, self._next_pause = None, None, 0, 0

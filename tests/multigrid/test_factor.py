@@ -1,0 +1,222 @@
+"""The kept factor, and the choice between it and multigrid."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from grids import Grid, buckled, clamped, run_sequence, skewed, sparse_mat
+from petsc4py import PETSc
+from problems import IS_COMPLEX, WORLD, Norm, Solver, printed, raises
+
+from petsc_podrecycle import RecycledGAMG
+from petsc_podrecycle.backend import factorisation
+from petsc_podrecycle.backend.collectives import Collectives
+from petsc_podrecycle.backend.factorisation import Factorisation, Form, package_for
+from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
+from petsc_podrecycle.multigrid.fill import estimated_entries
+from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+
+PACKAGE = None if IS_COMPLEX else package_for(Form.CHOLESKY, WORLD.size)
+can_factor = pytest.mark.skipif(not PACKAGE, reason="needs a real PETSc with CHOLMOD or MUMPS")
+GRID = Grid(60, 40)
+FIXED = np.repeat(GRID.left, 2)
+
+
+def plate(time=0.0, contrast=1.0):
+    stiffness = GRID.elasticity(1 + contrast * GRID.spot(time, on_cells=True))
+    return clamped(stiffness, FIXED), np.tile([0.1 + time, -1], GRID.size) * ~FIXED
+
+
+def brick(*sides):
+    """Trilinear elements for −Δu + u / 100."""
+    stiff, mass = ([sp.diags(row, [-1, 0, 1], (n, n)) for n in sides] for row in ([-1.0, 2, -1], [1.0, 4, 1]))
+    terms = (
+        sp.kron(
+            sp.kron(*[stiff[a] if a == axis else mass[a] for a in (0, 1)]), (stiff if axis == 2 else mass)[2]
+        )
+        for axis in range(4)
+    )
+    return sum(term * weight for term, weight in zip(terms, (1, 1, 1, 1e-3))).tocsr()
+
+
+def hierarchy(solver):
+    return multigrid_of(solver.ksp.getPC()).hierarchy
+
+
+def solves(solver, system, **layout):
+    return solver.converges(*system, sparse_mat(system[0], **layout))
+
+
+def view(solver, capfd):
+    solver.ksp.view()
+    return printed(capfd)
+
+
+@can_factor
+def test_a_fresh_factor_costs_one_substitution_and_one_product(capfd):
+    solver, (entries, rhs) = Solver(pc=RecycledGAMG()), plate()
+    matrix = sparse_mat(entries, block=2)
+    for load in (rhs, np.cos(np.arange(len(rhs))), rhs):
+        assert solver.converges(entries, load, matrix) == 1
+        assert (solver.report.matvecs, solver.report.pc_applications, solver.report.space_size) == (1, 1, 0)
+    assert (
+        not hierarchy(solver).levels.policy.interpolation_builds
+        and hierarchy(solver).factor.factorisations == 1
+    )
+    assert f"kept factor: Cholesky by {PACKAGE}" in view(solver, capfd)
+    assert not matrix.isSymmetricKnown()[0] and not matrix.getOptionsPrefix() and matrix.getRefCount() <= 3
+
+
+@can_factor
+@pytest.mark.parametrize("kind", ["aij", "baij"])
+@pytest.mark.parametrize("preset", ["auto", "pod", "cg"])
+@pytest.mark.parametrize("pace", [1e-5, 1.0])
+def test_a_factor_is_kept_while_the_matrix_drifts_and_renewed_when_it_jumps(pace, preset, kind):
+    solver = Solver(preset, pc=RecycledGAMG())
+    for step in range(8):
+        entries, rhs = plate(pace * step, contrast=5)
+        assert solver.converges(entries, rhs, sparse_mat(entries, block=2).convert(kind)) <= 4
+    factor = hierarchy(solver).factor
+    assert factor.analyses == 1 and (factor.factorisations <= 2 if pace < 1 else factor.factorisations == 8)
+
+
+@can_factor
+def test_a_change_that_the_diagonal_does_not_show_renews_within_the_solve():
+    solver, (entries, rhs) = Solver(pc=RecycledGAMG()), plate()
+    solves(solver, (entries, rhs))
+    signs = sp.diags(np.where(np.random.default_rng(0).random(len(rhs)) < 0.1, -1.0, 1.0))
+    assert solves(solver, ((signs @ entries @ signs).tocsr(), rhs)) < 15
+    assert "kept preconditioner too slow" in solver.report.notes
+    assert solves(solver, (entries, rhs)) == 1  # no second trial
+
+
+@can_factor
+def test_a_new_pattern_gets_a_new_analysis_when_the_factor_is_renewed():
+    solver, (entries, rhs) = Solver(pc=RecycledGAMG()), plate()
+    spring = sp.csr_matrix(([1.0, -1.0], ([0, 0], [200, len(rhs) - 1])), (1, len(rhs)))
+    solves(solver, (entries, rhs))
+    assert (
+        solves(solver, (entries + 1e-4 * spring.T @ spring, rhs)) <= 4
+        and hierarchy(solver).factor.analyses == 1
+    )
+    assert (
+        solves(solver, (entries + 1e3 * spring.T @ spring, rhs)) == 1
+        and hierarchy(solver).factor.analyses == 2
+    )
+
+
+@can_factor
+@pytest.mark.parametrize("norm", ["unpreconditioned", "preconditioned", "natural"])
+def test_errors_with_an_old_factor_and_the_same_iterations_in_every_run(norm):
+    systems, options = (
+        [plate(0.01 * step) for step in range(8)],
+        {**SOLVER, **RECYCLED_GAMG, "ksp_norm_type": norm},
+    )
+    first, second = (run_sequence(systems, {**options, "ksp_rtol": 1e-8}, block=2) for _ in range(2))
+    assert first.iterations == second.iterations and max(first.iterations) > 1 and max(first.errors) < 1e-8
+
+
+@can_factor
+def test_a_bulky_body_begins_with_multigrid_until_its_matrix_proves_constant(capfd):
+    entries, solver, random = (
+        brick(22, 22, 22),
+        Solver(pc=RecycledGAMG(factor_memory=20)),
+        np.random.default_rng(0),
+    )
+    matrix, sides = sparse_mat(entries), []
+    for number in range(40):
+        solver.converges(entries, random.standard_normal(entries.shape[0]), matrix)
+        sides.append(hierarchy(solver).is_factored)
+        if not number:
+            assert "no factor: multigrid looks cheaper" in view(solver, capfd)
+    assert sides == sorted(sides) and not sides[1] and sides[-1] and hierarchy(solver).levels.cycle is None
+
+
+@can_factor
+def test_weak_multigrid_is_left_within_the_first_solve():
+    entries = brick(22, 22, 22)
+    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], entries.shape[0]))  # no constant is smooth
+    entries = buckled((signs @ entries @ signs).tocsr(), 0.9999)
+    solver = Solver(pc=RecycledGAMG(factor_memory=20), rtol=1e-9)
+    solver.ksp.getPC().setOperators(matrix := sparse_mat(entries))
+    solver.ksp.getPC().setUp()
+    assert not hierarchy(solver).is_factored
+    solver.converges(entries, signs @ np.ones(entries.shape[0]), matrix)
+    for _ in range(3):
+        solver.converges(entries, signs @ np.random.default_rng(_).random(entries.shape[0]), matrix)
+    assert hierarchy(solver).is_factored
+
+
+@can_factor
+@pytest.mark.parametrize("sides", [(1, 90, 90), (18, 18, 18), (200, 6, 6)])
+def test_the_estimate_of_the_fill_is_within_a_factor_of_two(sides):
+    matrix = sparse_mat(brick(*(max(side, 2) for side in sides)))
+    analysis = Factorisation(matrix, Form.CHOLESKY, PACKAGE, is_thin=False)
+    assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / analysis.entries < 2
+    analysis.destroy()
+
+
+@can_factor
+@pytest.mark.parametrize("wish", ["auto", "always"])
+def test_no_factor_is_made_beyond_the_bound_on_memory(wish, capfd):
+    solver = Solver(pc=RecycledGAMG(factor=wish, factor_memory=1.5))
+    assert solves(solver, plate(), block=2) > 1 and not hierarchy(solver).factor.factorisations
+    said = WORLD.bcast(capfd.readouterr().err)
+    assert ("multigrid runs, not a factor" in said) == (wish == "always")
+    assert "-pc_recycledgamg_factor_memory is 1.5" in view(solver, capfd)
+
+
+@can_factor
+@pytest.mark.parametrize("is_attached", [True, False])
+def test_a_null_space(is_attached):
+    entries = GRID.diffusion()
+    matrix, solver, rhs = sparse_mat(entries), Solver(pc=RecycledGAMG()), entries @ GRID.spot(0.0)
+    if is_attached:
+        matrix.setNullSpace(PETSc.NullSpace().create(constant=True))
+    assert (solver.converges(entries, rhs, matrix) <= 2) == is_attached == hierarchy(solver).is_factored
+    assert abs(solver.solve(matrix, rhs)).max() < 2
+
+
+@can_factor
+@pytest.mark.parametrize(
+    "spoil", [lambda a: buckled(a, 3), lambda a: skewed(a, 0.3)], ids=["indefinite", "skew"]
+)
+def test_a_factorisation_that_fails_leaves_the_solves_to_multigrid(spoil, capfd):
+    solver, (entries, rhs) = Solver(pc=RecycledGAMG()), plate()
+    solver.ksp.setTolerances(max_it=300)
+    solver.solve(sparse_mat(spoil(entries), block=2), rhs)
+    assert solver.reason < 0 and not hierarchy(solver).is_factored
+    assert "ERROR" not in "".join(capfd.readouterr())
+    counts = [solves(solver, plate(0.3 * step), block=2) for step in range(30)]
+    assert counts[-1] <= 8 and hierarchy(solver).is_factored
+
+
+@can_factor
+def test_a_solver_that_does_not_iterate_gets_a_fresh_factor():
+    options = {**RECYCLED_GAMG, "ksp_type": "preonly", "pc_recycledgamg_factor": "always"}
+    assert max(run_sequence([plate(1e-4 * step) for step in range(3)], options).errors) < 1e-10
+
+
+@can_factor
+def test_options_for_gamg_are_said_to_have_no_effect(capfd):
+    run_sequence([plate(), plate(1)], {**SOLVER, **RECYCLED_GAMG, "pc_gamg_threshold": 0.01})
+    assert WORLD.bcast(capfd.readouterr().err).count("-pc_gamg_threshold has no effect while a factor") == 1
+
+
+@pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+def test_without_a_package_auto_stays_with_multigrid_and_always_is_an_error(monkeypatch, capfd):
+    monkeypatch.setattr(factorisation, "PACKAGES", ("none_of_this_name",))
+    solver = Solver(pc=RecycledGAMG())
+    assert solves(solver, plate(), block=2) > 1 and "no factor: this PETSc lacks" in view(solver, capfd)
+    with raises(ValueError, "factor always needs a PETSc with"):
+        Solver(pc=RecycledGAMG(factor="always"))
+
+
+@pytest.mark.skipif(WORLD.size > 1, reason="PETSc's own Cholesky is sequential")
+@pytest.mark.parametrize("norm", [Norm.UNPRECONDITIONED, Norm.PRECONDITIONED])
+def test_the_users_own_factor_is_renewed_at_once_where_keeping_it_loses(norm):
+    solver = Solver(pc="cholesky", pc_refresh="auto")
+    solver.ksp.getPC().setFactorOrdering("nd")
+    solver.ksp.setNormType(norm)
+    counts = [solves(solver, plate(0.5 * step)) for step in range(12)]
+    assert counts.count(1) >= 11
+    assert solver.report.pc_applications == 1 + (norm == Norm.PRECONDITIONED) and solver.report.matvecs == 1
