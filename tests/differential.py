@@ -166,6 +166,8 @@ def check(seed, lineup):
             spoilt(system, kind["fault"]) if k % 4 in (1, 2) else system for k, system in enumerate(sequence)
         ]
         of_cg = {**GAMG, "ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": ours["ksp_rtol"]}
+        if ours.get("ksp_norm_type") == "natural":  # GMRES has none
+            del ours["ksp_norm_type"]
         of_cg["ksp_max_it"], ours["ksp_max_it"] = 300, 2000
     return compare(kind, sequence, run_sequence(sequence, of_cg), ours)
 

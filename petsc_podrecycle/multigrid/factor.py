@@ -17,7 +17,7 @@ from ..backend.likeness import Drift, is_same_product, logs_of
 from ..backend.owned import owned
 from ..backend.symmetry import UNSYMMETRIC, asymmetry, random_pair
 from ..backend.vectors import entries_of
-from ..policy.prices import PER_ROW, FactorSize, Prices
+from ..policy.prices import FactorSize, Prices
 from ..policy.renewal import Progress, Renewal
 from . import kernels
 from .causes import Broken, NoFactor
@@ -170,7 +170,7 @@ class KeptFactor:
 
     @property
     def iteration(self) -> float:
-        return self.prices.product + self.prices.cycle + PER_ROW * self.size.rows
+        return self.size.iteration(self.prices.product)
 
     def note_solve(self, progress: Progress) -> None:
         """The digits of a solve that ends in a step or two say nothing of what was asked for."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 PRODUCT, SMOOTHING, TRANSFER, COARSENING, GALERKIN = 0.65, 1.0, 2.0, 450.0, 0.35
 COLUMN = 0.3  # of A Y, over a product
 PER_ROW = 140.0  # CG's own work in an iteration, and its share of the work on the recycled space
-FIXED = 3e5  # of an iteration with multigrid: Python, and the calls of the kernels
+FIXED = 3e5  # of an iteration: Python, and the calls of the kernels
 SETUP_PER_FLOP = 1.6  # of a PC of PETSc's, by the flops that it logs
 
 
@@ -43,6 +43,9 @@ class FactorSize:
         flops = 2 * self.entries**2 / self.rows
         dense = 1.5 if self.package == "petsc" else 0.05
         return math.sqrt(self.ranks) * (27 * self.entries + 800 * self.rows + dense * flops)
+
+    def iteration(self, product: float) -> float:
+        return product + self.substitution + PER_ROW * self.rows + FIXED * self.ranks
 
     @property
     def analysis(self) -> float:

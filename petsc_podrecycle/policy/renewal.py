@@ -86,6 +86,7 @@ class Renewal:
         """The solve was overdue or broke down. Its loss counts as if it had gone on, up to three prices."""
         digits = max(progress.digits, self._usual.digits if self._usual else MIN_DIGITS)
         whole = progress.steps * digits / max(progress.digits, digits / 3)
+        self._losses = self._exposures = 0.0  # they have just failed to foresee this
         self._note_loss(min(3 * self.price, max(whole, self.price)), progress._replace(digits=digits))
         self.request()
         return min(progress.steps, self.price)

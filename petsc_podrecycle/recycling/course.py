@@ -104,6 +104,8 @@ class Solve:
             )
 
         self._iteration = iteration = Iteration(x, operator, preconditioner, settings, self._update)
+        if self._update is None and self._has_space:
+            iteration.known_slowest = abs(space.least_eigenvalue)
         self._stopping = stopping = StoppingRule(
             convergence,
             iteration,
@@ -136,10 +138,12 @@ class Solve:
                 if detour is not None and reason > 0:
                     detour.note_success()
                 return reason
-            detour.note_failure(cause, iteration.cg.direction.array, self._operator)
+            detour.note_failure(cause, iteration.cg.last_directions, self._operator)
             self._cause, self._has_space = cause, False
             iteration.leave_space()
             stopping.back_to_guess()
+        if not iteration.has_fixed_rows:
+            iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
         fallback = Fallback(iteration, self._preconditioner, stopping, self._recovery)
         reason = fallback.solve(is_symmetric=self._cause != UNSYMMETRIC)
         self._notes.append(f"{fallback.method or 'no fallback'}: {self._cause}")

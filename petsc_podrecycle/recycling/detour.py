@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..backend.arrays import Array
@@ -58,11 +60,13 @@ class Detour:
     def _curvature(operator: Operator, direction: Array) -> float:
         return float(operator.collectives.sum(np.vdot(direction, operator.image_of(direction)).real)[0])
 
-    def note_failure(self, cause: str, direction: Array, operator: Operator) -> None:
-        """`direction` is CG's last. Failures in a row double the solves that do without a trial."""
+    def note_failure(self, cause: str, directions: Sequence[Array], operator: Operator) -> None:
+        """`directions` are CG's last two. Failures in a row double the solves that do without a trial."""
         self._cause, self._pause = cause, self._next_pause
         self._next_pause = min(LONGEST_PAUSE, 2 * self._next_pause + 1)
-        self._witness = direction.copy() if self._curvature(operator, direction) < 0 else None
+        self._witness = next(
+            (each.copy() for each in directions if self._curvature(operator, each) < 0), None
+        )
 
     def note_success(self) -> None:
         self._cause, self._witness, self._pause, self._next_pause = None, None, 0, 0

@@ -58,7 +58,7 @@ class UsersUpkeep:
                 entries = operator.collectives.comm.bcast(factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
             package = str(self._pc.getFactorSolverType())
             size = FactorSize(operator.matrix.getSize()[0], entries, package=package)
-            return size.factorisation / size.substitution
+            return size.factorisation / size.iteration(operator.collectives.sum(operator.flops)[0])
         flops, iteration = (
             operator.collectives.sum(self._preconditioner.setup_flops)[0],
             self._iteration_price(),

@@ -59,6 +59,11 @@ class AugmentedCG:
         self.coefficients: list[Array] = []
         self._is_preconditioned = False
 
+    @property
+    def last_directions(self) -> tuple[Array, Array]:
+        """After a step that broke down on its curvature."""
+        return self.direction.array, self.preconditioned.array
+
     def _solve_each(self, joined: Array) -> list[Array]:
         result, start = [], 0
         for basis in self.bases:

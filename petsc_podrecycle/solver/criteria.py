@@ -170,7 +170,9 @@ class SlowModes:
         is_exposed = has_own_norm or (is_plain and (may_hide or iteration.has_kept_pc))
         share = self.depth ** (is_plain + may_hide) if is_exposed else 1.0
         if may_hide:
-            share = min(share, max(iteration.lanczos.slowest / SLOW, self.deepest))
+            share = min(
+                share, max(min(iteration.lanczos.slowest, iteration.known_slowest) / SLOW, self.deepest)
+            )
         return Verdict.GO_ON if (share < 1 or is_exposed) and not passes_test_of_cg(seen, share) else None
 
 

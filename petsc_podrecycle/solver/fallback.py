@@ -16,6 +16,7 @@ from ..backend import capi
 from ..backend.owned import owned
 from .cg import NAN_OR_INF, Reason
 from .iteration import Iteration
+from .observation import Norms
 from .operator import Map, Operator
 from .preconditioner import Preconditioner
 from .recovery import Recovery
@@ -23,6 +24,11 @@ from .stopping import StoppingRule
 
 RESTART = 100  # of GMRES
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
+UNSEEN = Norms(math.inf, math.inf)
+
+
+def _has_halved(residual: Norms, before: Norms) -> bool:
+    return residual.plain < before.plain / 2 or residual.scaled < before.scaled / 2
 
 
 class _Action:
@@ -53,26 +59,25 @@ class Fallback:
 
     def solve(self, is_symmetric: bool) -> int:
         """From the present x. Returns the converged reason."""
-        iteration, stopping, least = self._iteration, self._stopping, math.inf
+        iteration, stopping, least = self._iteration, self._stopping, UNSEEN
         iteration.has_fallen_back = True
         while not (reason := stopping.at_limit()):
             uses_minres = is_symmetric and self._preconditioner.is_definite
-            self.method = "MINRES" if uses_minres else "GMRES"
-            before, generation = iteration.x.values.copy(), self._preconditioner.generation
+            self.method, generation = "MINRES" if uses_minres else "GMRES", self._preconditioner.generation
             has_failed = self._run() < 0
             if self._reason and (self._reason != NAN_OR_INF or not uses_minres):
                 return self._reason
-            residual = iteration.operator.norm(iteration.cg.residual.array)
-            if uses_minres and (has_failed or not residual < least / 2):  # the PC may not be definite
-                is_symmetric = False
-                if not math.isfinite(residual):
-                    iteration.move_to(before)
-            elif generation == self._preconditioner.generation:
-                if not residual < least / 2:
-                    return stopping.at_stall() or int(Reason.DIVERGED_BREAKDOWN)
-                least = residual
+            residual = stopping.latest.norms(iteration.cg.residual.array)
+            if uses_minres and (has_failed or not _has_halved(residual, least)):  # M may not be definite
+                is_symmetric, least = False, UNSEEN
+                if not math.isfinite(residual.plain):
+                    stopping.back_to_guess()
+            elif generation != self._preconditioner.generation:
+                least = UNSEEN
+            elif _has_halved(residual, least):
+                least = Norms(*map(min, residual, least))
             else:
-                least = math.inf
+                return stopping.at_stall() or int(Reason.DIVERGED_BREAKDOWN)
         return reason
 
     def _run(self) -> int:
@@ -122,12 +127,8 @@ class Fallback:
     def _is_done(self, ksp: PETSc.KSP, step: int, norm: float) -> bool:
         iteration, stopping = self._iteration, self._stopping
         if not step:
-            self._steps, self._last, self._scale, self._checked = (
-                0,
-                norm,
-                stopping.norm / (norm or 1),
-                math.inf,
-            )
+            self._steps, self._last, self._checked = 0, norm, UNSEEN
+            self._scale = stopping.norm / (norm or 1)
             self._goal = norm * min(CHECK_EVERY, stopping.convergence.reduction_from(stopping.norm))
             return not 0 < norm < math.inf
         if step == self._steps:  # GMRES has restarted
@@ -135,7 +136,8 @@ class Fallback:
         iteration.count_step(math.log10(self._last / norm) if 0 < norm < math.inf else 0.0)
         self._steps, self._last = step, norm
         must_stop = bool(stopping.at_limit()) or self._recovery.is_overdue()
-        if norm > self._goal and not must_stop:
+        is_on_the_way = norm > self._goal and not must_stop
+        if is_on_the_way and step % RESTART:
             stopping.convergence.show(iteration.count, self._scale * norm)
             return False
         capi.build_solution(ksp, self._built.vec)
@@ -143,6 +145,9 @@ class Fallback:
         # The norm of MINRES depends on PETSc's version.
         error = norm if self.method == "GMRES" else math.inf
         self._reason, checked = stopping.after_jump(error, is_after=True), self._checked
-        self._checked = iteration.operator.norm(iteration.cg.residual.array)
+        if is_on_the_way:  # rounding may keep the goal out of reach
+            self._reason = self._reason or stopping.at_stall()
+            return bool(self._reason)
+        self._checked = stopping.latest.true
         self._goal, self._scale = CHECK_EVERY * norm, stopping.norm / (norm or 1)
-        return bool(self._reason or must_stop or not norm > 0 or not self._checked < checked / 2)
+        return bool(self._reason or must_stop or not norm > 0 or not _has_halved(self._checked, checked))

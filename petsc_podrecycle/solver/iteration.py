@@ -57,6 +57,9 @@ class Iteration:
         self.has_fixed_rows = False
         self.count, self.lanczos = 0, Lanczos()
         self._steps, self._digits = 0, 0.0  # with the present PC, and the fall of √ρ in them
+        self.known_slowest = (
+            1.0  # an eigenvalue of M⁻¹A that earlier solves have shown, and no space deflates
+        )
         self.notes: list[str] = []
         self.first_residual = x.rhs if x.guess is None else self.true_residual()
         self.cg.residual.assign(self.first_residual)

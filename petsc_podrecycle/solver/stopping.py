@@ -16,7 +16,7 @@ from ..space.recycled import LastSolve
 from .cg import NAN_OR_INF, Breakdown, Reason
 from .convergence import Convergence
 from .criteria import ATTEMPTS, ERROR_ESTIMATE, SLOW_MODES, Verdict, far_below, judge, passes_test_of_cg
-from .gate import gate
+from .gate import FLOOR, gate
 from .iteration import Iteration
 from .observation import Observation
 from .scaling import Scaling
@@ -218,15 +218,16 @@ class StoppingRule:
         seen = self._observe(reason, is_fresh=True, contraction=contraction, step=step)
         if reason <= 0:
             return 0 if reason == Reason.DIVERGED_DTOL else reason  # ‖r‖ may grow as the error falls
-        if convergence.is_guarded and not seen.is_last_chance:
+        if convergence.is_default and (convergence.uses_true_norm or iteration.has_fallen_back):
             if not (ERROR_ESTIMATE.looks_accurate(seen) or passes_test_of_cg(seen, 1.0)):
                 return 0
         return gate(seen)
 
     def at_stall(self) -> int:
-        """Restarts no longer lower b − A x. The gate decides whether that is rounding."""
+        """b − A x no longer falls. The gate decides whether that is rounding."""
         seen = self._observe(0, is_fresh=True, contraction=1.0, step=math.inf)
-        return gate(seen) if self.convergence.is_default and passes_test_of_cg(seen, 1.0) else 0
+        is_rounding = seen.true.scaled <= FLOOR.margin * seen.noise.scaled or passes_test_of_cg(seen, 1.0)
+        return gate(seen) if self.convergence.is_default and is_rounding else 0
 
     def back_to_guess(self) -> None:
         self._iteration.back_to_guess()

@@ -189,7 +189,7 @@ class RecycledSpace:
 
     def forget_preconditioner(self) -> None:
         """After a change of the PC, the modes that were slow need no longer be."""
-        self.pc_gram, self.least_eigenvalue, self.payoff = np.zeros_like(self.pc_gram), np.inf, {}
+        self.pc_gram, self.payoff = np.zeros_like(self.pc_gram), {}
 
     def note_least_eigenvalue(self, value: float) -> None:
         self.least_eigenvalue = value

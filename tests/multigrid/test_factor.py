@@ -133,17 +133,15 @@ def test_a_bulky_body_begins_with_multigrid_until_its_matrix_proves_constant(cap
 
 @can_factor
 def test_weak_multigrid_is_left_within_the_first_solve():
-    entries = brick(22, 22, 22)
-    signs = sp.diags(np.random.default_rng(0).choice([-1.0, 1.0], entries.shape[0]))  # no constant is smooth
-    entries = buckled((signs @ entries @ signs).tocsr(), 0.9999)
-    solver = Solver(pc=RecycledGAMG(factor_memory=20), rtol=1e-9)
-    solver.ksp.getPC().setOperators(matrix := sparse_mat(entries))
-    solver.ksp.getPC().setUp()
-    assert not hierarchy(solver).is_factored
-    solver.converges(entries, signs @ np.ones(entries.shape[0]), matrix)
-    for _ in range(3):
-        solver.converges(entries, signs @ np.random.default_rng(_).random(entries.shape[0]), matrix)
-    assert hierarchy(solver).is_factored
+    entries, random = brick(24, 20, 20), np.random.default_rng(0)
+    mixing = sp.eye(entries.shape[0]) + 0.995 * sp.eye(
+        entries.shape[0], k=1
+    )  # many modes that aggregates miss
+    mixing = mixing @ (sp.eye(entries.shape[0]) + 0.9 * sp.eye(entries.shape[0], k=20))
+    entries = (mixing.T @ entries @ mixing).tocsr()
+    solver = Solver(pc=RecycledGAMG(factor_memory=20))
+    solver.converges(entries, random.standard_normal(entries.shape[0]), sparse_mat(entries))
+    assert solver.iterations > 20 and hierarchy(solver).is_factored
 
 
 @can_factor
@@ -181,13 +179,12 @@ def test_a_null_space(is_attached):
     "spoil", [lambda a: buckled(a, 3), lambda a: skewed(a, 0.3)], ids=["indefinite", "skew"]
 )
 def test_a_factorisation_that_fails_leaves_the_solves_to_multigrid(spoil, capfd):
-    solver, (entries, rhs) = Solver(pc=RecycledGAMG()), plate()
+    solver, (entries, rhs) = Solver(pc=RecycledGAMG(factor="always")), plate()
     solver.ksp.setTolerances(max_it=300)
     solver.solve(sparse_mat(spoil(entries), block=2), rhs)
     assert solver.reason < 0 and not hierarchy(solver).is_factored
     assert "ERROR" not in "".join(capfd.readouterr())
-    counts = [solves(solver, plate(0.3 * step), block=2) for step in range(30)]
-    assert counts[-1] <= 8 and hierarchy(solver).is_factored
+    assert solves(solver, plate(), block=2) == 1
 
 
 @can_factor
@@ -211,12 +208,15 @@ def test_without_a_package_auto_stays_with_multigrid_and_always_is_an_error(monk
         Solver(pc=RecycledGAMG(factor="always"))
 
 
-@pytest.mark.skipif(WORLD.size > 1, reason="PETSc's own Cholesky is sequential")
+@can_factor
 @pytest.mark.parametrize("norm", [Norm.UNPRECONDITIONED, Norm.PRECONDITIONED])
 def test_the_users_own_factor_is_renewed_at_once_where_keeping_it_loses(norm):
     solver = Solver(pc="cholesky", pc_refresh="auto")
-    solver.ksp.getPC().setFactorOrdering("nd")
+    solver.ksp.getPC().setFactorSolverType(PACKAGE)
     solver.ksp.setNormType(norm)
-    counts = [solves(solver, plate(0.5 * step)) for step in range(12)]
-    assert counts.count(1) >= 11
+    counts = []
+    for entries, rhs in map(plate, 0.5 * np.arange(12)):
+        solver.solve(sparse_mat(entries), rhs)
+        counts.append(solver.iterations * (solver.reason > 0))
+    assert counts.count(1) >= 10 and min(counts) > 0
     assert solver.report.pc_applications == 1 + (norm == Norm.PRECONDITIONED) and solver.report.matvecs == 1

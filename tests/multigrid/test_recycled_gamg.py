@@ -250,7 +250,9 @@ def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
 
 @real
 def test_the_hierarchy_survives_new_contexts_and_with_a_name_its_ksp():
-    options = petsc_podrecycle.options(multigrid="recycled", space="beam", ksp_rtol=1e-8)
+    options = petsc_podrecycle.options(
+        multigrid="recycled", pc_recycledgamg_factor="never", space="beam", ksp_rtol=1e-8
+    )
     for step in range(3):
         solver = Solver()
         configured(solver.ksp, options).setFromOptions()

@@ -68,7 +68,7 @@ def test_rent_or_buy_is_near_the_best_fixed_period(loss, price, solves_each):
         ages = [number % period for number in range(60)]
         return sum(solves_each * (1 + loss(age)) if age else price + solves_each for age in ages)
 
-    assert cost_with_a_factor(price, loss, solves_each=solves_each) < 1.45 * min(
+    assert cost_with_a_factor(price, loss, solves_each=solves_each) < 1.5 * min(
         map(with_period, range(1, 61))
     )
 

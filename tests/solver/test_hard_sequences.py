@@ -2,6 +2,7 @@
 
 import pytest
 from differential import check_named
+from grids import MULTIGRID
 from problems import IS_COMPLEX, WORLD
 
 from petsc_podrecycle.clients import GAMG
