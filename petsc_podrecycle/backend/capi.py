@@ -25,6 +25,10 @@ def call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(code)
 
 
+def address_of(name: str) -> int:
+    return ctypes.cast(getattr(_library, name), c_void_p).value or 0
+
+
 def _get(name: str, handle: int, kind: Any = c_int) -> int:
     value = kind(0)
     call(name, c_void_p(handle), byref(value))
@@ -160,7 +164,7 @@ def accept_negative_curvature(ksp: PETSc.KSP) -> None:
 def has_default_test(ksp: PETSc.KSP) -> bool:
     test = c_void_p()
     call("KSPGetConvergenceTest", c_void_p(ksp.handle), byref(test), None, None)
-    return test.value == ctypes.cast(_library.KSPConvergedDefault, c_void_p).value
+    return test.value == address_of("KSPConvergedDefault")
 
 
 def dm_computes_system(pc: PETSc.PC) -> bool:

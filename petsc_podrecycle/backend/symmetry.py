@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .arrays import Array, dot
+from .arrays import EPSILON, Array, dot
 from .collectives import Collectives
 
 UNSYMMETRIC = 1e-7  # from here on it counts; single precision rounds away less
@@ -29,3 +29,17 @@ def asymmetry(pair: Array, images: Sequence[Array] | Array, collectives: Collect
         (u * of_v - v * of_u.conj()).sum(), (dot(of_u, of_u) + dot(of_v, of_v)).real
     )
     return float(abs(defect) / math.sqrt(size or math.inf)) if math.isfinite(size) else math.nan
+
+
+def lone_rows(probe: Array, image: Array, diagonal: Array) -> Array:
+    """Marks the rows with nothing beside the diagonal, by the image of a random vector."""
+    own = diagonal * probe
+    return np.asarray(abs(image - own) <= 2 * EPSILON * abs(own))
+
+
+def free_asymmetry(
+    product: Callable[[Array], Array], sizes: Array, is_lone: Array, collectives: Collectives
+) -> float:
+    """Of a matrix with the diagonal `sizes`, without its lone rows and their columns. Collective."""
+    pair, scales = random_pair(len(sizes), collectives.comm.rank), ~is_lone / np.sqrt(sizes)
+    return asymmetry(pair, [scales * product(scales * probe) for probe in pair], collectives)

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .arrays import Array
+from .owned import owned
 
 
 class Vector:
@@ -42,3 +43,11 @@ def copy_entries(source: PETSc.Vec, target: PETSc.Vec) -> None:
     """Unlike VecCopy, between any two types."""
     with source.getBuffer(readonly=True) as entries, target as copy:
         copy[:] = entries
+
+
+def image_under(matrix: PETSc.Mat, values: Array) -> Array:
+    """A v, for this rank's entries. Collective."""
+    with owned(matrix.createVecRight()) as source, owned(matrix.createVecLeft()) as target:
+        source.setArray(values)
+        matrix.mult(source, target)
+        return entries_of(target)

@@ -12,7 +12,7 @@ from ..backend.collectives import Collectives
 from ..backend.factorisation import is_offered
 from ..backend.owned import owned
 from ..multigrid.coarsest import PACKAGES
-from ..multigrid.nodes import nodal_size
+from ..multigrid.nodes import find_nodes
 from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, tuned_cg
 from ..sequences.race import CG, Contender, recycling
 from ..sequences.system import System
@@ -38,7 +38,7 @@ class Traits:
         with owned(matrix.getNullSpace()) as null, owned(pmat.getNearNullSpace()) as near:
             self.is_singular |= bool(null.handle)
             if not self.count:
-                self.lacks_modes = not near.handle and nodal_size(pmat, collectives) > 1
+                self.lacks_modes = not near.handle and find_nodes(pmat, collectives).size > 1
         entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         self.factor_fits &= collectives.on_root(factor_fits, matrix.getSize()[0], entries)
         self.count += 1

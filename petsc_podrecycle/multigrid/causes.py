@@ -9,5 +9,9 @@ class Unusable(Exception):
     """The tuned cycle cannot take this matrix, so GAMG's own runs."""
 
 
+class Unsymmetric(Exception):
+    """The matrix is not symmetric as it stands."""
+
+
 class Broken(Exception):
     """Nothing can take this matrix."""

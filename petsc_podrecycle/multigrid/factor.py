@@ -16,7 +16,7 @@ from ..backend.factorisation import Factorisation, Form, package_for
 from ..backend.likeness import Drift, is_same_product, logs_of
 from ..backend.owned import owned
 from ..backend.symmetry import UNSYMMETRIC, asymmetry, random_pair
-from ..backend.vectors import entries_of
+from ..backend.vectors import entries_of, image_under
 from ..policy.prices import FactorSize, Prices
 from ..policy.renewal import Progress, Renewal
 from . import kernels
@@ -61,13 +61,9 @@ class KeptFactor:
         collectives, sizes = self._collectives, np.where(diagonal == 0, 1, abs(diagonal))
         if self.version is None:
             self._pair, self._image = random_pair(len(sizes), self._comm.rank), np.zeros(len(sizes))
-        roots, images = np.sqrt(sizes), np.empty_like(self._pair)
+        roots = np.sqrt(sizes)
         probes = self._pair / roots
-        with owned(matrix.createVecRight()) as source, owned(matrix.createVecLeft()) as target:
-            for probe, image in zip(probes, images):
-                source.setArray(probe)
-                matrix.mult(source, target)
-                image[:] = target.array_r
+        images = np.array([image_under(matrix, probe) for probe in probes])
         self.asymmetry = asymmetry(self._pair, images / roots, collectives)
         if math.isnan(self.asymmetry):
             raise Broken("the matrix holds NaN or Inf")
@@ -84,8 +80,6 @@ class KeptFactor:
         self, matrix: PETSc.Mat, estimate: float, may_pivot: bool, admit: Callable[[FactorSize], None]
     ) -> None:
         """If that is due. `admit` sees the size after each analysis, and may raise NoFactor."""
-        if self.asymmetry > UNSYMMETRIC and not may_pivot:
-            raise NoFactor("the matrix is not symmetric")
         last = self._factorisation
         if last is not None and not self.renewal.is_due and (may_pivot or last.form is Form.CHOLESKY):
             return

@@ -16,7 +16,7 @@ from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
 from .kernels import digest
-from .threshold import safe_threshold
+from .threshold import Threshold, safe_threshold
 
 USERS_OPTIONS = ("pc_gamg_", "pc_mg_", "mg_", "mat_coarsen_")
 # GAMG sets up smoothers and a coarse solver that the tuned cycle has no use for; these cost nothing.
@@ -55,12 +55,13 @@ class Gamg:
         ]
 
     def interpolations(
-        self, outer: PETSc.PC, matrix: PETSc.Mat, coarsest_rows: int, threshold: float
+        self, outer: PETSc.PC, matrix: PETSc.Mat, coarsest_rows: int, wanted: Threshold
     ) -> list[PETSc.Mat]:
         """Finest first, down to about `coarsest_rows` unknowns. The caller destroys them."""
         with as_aij(matrix) as aij:
+            threshold = wanted.value
             if "pc_gamg_threshold" not in self.options:
-                threshold = safe_threshold(aij, threshold, partial(self._left_out, outer, aij))
+                threshold = safe_threshold(aij, wanted, partial(self._left_out, outer, aij))
             options = {"pc_gamg_coarse_eq_limit": str(coarsest_rows), "pc_gamg_threshold": f"{threshold},0"}
             return _coarsen(outer, aij, {**IDLE_CYCLE, **options, **self.options})
 

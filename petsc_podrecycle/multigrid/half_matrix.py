@@ -106,10 +106,12 @@ class HalfMatrix:
             np.maximum.at(strongest, ends, links)
         return strongest
 
-    def padded_vector(self, width: int | None = None) -> tuple[Array, Exchange]:
+    def padded_vector(
+        self, width: int | None = None, cleanup: ExitStack | None = None
+    ) -> tuple[Array, Exchange]:
         """A row for each own node and each ghost, and what brings the ghosts' rows up to date."""
         rows = kernels.aligned_zeros(self._reach, width or PADDED[self.size])
-        return rows, Exchange.of_ghosts(rows, self.ghosts, self.comm, self._cleanup)
+        return rows, Exchange.of_ghosts(rows, self.ghosts, self.comm, cleanup or self._cleanup)
 
     def load(self, rows: LocalRows, diagonal: Array) -> Findings:
         """`rows` must have the pattern that this was made with. `diagonal` is its main diagonal."""

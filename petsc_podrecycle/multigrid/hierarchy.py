@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import csr
+from ..backend import capi, csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.factorisation import Form, package_for
+from ..backend.owned import owned
+from ..backend.symmetry import UNSYMMETRIC
 from ..backend.threads import BlasLimit
 from ..policy.choice import Choice
 from ..policy.prices import FactorSize, Outlook, Prices
@@ -21,14 +24,18 @@ from ..policy.renewal import Progress
 from ..settings import MULTIGRID_PREFIX, MultigridSettings
 from ..space.memory import has_room
 from . import kernels
-from .causes import Broken, NoFactor, Unusable
+from .causes import Broken, NoFactor, Unsymmetric, Unusable
+from .coarsening import Aggregation
 from .coarsest import best_package
 from .factor import KeptFactor
 from .fill import estimated_entries
-from .levels import Coarsening, Levels
-from .nodes import nodal_size
+from .half_matrix import HalfMatrix
+from .levels import EXACT, Levels
+from .structure import ReorderedCopy, Structure
 
 BYTES_OF_ENTRY = 12  # in AIJ storage
+
+Source = Callable[[], tuple[PETSc.Mat, Array]]  # of the matrix to factor, and its diagonal
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class Request:
     """What a set-up is given besides the matrix. `may_pivot`: the solver can use LDLᵀ and LU."""
 
     settings: MultigridSettings
-    coarsen: Coarsening
+    aggregate: Aggregation
     given_modes: int
     may_pivot: bool
 
@@ -44,10 +51,8 @@ class Request:
 def require_tunable(matrix: PETSc.Mat) -> None:
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise Unusable(f"the scalar type is {np.dtype(PETSc.ScalarType).name}")
-    if matrix.getType() not in csr.TYPES:
+    if matrix.getType() not in (*csr.TYPES, "seqsbaij", "mpisbaij"):
         raise Unusable(f"the matrix has type {matrix.getType()}")
-    if matrix.getType().endswith("baij") and matrix.getBlockSize() not in kernels.PADDED:
-        raise Unusable(f"the block size is {matrix.getBlockSize()}")
 
 
 class Hierarchy:
@@ -56,17 +61,20 @@ class Hierarchy:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
         self.levels, self.factor = Levels(comm), KeptFactor(comm)
+        self._resources = ExitStack()
         self.close()
 
     def close(self) -> None:
         self.levels.close()
         self.factor.close()
+        self._resources.close()
+        self.version: object = None  # of the user's matrix that was last followed
         self.is_factored = self.has_changed_sides = False
         self.no_factor = ""  # why not
         self._choice: Choice | None = None
         self._layout: object = None
         self._least_size = FactorSize()  # estimated, or known from an analysis
-        self._nodal_size, self._estimate, self._matrix_entries = 1, 0.0, 0.0
+        self._estimate = self._matrix_entries = 0.0
         self._is_new_matrix = self._may_change_sides = False
 
     def follow(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
@@ -76,32 +84,54 @@ class Hierarchy:
             if self._collectives.sum(not kernels.are_compiled())[0]:
                 raise Unusable("the kernels were not compiled")
             self.close()
-            self._layout, self._nodal_size = layout, nodal_size(matrix, self._collectives)
-        was_factored, wish = self.is_factored, request.settings.factor
-        try_factor = partial(self._try_factor, matrix, diagonal, request)
-        if wish == "never":
-            self._leave_factor(f"-{MULTIGRID_PREFIX}factor never")
-        if wish == "never" or not try_factor(is_needed=wish == "always"):
+            self.structure = Structure(matrix, self._collectives, self._resources)
+            self._layout = layout
+        was_factored, self.version = self.is_factored, None
+        while True:
             try:
-                self._follow_by_levels(matrix, diagonal, request)
-            except (Broken, Unusable):  # as at a zero or negative diagonal block
-                if not (wish == "auto" and request.may_pivot and try_factor(is_needed=True)):
-                    raise
-        self._may_change_sides &= wish == "auto"
+                self._follow(matrix, diagonal, request)
+                break
+            except Unsymmetric:
+                if not self.structure.explain_asymmetry(matrix, diagonal):
+                    raise Unusable("the matrix is not symmetric") from None
+        self.version = capi.version_of(matrix)
+        self._may_change_sides &= request.settings.factor == "auto"
         self.has_changed_sides |= was_factored != self.is_factored
         if self._choice is not None:
             self._choice.note_side(self.is_factored)
 
+    def _follow(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
+        wish, structure = request.settings.factor, self.structure
+
+        @functools.lru_cache(maxsize=1)
+        def canonical(keeps_skew: bool) -> tuple[PETSc.Mat, Array]:
+            return structure.canonical(matrix, diagonal, keeps_skew)
+
+        def try_factor(is_needed: bool) -> bool:
+            return self._try_factor(
+                lambda: canonical(request.may_pivot and structure.is_skew), request, is_needed
+            )
+
+        if wish == "never":
+            self._leave_factor(f"-{MULTIGRID_PREFIX}factor never")
+        if wish == "never" or not try_factor(is_needed=wish == "always"):
+            try:
+                self._follow_by_levels(*canonical(False), request)
+            except (Broken, Unusable):  # as at a zero or negative diagonal block
+                if not (wish == "auto" and request.may_pivot and try_factor(is_needed=True)):
+                    raise
+
     def _follow_by_levels(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
-        self.levels.follow(matrix, diagonal, self._nodal_size, request.given_modes)
+        self.levels.follow(matrix, diagonal, self.structure.nodes.size, request.given_modes)
         with BlasLimit().applied():
-            self.levels.renew(matrix, request.coarsen, request.settings.coarse_solver or best_package())
+            self.levels.renew(matrix, request.aggregate, request.settings.coarse_solver or best_package())
         self._is_new_matrix |= self.levels.is_new
 
-    def _choice_for(self, matrix: PETSc.Mat) -> Choice:
+    def _choice_for(self, source: Source) -> Choice:
         if self._choice is None:
+            matrix, _ = source()
             rows, entries = matrix.getSize()[0], matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-            self._estimate = estimated_entries(matrix, self._nodal_size, self._collectives)
+            self._estimate = estimated_entries(matrix, self.structure.nodes.size, self._collectives)
             self._matrix_entries = entries
             size = FactorSize(rows, self._estimate, self._comm.size)
             self._choice = Choice(
@@ -110,11 +140,11 @@ class Hierarchy:
             self._least_size = size
         return self._choice
 
-    def _try_factor(self, matrix: PETSc.Mat, diagonal: Array, request: Request, is_needed: bool) -> bool:
+    def _try_factor(self, source: Source, request: Request, is_needed: bool) -> bool:
         self._may_change_sides = False
         if package_for(Form.CHOLESKY, self._comm.size) is None:
             return self._leave_factor("this PETSc lacks " + "CHOLMOD and " * (self._comm.size == 1) + "MUMPS")
-        choice = self._choice_for(matrix)
+        choice = self._choice_for(source)
 
         def admit(size: FactorSize) -> None:
             self._least_size, choice.outlooks[True] = size, Outlook.of_factor(size)
@@ -134,7 +164,10 @@ class Hierarchy:
                 self.no_factor if choice.is_factor is False else "multigrid looks cheaper"
             )
         try:
+            matrix, diagonal = source()
             self.factor.follow(matrix, diagonal)
+            if self.factor.asymmetry > UNSYMMETRIC and not (request.may_pivot and self.structure.is_skew):
+                raise Unsymmetric
             with BlasLimit().applied(PETSc.COMM_WORLD.size > 1):
                 self.factor.renew(matrix, self._estimate, request.may_pivot, admit)
         except NoFactor as cause:
@@ -161,11 +194,38 @@ class Hierarchy:
             raise NoFactor("it would take more than half of the free memory")
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
-        if self.is_factored:
+        structure = self.structure
+        if self.is_factored and structure.nodes.places is None:
             self.factor.apply(source, target, transposed)
             return
         with source.getBuffer(readonly=True) as residual, target as result:
-            self.levels.apply(residual, result)
+            if structure.nodes.places is None:
+                self.levels.apply(residual, result)
+                return
+            residual = structure.reordering.to_slots(residual)
+            found = np.empty_like(residual)
+            if self.is_factored:
+                with self._view(residual) as rhs, self._view(found) as solution:
+                    self.factor.apply(rhs, solution, transposed)
+            else:
+                self.levels.apply(residual, found)
+            structure.reordering.to_rows(found, result)
+
+    def _view(self, values: Array) -> AbstractContextManager[PETSc.Vec]:
+        return owned(PETSc.Vec().createWithArray(values, (len(values), None), comm=self._comm))
+
+    @property
+    def asymmetry(self) -> float:
+        """Of the user's matrix, apart from Dirichlet rows."""
+        return max(self.structure.asymmetry, self.factor.asymmetry)
+
+    @property
+    def fast_copy(self) -> HalfMatrix | ReorderedCopy | None:
+        """The finest level, if it can stand for the user's matrix in products."""
+        half = self.levels.matrix
+        if half is None or not self.levels.is_exact or self.structure.asymmetry > EXACT:
+            return None
+        return ReorderedCopy(half, self.structure) if self.structure.is_copied else half
 
     # What the solves show.
 
@@ -221,9 +281,12 @@ class Hierarchy:
         self.factor.renewal.request()
 
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        return not self.is_factored and self.levels.offer_modes(available, slowest)
+        to_slots = self.structure.reordering.columns_to_slots
+        return not self.is_factored and self.levels.offer_modes(
+            available, lambda count: to_slots(slowest(count))
+        )
 
     def description(self) -> list[str]:
         if self.is_factored:
-            return self.factor.description()
-        return [*self.levels.description(), f"no factor: {self.no_factor}"]
+            return [*self.factor.description(), *self.structure.description()]
+        return [*self.levels.description(), *self.structure.description(), f"no factor: {self.no_factor}"]

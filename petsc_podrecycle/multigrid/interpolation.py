@@ -52,9 +52,15 @@ class Interpolation:
     """`rhs` and `solution` are this rank's `own` entries of the coarse vectors. Collective."""
 
     def __init__(
-        self, interpolation: PETSc.Mat, matrix: HalfMatrix, own: int, cleanup: ExitStack, upper: bool = False
+        self,
+        interpolation: PETSc.Mat,
+        matrix: HalfMatrix,
+        own: int,
+        cleanup: ExitStack,
+        upper: bool = False,
+        block: int = 1,
     ) -> None:
-        """With `upper`, C lacks the blocks below its diagonal."""
+        """With `upper`, C lacks the blocks below its diagonal. `block` is the size that it declares."""
         self._matrix, size, comm = matrix, matrix.size, matrix.comm
         self.total = interpolation.getSize()[1]
         csr, groups = _renumbered(
@@ -82,7 +88,7 @@ class Interpolation:
         self._scatter = kernels.bound(f"scatter_{size}", self._own_blocks)
         self._gather = kernels.bound(f"gather_{size}", self._own_blocks, 1.0, self._near)
         self._find_pattern(upper)
-        self.coarse_matrix = cleanup.enter_context(owned(self._new_coarse_matrix(own)))
+        self.coarse_matrix = cleanup.enter_context(owned(self._new_coarse_matrix(own, block)))
 
     def _find_pattern(self, upper: bool) -> None:
         matrix, blocks, count = self._matrix, self._blocks, len(self._near)
@@ -103,9 +109,9 @@ class Interpolation:
         self._mirror = np.searchsorted(pairs, (columns * count + rows)[self._kept])
         self.products = len(blocks.columns) * len(half.columns) // max(blocks.rows, 1) * 3 * matrix.size**3
 
-    def _new_coarse_matrix(self, own: int) -> PETSc.Mat:
+    def _new_coarse_matrix(self, own: int, block: int) -> PETSc.Mat:
         coarse = PETSc.Mat().create(self._matrix.comm)
-        coarse.setSizes(((own, self.total),) * 2)
+        coarse.setSizes(((own, self.total),) * 2, block)
         coarse.setType("aij")
         first = self._matrix.comm.tompi4py().scan(own) - own
         rows, columns = np.broadcast_arrays(

@@ -97,6 +97,80 @@ void product_pattern(const Blocks *left, const Blocks *right, int32_t *mark, int
       }
 }
 
+/* Fills the CSR arrays of `target`, which have room for `room` entries, by MatGetRow and MatRestoreRow. The
+ * count that those give has the width of PETSc's indices. Returns PETSc's error code. */
+typedef int RowAccess(void *matrix, int64_t row, void *count, const void **columns, const double **values);
+int read_rows(RowAccess *get, RowAccess *restore, void *matrix, int64_t first, int64_t last, int64_t room,
+              const Source *target)
+{
+  const size_t width = target->is_wide ? 8 : 4;
+  for (int64_t row = first, used = 0; row < last; row++) {
+    union { int32_t narrow; int64_t wide; } count = {.wide = 0};
+    const void *columns;
+    const double *values;
+    int code = get(matrix, row, &count, &columns, &values);
+    const int64_t length = target->is_wide ? count.wide : count.narrow;
+    if (code || used + length > room) return code ? code : 77;
+    if (length) {
+      memcpy((char *)target->columns + used * width, columns, length * width);
+      memcpy((double *)target->values + used, values, length * sizeof(double));
+    }
+    used += length;
+    if (target->is_wide) ((int64_t *)target->starts)[row - first + 1] = used;
+    else ((int32_t *)target->starts)[row - first + 1] = used;
+    if ((code = restore(matrix, row, &count, &columns, &values))) return code;
+  }
+  return 0;
+}
+
+/* For degree.py. A set of nodes is 512 bits, with one set for each member, chosen by its key. */
+typedef struct __attribute__((may_alias)) {
+  uint64_t words[8];
+} Set;
+
+void mark_neighbours(const Blocks *lower, const Blocks *ghost, const uint32_t *keys, Set *sets)
+{
+#define ADD(i, j) (sets[i].words[keys[j] / 64 % 8] |= (uint64_t)1 << keys[j] % 64)
+  for (int64_t i = 0; i < lower->rows; i++) {
+    ADD(i, i);
+    for (int32_t k = lower->starts[i]; k < lower->starts[i + 1]; k++) ADD(i, lower->columns[k]), ADD(lower->columns[k], i);
+    for (int32_t k = ghost->starts[i]; k < ghost->starts[i + 1]; k++) ADD(i, ghost->columns[k]);
+  }
+#undef ADD
+}
+
+KERNEL void find_within(int64_t count, const int32_t *inner, const int32_t *outer, const Set *sets, uint8_t *is_within)
+{
+  for (int64_t k = 0; k < count; k++) {
+    uint64_t beyond = 0;
+    EACH(w, 8) beyond |= sets[inner[k]].words[w] & ~sets[outer[k]].words[w];
+    is_within[k] = !beyond;
+  }
+}
+
+/* For each point, the two of its candidates between which it lies, or itself twice. Of pairs that fit equally
+ * well, the nearer one wins: a face's edges, not its diagonal. */
+KERNEL void find_midpoints(const Blocks *candidates, const double *points, int64_t width, double most_bend,
+                           int32_t *parents)
+{
+  const Blocks c = *candidates;
+  for (int64_t i = 0; i < c.rows; i++) {
+    double best = INFINITY;
+    parents[2 * i] = parents[2 * i + 1] = i;
+    for (int32_t k = c.starts[i]; k < c.starts[i + 1]; k++)
+      for (int32_t m = c.starts[i]; m < k; m++) {
+        const double *a = points + c.columns[k] * width, *b = points + c.columns[m] * width, *p = points + i * width;
+        double off = 0, length = 0;
+        for (int64_t d = 0; d < width; d++) {
+          const double bend = p[d] - (a[d] + b[d]) / 2, edge = a[d] - b[d];
+          off += bend * bend, length += edge * edge;
+        }
+        if (!(off < most_bend * most_bend * length) || !(off + 0.01 * length < best)) continue;
+        best = off + 0.01 * length, parents[2 * i] = c.columns[k], parents[2 * i + 1] = c.columns[m];
+      }
+  }
+}
+
 /* A graph on the nodes of a CSR pattern, each of `size` rows. The longest of them stands for its node. */
 INLINE int64_t row_of_node(const Source *source, int64_t node, int64_t size, int64_t *end)
 {

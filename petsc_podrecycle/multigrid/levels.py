@@ -18,23 +18,18 @@ from ..backend.symmetry import UNSYMMETRIC
 from ..policy.prices import FactorSize, LevelSizes, Prices
 from ..policy.rebuild import WITHOUT_ROTATIONS, Rebuild, RebuildPolicy
 from . import kernels
-from .causes import Broken, Unusable
+from .causes import Broken, Unsymmetric, Unusable
+from .coarsening import Aggregation, interpolations_for
 from .cycle import Cycle, divisor_of
-from .gamg import as_aij
 from .half_matrix import HalfMatrix
-from .modes import attached_modes
-from .nodes import coarsen_copy, translations
+from .modes import angle_to, attached_modes
 from .smoother import INDEFINITE, SINGULAR, Smoother
-from .threshold import wanted_threshold
 
 EXACT = 1e-14  # asymmetry up to which half of the matrix may stand for the whole in products
 NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
 LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
-COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
-
-
-Coarsening = Callable[[PETSc.Mat, int, float], list[PETSc.Mat]]  # given the coarsest rows and a threshold
+TURNED = 0.05  # sine of the angle between two near null spaces, from which the newer may be the better
 
 
 class Levels:
@@ -60,6 +55,7 @@ class Levels:
         self._modes: Array | None = None  # learned ones
         self._given_modes = self._built_modes = 0  # the user's: now, and in the interpolation
         self._pattern: object = None
+        self._mode_sample: Array | None = None  # a vector of the near null space in the interpolation
         self._was_linked: Array | None = None  # when the interpolation was built
         self._logs = self._coarse_logs = np.zeros(0)  # of the diagonal: now, and in the coarse problem
 
@@ -75,7 +71,7 @@ class Levels:
         if math.isnan(found.asymmetry):
             raise Broken("the matrix holds NaN or Inf")
         if found.asymmetry > UNSYMMETRIC:
-            raise Unusable("the matrix is not symmetric")
+            raise Unsymmetric
         if singular:
             raise Broken("a diagonal block is singular")
         if indefinite:
@@ -88,10 +84,14 @@ class Levels:
             return
         self.version, self.is_exact = capi.version_of(matrix), found.asymmetry <= EXACT
         self._given_modes, self._logs = given_modes, logs_of(diagonal)
+        self.policy.growth_by_modes = 1 + self._modes_to_learn / nodal_size
+        self.policy.lacks_rotations = nodal_size > 1 and not given_modes and self._modes is None
         least, most = collectives.extremes(self._logs[half.is_linked])
         self.contrast = math.exp(max(0.0, most - least))
         if given_modes > self._built_modes:
             self.policy.request(Rebuild.INTERPOLATION)
+        elif self._have_modes_turned(matrix):
+            self.policy.note_turned_modes()
         self.is_new = not (had_matrix and found.is_unchanged)
         if self.is_new:
             drift = Drift(self._logs, self._logs if self.cycle is None else self._coarse_logs, collectives)
@@ -110,20 +110,18 @@ class Levels:
             self._coarse.close()
             self._finest.close()
             self.cycle = self.matrix = None
-            is_aligned = not (matrix.getOwnershipRanges() % self._nodal_size).any()
-            half = HalfMatrix(
-                rows, divisor_of(self._nodal_size) if is_aligned else 1, self._comm, self._finest
-            )
-            filled, stored = self._collectives.sum(
-                half.entries, len(rows.own.values) + len(rows.others.values)
-            )
-            if filled > MOST_FILL * stored:
-                raise Unusable("the blocks are ragged")
+            half = HalfMatrix(rows, divisor_of(self._nodal_size), self._comm, self._finest)
+            stored = len(rows.own.values) + len(rows.others.values)
+            if (
+                self._collectives.sum(half.entries - MOST_FILL * stored)[0] > 0
+            ):  # the components are not coupled
+                self._finest.close()
+                half = HalfMatrix(rows, 1, self._comm, self._finest)
             self.matrix, self._smoother = half, Smoother(half)
         self._pattern = pattern
         return self.matrix
 
-    def renew(self, matrix: PETSc.Mat, coarsen: Coarsening, package: str) -> None:
+    def renew(self, matrix: PETSc.Mat, aggregate: Aggregation, package: str) -> None:
         """Rebuild what the policy asks for. `matrix` is the one last followed."""
         half, policy = self.matrix, self.policy
         assert half is not None
@@ -132,10 +130,12 @@ class Levels:
             self._coarse.close()
             self._given.close()
             self.cycle = self._interpolations = None
-            least, most = COARSEST_ROWS
-            rows = min(most, max(least, matrix.getSize()[0] // (3 * self._comm.size)))
-            threshold = wanted_threshold(half, self._collectives)
-            given = self._coarsened(matrix, lambda source: coarsen(source, rows, threshold))
+            has_rotations = self._given_modes > self._nodal_size or self._given_modes == self._nodal_size == 6
+            modes = self._near_null_space(matrix)
+            given = interpolations_for(
+                matrix, half, self._nodal_size, modes, has_rotations, aggregate, self._collectives
+            )
+            self._mode_sample = modes.sum(axis=1) if modes is not None and has_rotations else None
             self._interpolations = [self._given.enter_context(owned(each)) for each in given]
             self._was_linked, self._built_modes = half.is_linked, self._given_modes
         if self.cycle is None:
@@ -154,23 +154,33 @@ class Levels:
             raise ValueError(f"RecycledGAMG was set up for {len(self._logs)} rows here, not {len(residual)}")
         self.cycle.apply(residual, result)
 
-    def _coarsened(
-        self, matrix: PETSc.Mat, coarsen: Callable[[PETSc.Mat], list[PETSc.Mat]]
-    ) -> list[PETSc.Mat]:
-        size, modes = self._nodal_size, self._modes
-        with owned(matrix.getNearNullSpace()) as users:
-            if size == matrix.getBlockSize() and (modes is None or users.handle):
-                return coarsen(matrix)
-            columns = attached_modes(users, matrix) if users.handle else translations(matrix, size)
-        if modes is not None and not self._given_modes:
-            columns = np.hstack([columns, modes])
-        with as_aij(matrix) as aij:
-            return coarsen_copy(aij, size, columns, coarsen, self._collectives)
+    def _near_null_space(self, matrix: PETSc.Mat) -> Array | None:
+        """The matrix's own or the translations, and the learned modes. None if GAMG's default will do."""
+        size, learned = self._nodal_size, None if self._given_modes else self._modes
+        with owned(matrix.getNearNullSpace()) as attached:
+            if attached.handle:
+                columns = attached_modes(attached, matrix)
+            elif learned is None:
+                return None
+            else:
+                columns = np.eye(size)[np.arange(len(learned)) % size]
+        return columns if learned is None else np.hstack([columns, learned])
+
+    def _have_modes_turned(self, matrix: PETSc.Mat) -> bool:
+        """Since the interpolation was built. Looked at only when the iterations have risen."""
+        if self._mode_sample is None or not self._given_modes or not self.policy.suspects_modes:
+            return False
+        modes = self._near_null_space(matrix)
+        return modes is not None and angle_to(self._mode_sample, modes, self._collectives) > TURNED
+
+    @property
+    def _modes_to_learn(self) -> int:
+        return LEARNED_MODES.get(self._nodal_size, max(LEARNED_MODES.values()))
 
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
         """Take the solver's slowest modes for the next interpolation, if that pays."""
-        count = LEARNED_MODES.get(self._nodal_size, max(LEARNED_MODES.values()))
-        if self._built_modes or available < count or not self.policy.wants_modes(self._nodal_size > 1):
+        count = self._modes_to_learn
+        if self._built_modes or available < count or not self.policy.wants_modes:
             return False
         modes = slowest(count)
         # Earlier ones are no longer slow, just because the interpolation holds them.
@@ -196,8 +206,7 @@ class Levels:
 
     def work_of(self, iterations: int) -> float:
         """Of a solve and its renewals, but for what the modes that are still to be learned will save."""
-        lacks_rotations = self._nodal_size > 1 and not self._built_modes and self._modes is None
-        share = 1 - WITHOUT_ROTATIONS * lacks_rotations
+        share = 1 - WITHOUT_ROTATIONS * self.policy.lacks_rotations
         return self.work + share * iterations * self.policy.sizes.iteration
 
     @property

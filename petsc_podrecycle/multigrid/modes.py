@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -79,15 +80,26 @@ def rigid_body_modes(coordinates: Array, matrix: PETSc.Mat, collectives: Collect
     return orthonormal(modes.reshape(rows, modes.shape[2]), collectives)
 
 
+def null_space_of(modes: Array, matrix: PETSc.Mat, cleanup: ExitStack) -> PETSc.NullSpace:
+    vectors = [cleanup.enter_context(owned(matrix.createVecLeft())) for _ in modes.T]
+    for vector, mode in zip(vectors, modes.T):
+        vector.setArray(np.ascontiguousarray(mode))
+    return cleanup.enter_context(owned(PETSc.NullSpace().create(False, vectors, matrix.getComm())))
+
+
+def angle_to(vector: Array, modes: Array, collectives: Collectives) -> float:
+    """The sine of that between a vector and the span of the modes."""
+    basis = orthonormal(modes, collectives)
+    *parts, square = collectives.sum_arrays(vector @ basis, [vector @ vector])
+    return math.sqrt(max(0.0, 1 - np.dot(parts, parts) / square))
+
+
 @contextmanager
 def lending(modes: Array | None, matrix: PETSc.Mat) -> Iterator[None]:
     """For a while, the matrix has these orthonormal modes in place of its own."""
     with ExitStack() as cleanup:
         if modes is not None:
-            vectors = [cleanup.enter_context(owned(matrix.createVecLeft())) for _ in modes.T]
-            for vector, mode in zip(vectors, modes.T):
-                vector.setArray(mode)
-            space = cleanup.enter_context(owned(PETSc.NullSpace().create(False, vectors, matrix.getComm())))
+            space = null_space_of(modes, matrix, cleanup)
             cleanup.callback(matrix.setNearNullSpace, cleanup.enter_context(owned(matrix.getNearNullSpace())))
             matrix.setNearNullSpace(space)
         yield

@@ -21,6 +21,7 @@ from ..backend.collectives import Collectives
 from ..backend.factorisation import Form, package_for
 from ..backend.messages import Announcer
 from ..backend.owned import owned
+from ..backend.symmetry import UNSYMMETRIC
 from ..policy.renewal import Progress
 from ..settings import MULTIGRID_PREFIX, MultigridSettings
 from .causes import Broken, Unusable
@@ -30,6 +31,7 @@ from .half_matrix import HalfMatrix
 from .hierarchies import Lease
 from .hierarchy import Hierarchy, Request
 from .modes import count_modes, lending, rigid_body_modes
+from .structure import ReorderedCopy
 
 # With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
 STATIONARY = ("chebyshev", "preonly", "richardson")
@@ -47,7 +49,8 @@ class Facts(NamedTuple):
     is_exact: bool = False
     is_definite: bool = True
     contrast: float = 0.0
-    asymmetry: float | None = None
+    asymmetry: float | None = None  # apart from the Dirichlet rows
+    dirichlet_rows: Array | None = None  # if the operator keeps their columns
 
 
 def multigrid_of(pc: PETSc.PC) -> Multigrid | None:
@@ -238,7 +241,9 @@ class Multigrid:
 
     # For PODRecycle.
 
-    def copy_for(self, ksp: PETSc.KSP, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[HalfMatrix | None, int]:
+    def copy_for(
+        self, ksp: PETSc.KSP, pc: PETSc.PC, matrix: PETSc.Mat
+    ) -> tuple[HalfMatrix | ReorderedCopy | None, int]:
         """The finest level if it can stand for this matrix in products, and the products spent on telling.
 
         A copy made since the last solve is not tested here, since the gate of this solve will test it.
@@ -255,27 +260,28 @@ class Multigrid:
         self._has_used_copy = True
         return copy, int(is_tested)
 
-    def _copy_of(self, matrix: PETSc.Mat) -> HalfMatrix | None:
-        if not self.is_tuned or self.hierarchy.is_factored:
-            return None
-        levels = self.hierarchy.levels
-        return levels.matrix if levels.is_exact and self._is(matrix, levels.version) else None
+    def _copy_of(self, matrix: PETSc.Mat) -> HalfMatrix | ReorderedCopy | None:
+        return self.hierarchy.fast_copy if self._has_followed(matrix) else None
 
-    def _is(self, matrix: PETSc.Mat, version: object) -> bool:
+    def _has_followed(self, matrix: PETSc.Mat) -> bool:
         """As far as counters can tell."""
-        return not self._collectives.sum(version != capi.version_of(matrix))[0]
+        return (
+            self.is_tuned and not self._collectives.sum(self.hierarchy.version != capi.version_of(matrix))[0]
+        )
 
     def facts_for(self, matrix: PETSc.Mat) -> Facts:
         if not self.is_tuned:
             return Facts()
-        factor, levels = self.hierarchy.factor, self.hierarchy.levels
-        if not self.hierarchy.is_factored:
-            return Facts(
-                contrast=levels.contrast, asymmetry=0.0 if self._is(matrix, levels.version) else None
-            )
-        is_own = self._is(matrix, factor.version)
-        is_exact = is_own and not factor.renewal.is_stale
-        return Facts(is_exact, factor.is_definite, 1.0, factor.asymmetry if is_own else None)
+        hierarchy, factor, structure = self.hierarchy, self.hierarchy.factor, self.hierarchy.structure
+        facts = Facts(False, factor.is_definite, hierarchy.levels.contrast)
+        if not self._has_followed(matrix):
+            return facts
+        is_exact = (
+            hierarchy.is_factored and not factor.renewal.is_stale and structure.asymmetry <= UNSYMMETRIC
+        )
+        return facts._replace(
+            is_exact=is_exact, asymmetry=hierarchy.asymmetry, dirichlet_rows=structure.dirichlet_rows
+        )
 
     def may_change(self, ksp: PETSc.KSP) -> bool:
         """Within this solve: does nobody else rely on the PC as it is?"""

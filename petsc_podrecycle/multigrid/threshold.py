@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,21 +19,33 @@ UNIFORM = 24  # ratio of diagonal entries in one material: 8 from a corner to th
 SCALAR_LOSS = 0.01  # share of the rows that a scalar field can spare, since smoothing P all but restores them
 
 
-def wanted_threshold(matrix: HalfMatrix, collectives: Collectives) -> float:
+class Threshold(NamedTuple):
+    """`is_doubtful` if GAMG may leave rows out of all aggregates at this value."""
+
+    value: float
+    is_doubtful: bool
+
+
+def wanted_threshold(matrix: HalfMatrix, collectives: Collectives) -> Threshold:
     """Aggregates should not span weak links, as across a thin part, a contact or a change of material."""
     strongest = matrix.strongest_links()
     linked = strongest[strongest > 0]
     total, count = collectives.sum(np.median(linked) * len(linked) if len(linked) else 0.0, len(linked))
-    return round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3)
+    value = round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3)
+    is_linked = matrix.is_linked.reshape(matrix.nodes, matrix.size).any(axis=1)
+    (unsure,) = collectives.sum(np.count_nonzero(is_linked & (strongest < 1.1 * value)))
+    return Threshold(value, unsure > 0 or PETSc.Sys.getVersion() < (3, 21))
 
 
-def safe_threshold(matrix: PETSc.Mat, wanted: float, left_out: Callable[[float], Array]) -> float:
-    """`wanted`, or less if GAMG would then leave rows out of all aggregates. Collective.
+def safe_threshold(matrix: PETSc.Mat, threshold: Threshold, left_out: Callable[[float], Array]) -> float:
+    """The wanted one, or less if GAMG would then leave rows out of all aggregates. Collective.
 
     It leaves out a node without a strong link and, before PETSc 3.21, a whole small inclusion. The coarse
     problem holds such nodes fixed, which can multiply the iterations by fifty.
     """
-    collectives = Collectives(matrix.getComm().tompi4py())
+    collectives, wanted = Collectives(matrix.getComm().tompi4py()), threshold.value
+    if not threshold.is_doubtful:
+        return wanted
     with owned(matrix.getDiagonal()) as work, owned(matrix.createVecRight()) as ones:
         diagonal = entries_of(work)
         ones.set(1)
@@ -42,7 +55,7 @@ def safe_threshold(matrix: PETSc.Mat, wanted: float, left_out: Callable[[float],
     if not most > UNIFORM * least:
         return wanted
     spare = SCALAR_LOSS * matrix.getSize()[0] * (matrix.getBlockSize() == 1)
-    for threshold in (wanted, wanted / 4):
-        if collectives.sum(np.count_nonzero(left_out(threshold) & is_free))[0] <= spare:
-            return threshold
+    for value in (wanted, wanted / 4):
+        if collectives.sum(np.count_nonzero(left_out(value) & is_free))[0] <= spare:
+            return value
     return 0.0

@@ -6,7 +6,7 @@ Work is summed over the ranks, and counts for all of them where they wait. `benc
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 # For each stored entry.
@@ -85,6 +85,17 @@ class LevelSizes:
     @property
     def interpolation(self) -> float:
         return COARSENING * self.finest_entries + self.coarse_problem
+
+    def widened(self, growth: float) -> LevelSizes:
+        """With so many times the unknowns for each aggregate."""
+        finest, last = self.finest_entries, self.coarsest
+        return replace(
+            self,
+            level_entries=finest + growth**2 * (self.level_entries - finest),
+            interpolation_entries=growth * self.interpolation_entries,
+            galerkin_products=growth**1.5 * self.galerkin_products,
+            coarsest=replace(last, rows=growth * last.rows, entries=growth**2 * last.entries),
+        )
 
 
 class Outlook(NamedTuple):

@@ -9,7 +9,8 @@ from .renewal import MIN_DIGITS, Progress, Renewal
 
 GLOBAL_CHANGE = 0.5  # root mean square of log(d / d₀) beyond which no coarse problem serves
 HEALTHY_RATE = 6.0  # with the right near null space, even thin solids need no more
-WITHOUT_ROTATIONS = 2 / 3  # of the iterations are lost, at least, on a solid that has translations alone
+BEST_RATE = 3.0  # that a bulky solid reaches with it
+WITHOUT_ROTATIONS = 2 / 3  # of the iterations are lost on a solid that has translations alone, down to that
 SCATTER = 1.3  # of rates, which an ageing interpolation must exceed to be blamed
 
 
@@ -27,8 +28,10 @@ class RebuildPolicy:
         self._has_aged = False  # the interpolation
         self._best_rates: dict[bool, float] = {}  # with this interpolation
         self._rates_before: dict[bool, float] = {}  # with the last one
-        self._lost = self._lost_without_modes = 0.0
-        self._mode_updates = self._spent = 0
+        self._lost = self._lost_to_turn = 0.0  # beyond the scatter of the rates, and in all
+        self._lost_without_modes = 0.0  # work, not iterations
+        self._mode_updates = 0
+        self.lacks_rotations, self.growth_by_modes = False, 1.0  # the latter, of the coarse unknowns
         self._patience = 1.0
 
     @property
@@ -56,9 +59,12 @@ class RebuildPolicy:
         coarse.price = sizes.coarse_problem / sizes.iteration
         coarse.note_renewal()
         self.coarse_builds += 1
+        if part == Rebuild.COARSE:
+            dearer = self._with_modes.coarse_problem - sizes.coarse_problem
+            self._lost_without_modes = max(0.0, self._lost_without_modes - dearer)
         if part == Rebuild.INTERPOLATION:
             self.interpolation_builds += 1
-            self._has_aged, self._lost = False, 0.0
+            self._has_aged, self._lost, self._lost_to_turn = False, 0.0, 0.0
             self._rates_before, coarse.fresh_rates, self._best_rates = coarse.fresh_rates, {}, {}
 
     def note_solve(self, progress: Progress) -> float:
@@ -72,15 +78,35 @@ class RebuildPolicy:
             self._patience = 1.0 if rate < before / SCATTER else 2 * self._patience
         best = self._best_rates[is_augmented] = min(fresh, self._best_rates.get(is_augmented, fresh))
         self._lost += max(0.0, (min(rate, fresh) - SCATTER * best) * digits)
-        self._lost_without_modes += max(0.0, steps - loss - HEALTHY_RATE * digits)
-        self._spent += steps
+        self._lost_to_turn = max(0.0, self._lost_to_turn + (rate - best) * digits)
+        self._weigh_modes(steps - loss, digits)
         return loss
 
-    def wants_modes(self, is_vector_field: bool) -> bool:
+    @property
+    def suspects_modes(self) -> bool:
+        """Would a new interpolation pay, if the rise of the rates is no mere scatter?"""
+        return self._lost_to_turn > self._price / 2
+
+    def note_turned_modes(self) -> None:
+        """The body goes on turning, so half of the price is enough: the losses grow."""
+        self.request(Rebuild.INTERPOLATION)
+
+    @property
+    def _with_modes(self) -> LevelSizes:
+        return self.sizes if self._mode_updates else self.sizes.widened(self.growth_by_modes)
+
+    def _weigh_modes(self, steps: float, digits: float) -> None:
+        """Learned modes would save iterations, but make each dearer."""
+        fewer = min(steps, HEALTHY_RATE * digits)
+        if self.lacks_rotations:
+            fewer = min(fewer, max((1 - WITHOUT_ROTATIONS) * steps, BEST_RATE * digits))
+        saving = steps * self.sizes.iteration - fewer * self._with_modes.iteration
+        self._lost_without_modes = max(0.0, self._lost_without_modes + saving)
+
+    @property
+    def wants_modes(self) -> bool:
         """Has the lack of near null vectors cost the price of an interpolation built from slow modes?"""
-        lacks_rotations = is_vector_field and not self._mode_updates
-        lost = max(self._lost_without_modes, lacks_rotations * WITHOUT_ROTATIONS * self._spent)
-        return lost > 4**self._mode_updates * self._price
+        return bool(self._lost_without_modes > 4**self._mode_updates * self._with_modes.interpolation)
 
     def note_modes(self) -> None:
         self._mode_updates, self._lost_without_modes = self._mode_updates + 1, 0.0

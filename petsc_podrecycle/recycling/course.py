@@ -16,6 +16,7 @@ from ..settings import Settings
 from ..solver import three_stage
 from ..solver.cg import NAN_OR_INF, PC_FAILED, Reason
 from ..solver.convergence import Convergence
+from ..solver.empty_rows import EmptyRows
 from ..solver.fallback import Fallback
 from ..solver.iterate import Iterate
 from ..solver.iteration import Iteration
@@ -84,6 +85,7 @@ class Solve:
         self._detour = None if convergence.accepts_negative_curvature else detour
         self._cause = None if self._is_direct else self._foreseen()  # for the fallback
         self.cause_of_failure: str | None = None
+        self.refusal: str | None = None  # why the system has no answer
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
         )
@@ -121,6 +123,18 @@ class Solve:
     def _foreseen(self) -> str | None:
         return None if self._detour is None else self._detour.foreseen(self._operator, self._preconditioner)
 
+    def _solve_dirichlet_rows(self) -> None:
+        """What is left is symmetric, although the matrix keeps their columns."""
+        rows, operator, residual = (
+            self._preconditioner.dirichlet_rows,
+            self._operator,
+            self._iteration.first_residual,
+        )
+        if rows is None or operator.transposed or (diagonal := operator.signed_diagonal) is None:
+            return
+        if operator.collectives.sum(residual[rows].any())[0]:
+            self._iteration.solve_rows(rows * residual / np.where(rows, diagonal, 1))
+
     def _iterate(self) -> int:
         iteration, stopping, detour = self._iteration, self._stopping, self._detour
         if self._is_direct and not stopping.at_limit():
@@ -151,7 +165,12 @@ class Solve:
 
     def run(self, ksp: PETSc.KSP, number: int) -> SolveReport:
         iteration, stopping, was_kept = self._iteration, self._stopping, self._preconditioner.is_kept
-        reason, sketch = stopping.at_guess(), None
+        reason, sketch, empty = stopping.at_guess(), None, EmptyRows(self._operator, iteration.x)
+        if not reason and empty.loaded is not None:
+            reason, self.refusal = Reason.DIVERGED_BREAKDOWN, f"row {empty.loaded} is empty, but has a load"
+            self._notes.append(self.refusal)
+        if not reason:
+            self._solve_dirichlet_rows()
         if iteration.x.unmatched > stopping.convergence.target:
             self._notes.append("b has a part in the null space, which was left out")
         if not reason and self._update is not None:
@@ -162,6 +181,7 @@ class Solve:
         needs_work = not reason
         if needs_work:
             reason = self._iterate()
+            empty.clear()
             iteration.x.publish()
         if reason > 0:
             self._note_end(ksp, reason)

@@ -208,6 +208,8 @@ class Recycler:
                 report = solve.run(ksp, self.last_solve.number + 1 if self.last_solve else 0)
                 if solve.hindrance and not self.settings.monitor:
                     self._announcer.say(f"plain CG, since {solve.hindrance}")
+                if solve.refusal and not self.settings.monitor:
+                    self._announcer.say(solve.refusal)
                 if solve.cause_of_failure and self._announcer.is_new("fallback"):
                     self._announcer.write(
                         f"CG failed, since {solve.cause_of_failure}; "

@@ -71,6 +71,7 @@ def describe(preconditioner: Preconditioner, multigrid: Multigrid, matrix: PETSc
     facts = multigrid.facts_for(matrix)
     preconditioner.is_exact, preconditioner.is_definite = facts.is_exact, facts.is_definite
     preconditioner.cycle_contrast, preconditioner.asymmetry_of_matrix = facts.contrast, facts.asymmetry
+    preconditioner.dirichlet_rows = facts.dirichlet_rows
 
 
 class MultigridUpkeep:

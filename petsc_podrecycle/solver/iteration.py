@@ -106,12 +106,16 @@ class Iteration:
 
     def fix_rows(self, values: Array | None) -> None:
         """Move the values of penalty rows into the guess: their energy would drown all else in the space."""
-        if values is None:
-            return
+        if values is not None:
+            self.has_fixed_rows = True
+            self.solve_rows(values)
+
+    def solve_rows(self, values: Array) -> None:
+        """Add to the guess what solves some rows exactly."""
         self.x.improve_guess(values)
         residual = self.true_residual()
         residual[(values != 0) & (abs(residual) <= 4 * np.finfo(float).eps * abs(self.x.rhs))] = 0
-        self.first_residual, self.has_fixed_rows = residual, True
+        self.first_residual = residual
         self.back_to_guess()
 
     def augment(self) -> ReducedSolver | None:

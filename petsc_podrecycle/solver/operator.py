@@ -16,7 +16,7 @@ from ..backend.arrays import Array, dot
 from ..backend.collectives import Collectives
 from ..backend.likeness import is_same_product
 from ..backend.owned import owned
-from ..backend.symmetry import asymmetry, random_pair
+from ..backend.symmetry import asymmetry, lone_rows, random_pair
 from ..backend.threads import BlasLimit
 from ..backend.vectors import Vector, copy_entries, entries_of, is_on_host
 from ..space.block import dense_view
@@ -37,13 +37,16 @@ class FastCopy(Protocol):
 
 
 def diagonal_of(matrix: PETSc.Mat) -> Array | None:
-    """|D| with 1 for 0, as PCJACOBI has it. None if the matrix does not give it."""
+    """None if the matrix does not give it."""
     if not capi.is_assembled(matrix):
         return None
     with owned(matrix.getDiagonal()) as diagonal:
-        entries = abs(entries_of(diagonal))
-    entries[entries == 0] = 1
-    return entries
+        return entries_of(diagonal)
+
+
+def sizes_of(diagonal: Array | None) -> Array | None:
+    """|D| with 1 for 0, as PCJACOBI has it."""
+    return None if diagonal is None else np.where(diagonal == 0, 1, abs(diagonal))
 
 
 class Operator:
@@ -62,7 +65,8 @@ class Operator:
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._limit, self._cleanup = template, limit, cleanup
         self._fast_copy = fast_copy
-        self.diagonal = diagonal_of(matrix) if fast_copy is None else fast_copy.main_diagonal.flatten()
+        self.signed_diagonal = diagonal_of(matrix) if fast_copy is None else fast_copy.main_diagonal.flatten()
+        self.diagonal = sizes_of(self.signed_diagonal)
         self.products = self.work_vectors = 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
         self.version = capi.version_of(matrix) if capi.is_tracked(matrix) else None
@@ -208,6 +212,12 @@ class Operator:
         defect -= self.image_of(part)
         defect -= self.image_of(values - part)
         return defect
+
+    def lone_rows(self) -> Array:
+        """Marks those with nothing beside the diagonal. For a matrix that gives its diagonal."""
+        assert self.diagonal is not None and self.signed_diagonal is not None
+        probe = random_pair(len(self.diagonal), self.collectives.comm.rank)[0] / np.sqrt(self.diagonal)
+        return lone_rows(probe, self.image_of(probe), self.signed_diagonal)
 
     def asymmetry(self, inverse: Map | None = None) -> float:
         """Of A or, if given, of an approximate `inverse` of it."""

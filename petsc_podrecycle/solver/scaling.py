@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from ..backend.likeness import logs_of, signature_of
-from .operator import Operator, diagonal_of
+from .operator import Operator, diagonal_of, sizes_of
 
 WIDE = 1e8  # ratio of diagonal entries from which penalty rows are looked for
 DOMINANT = 1e-7  # the rest of such a row over its diagonal
@@ -21,7 +21,7 @@ class Scaling:
     def __init__(self, operator: Operator, pmat: PETSc.Mat) -> None:
         self._operator = operator
         self._is_operators = operator.diagonal is not None
-        self.diagonal = operator.diagonal if self._is_operators else diagonal_of(pmat)
+        self.diagonal = operator.diagonal if self._is_operators else sizes_of(diagonal_of(pmat))
 
     @functools.cached_property
     def logs(self) -> Array | None:

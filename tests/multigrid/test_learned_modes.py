@@ -8,7 +8,7 @@ from problems import IS_COMPLEX, WORLD, Solver, printed
 
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.backend.collectives import Collectives
-from petsc_podrecycle.multigrid.nodes import nodal_size
+from petsc_podrecycle.multigrid.nodes import find_nodes
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 GRID = Grid(200, 6)  # its nodes do not divide evenly among two ranks
@@ -48,4 +48,4 @@ def test_given_modes_are_used_without_a_block_size_and_left_as_they_are():
 @pytest.mark.parametrize("size", [1, 2, 3, 6])
 def test_nodal_blocks_are_recognised(size):
     matrix = sparse_mat(sp.kron(Grid(11, 11).diffusion(), np.eye(size) + 0.1, "csr"))
-    assert nodal_size(matrix, Collectives(WORLD)) == size
+    assert find_nodes(matrix, Collectives(WORLD)).size == size

@@ -1,0 +1,147 @@
+"""A copy of the user's matrix in the form that the hierarchy knows: AIJ, with whole nodes on each rank."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from ctypes import c_void_p
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import capi, csr
+from ..backend.arrays import Array, distinct
+from ..backend.csr import Csr
+from ..backend.owned import owned
+from . import kernels
+from .exchange import Addresses, Exchange, fetched
+from .nodes import Nodes
+
+
+class Stored(NamedTuple):
+    """This rank's entries. Column j of a part is the global column `numbers[j]`, or j if that is None."""
+
+    parts: list[tuple[Csr, Array | None]]
+    is_upper: bool
+
+    @property
+    def pattern(self) -> tuple[int, ...]:
+        indices = (each for part, numbers in self.parts for each in (*part[:2], numbers) if each is not None)
+        return kernels.digest(indices)
+
+
+@contextmanager
+def stored_entries(matrix: PETSc.Mat) -> Iterator[Stored]:
+    """Valid within the context. PETSc lends AIJ's arrays; other storage is read row by row."""
+    (first, last), kind = matrix.getOwnershipRange(), matrix.getType()
+    if "baij" not in kind:
+        with csr.local_rows(matrix) as rows:
+            yield Stored([(rows.own, np.arange(first, last)), (rows.others, rows.ghosts)], False)
+        return
+    count, handle = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]), c_void_p(matrix.handle)
+    read = Csr(np.zeros(last - first + 1, PETSc.IntType), np.empty(count, PETSc.IntType), np.empty(count))
+    capi.call("MatGetRowUpperTriangular", handle)
+    calls = (capi.address_of(name) for name in ("MatGetRow", "MatRestoreRow"))
+    code = kernels.run("read_rows", *calls, matrix.handle, first, last, count, kernels.Source(read, 0))
+    capi.call("MatRestoreRowUpperTriangular", handle)
+    if code:
+        raise PETSc.Error(code)
+    yield Stored(
+        [(Csr(read.starts, read.columns[: read.starts[-1]], read.values[: read.starts[-1]]), None)],
+        "sbaij" in kind,
+    )
+
+
+class Reordering:
+    """Moves vectors between the user's rows and the nodes' slots. Slots without a row get 0. Collective."""
+
+    def __init__(self, nodes: Nodes, rows: int, comm: PETSc.Comm, cleanup: ExitStack) -> None:
+        self._exchange = None
+        if nodes.places is not None:
+            self._slots, self._rows = np.zeros(nodes.slots), np.zeros(rows)
+            wanted = Addresses.of(nodes.places, nodes.slots, comm)
+            self._exchange = Exchange(self._slots, wanted, self._rows, np.arange(rows), comm, cleanup)
+
+    def to_slots(self, values: Array) -> Array:
+        """The result may be `values` itself."""
+        if self._exchange is None:
+            return values
+        self._rows[:], self._slots[:] = values, 0
+        self._exchange.add_back()
+        return self._slots.copy()
+
+    def columns_to_slots(self, columns: Array) -> Array:
+        if self._exchange is None:
+            return columns
+        result = np.empty((len(self._slots), columns.shape[1]), order="F")
+        for column, target in zip(columns.T, result.T):
+            target[:] = self.to_slots(column)
+        return result
+
+    def to_rows(self, values: Array, target: Array) -> None:
+        if self._exchange is not None:
+            self._slots[:] = values
+            self._exchange.fetch()
+            values = self._rows
+        target[:] = values
+
+
+class Canonical:
+    """Has the pattern of `stored`. With `symmetrises` it holds (A + Aᵀ) / 2. The methods are collective."""
+
+    def __init__(
+        self, users: PETSc.Mat, stored: Stored, nodes: Nodes, symmetrises: bool, cleanup: ExitStack
+    ) -> None:
+        (first, last), comm = users.getOwnershipRange(), users.getComm()
+        self._weight, self._is_mirrored = 0.5 if symmetrises else 1.0, symmetrises or stored.is_upper
+        rows = np.concatenate(
+            [
+                np.arange(first, last, dtype=PETSc.IntType).repeat(np.diff(part.starts))
+                for part, _ in stored.parts
+            ]
+        )
+        columns = np.concatenate(
+            [
+                part.columns if numbers is None else numbers.astype(PETSc.IntType).take(part.columns)
+                for part, numbers in stored.parts
+            ]
+        )
+        is_left_out = columns <= rows if stored.is_upper else None  # the diagonal is set apart
+        if nodes.places is not None:
+            rows, columns = (_places_of(each, nodes.places, first, comm) for each in (rows, columns))
+        if is_left_out is not None:
+            rows[is_left_out] = -1
+        start = comm.tompi4py().scan(nodes.slots) - nodes.slots
+        diagonal = np.arange(start, start + nodes.slots, dtype=PETSc.IntType)
+        pairs = [(rows, columns), *[(columns, rows)] * self._is_mirrored, (diagonal, diagonal)]
+        self.matrix = cleanup.enter_context(owned(PETSc.Mat().create(comm)))
+        self.matrix.setSizes(((nodes.slots, None),) * 2, nodes.size)
+        self.matrix.setType("aij")
+        capi.preallocate_coo(self.matrix, *map(np.concatenate, zip(*pairs)))
+        self._values = np.zeros(sum(len(each) for each, _ in pairs))
+
+    def fill(self, stored: Stored, diagonal: Array, is_lone: Array | None) -> None:
+        """Both arrays go by slots. The rows and columns that are `is_lone` keep their diagonal alone."""
+        start = 0
+        for part, _ in stored.parts * (1 + self._is_mirrored):
+            np.multiply(
+                part.values, self._weight, out=self._values[start : (start := start + len(part.values))]
+            )
+        capi.set_values_coo(self.matrix, self._values)
+        with owned(self.matrix.createVecLeft()) as vector:
+            if is_lone is not None:
+                vector.setArray(1.0 - is_lone)
+                self.matrix.diagonalScale(vector, vector)
+            vector.setArray(diagonal)
+            self.matrix.setDiagonal(vector)
+
+
+def _places_of(numbers: Array, places: Array, first: int, comm: PETSc.Comm) -> Array:
+    """Of the rows with these global numbers. Collective."""
+    far = np.flatnonzero((numbers < first) | (numbers >= first + len(places)))
+    wanted = distinct(numbers[far])
+    known = np.concatenate([places, fetched(places, Addresses.of(wanted, len(places), comm), comm)])
+    local = numbers - numbers.dtype.type(first)
+    local[far] = len(places) + np.searchsorted(wanted, numbers[far])
+    return np.asarray(known.astype(PETSc.IntType).take(local))

@@ -1,0 +1,109 @@
+"""The interpolation from the vertices of quadratic elements, on which aggregation is weak.
+
+A node on an edge, a face or a cell lies midway between two nodes whose neighbours include its own. The near
+null space stands for the coordinates. Those two may lie midway in turn, which gives a face ¼ of each corner.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from . import kernels
+from .exchange import Addresses, fetched
+from .half_matrix import HalfMatrix
+from .kernels import Blocks
+from .nodes import scrambled
+
+WORDS = 8  # of 64 bits that stand for a node's neighbours
+MOST_BEND = 0.2  # distance of a node from the middle of its edge, over the edge's length
+MOST_VERTICES = 0.45  # share of the nodes; eight-node quadrilaterals have a third
+
+
+def from_vertices(half: HalfMatrix, modes: Array, collectives: Collectives) -> tuple[PETSc.Mat, Array] | None:
+    """P and the vertices' rows of `modes`, or None if the elements are not quadratic. Collective."""
+    comm, nodes, size = half.comm, half.nodes, half.size
+    starts = np.cumsum([0, *collectives.comm.allgather(nodes)])
+    first = starts[comm.rank]
+    numbers = np.concatenate([first + np.arange(nodes), starts[half.ghosts.owners] + half.ghosts.offsets])
+    parents = _parents(half, numbers, modes)
+    is_vertex = parents[:, 0] == np.arange(nodes)
+    is_linked = half.is_linked.reshape(nodes, size)
+    vertices, linked = collectives.sum((is_vertex & is_linked.any(axis=1)).sum(), is_linked.any(axis=1).sum())
+    if not vertices < MOST_VERTICES * linked:
+        return None
+
+    row, column, weight = _weights(numbers[parents], int(first), int(starts[-1]), comm)
+    own = int(is_vertex.sum())
+    coarse = np.where(is_vertex, collectives.comm.scan(own) - own + np.cumsum(is_vertex) - 1, -1)
+    ends = Addresses.of(column, nodes, comm)
+    target, is_free = (
+        fetched(coarse, ends, comm),
+        fetched(is_linked.ravel().astype(np.int32), ends.widened(size), comm),
+    )
+    if (
+        collectives.sum(np.count_nonzero(target < 0))[0] > 0.01 * linked
+    ):  # a higher degree: midpoints of each other
+        return None
+    # A constrained unknown is interpolated from none and to none; a vertex keeps it as a lone row.
+    is_kept = (is_linked[row] & (is_free.reshape(-1, size) > 0)) | is_vertex[row, None]
+    rows, columns = (each[:, None] * size + np.arange(size) for each in (first + row, target))
+    is_kept &= columns >= 0
+    sizes = (nodes * size, None), (own * size, None)
+    matrix = _assembled(
+        rows[is_kept], columns[is_kept], weight.repeat(size)[is_kept.ravel()], sizes, size, comm
+    )
+    return matrix, modes[is_vertex.repeat(size)]
+
+
+def _parents(half: HalfMatrix, numbers: Array, modes: Array) -> Array:
+    """For each own node, two own nodes or ghosts. A vertex has itself twice."""
+    nodes = half.nodes
+    with ExitStack() as cleanup:
+        neighbours, halo = half.padded_vector(WORDS, cleanup)
+        kernels.run("mark_neighbours", half.lower, half.coupling, scrambled(numbers), neighbours)
+        halo.fetch()
+        points, halo = half.padded_vector(half.size * modes.shape[1], cleanup)
+        points[:nodes] = modes.reshape(nodes, points.shape[1])
+        halo.fetch()
+    lower, coupling = half.lower, half.coupling
+    rows = np.concatenate([lower.row_of_each, lower.columns, coupling.row_of_each])
+    columns = np.concatenate([lower.columns, lower.row_of_each, coupling.columns])
+    is_within = np.empty(len(rows), bool)
+    kernels.run("find_within", len(rows), rows, columns, neighbours, is_within)
+    candidates, parents = (
+        Blocks.from_pairs(rows[is_within], columns[is_within], nodes),
+        np.empty((nodes, 2), np.int32),
+    )
+    kernels.run("find_midpoints", candidates, points, points.shape[1], MOST_BEND, parents)
+    return parents
+
+
+def _weights(parents: Array, first: int, total: int, comm: PETSc.Comm) -> tuple[Array, Array, Array]:
+    """Own nodes, global nodes and weights, after four generations: from a cell by a face and an edge."""
+    rows, sizes = first + np.arange(len(parents)).repeat(2), ((len(parents), total),) * 2
+    with ExitStack() as cleanup:
+        step = cleanup.enter_context(
+            owned(_assembled(rows, parents.ravel(), np.full(len(rows), 0.5), sizes, 1, comm))
+        )
+        for _ in range(2):
+            step = cleanup.enter_context(owned(step.matMult(step)))
+        starts, columns, weights = step.getValuesCSR()
+    return np.arange(len(parents)).repeat(np.diff(starts)), columns, weights
+
+
+def _assembled(
+    rows: Array, columns: Array, values: Array, sizes: object, block: int, comm: PETSc.Comm
+) -> PETSc.Mat:
+    matrix = PETSc.Mat().create(comm)
+    matrix.setSizes(sizes, block)
+    matrix.setType("aij")
+    capi.preallocate_coo(matrix, rows, columns)
+    capi.set_values_coo(matrix, np.ascontiguousarray(values))
+    return matrix
