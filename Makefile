@@ -50,7 +50,7 @@ test-newest:
 	.venv-newest/bin/python -m pytest $(ARGS) $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
 
 test-differential: .venv/installed-test
-	printf '%s\n' gamg multigrid recycled fallback mixed | xargs -P $(RANKS) -I LINEUP $(BIN)/python tests/differential.py LINEUP $(ARGS)
+	printf '%s\n' gamg multigrid recycled forms fallback mixed | xargs -P $(RANKS) -I LINEUP $(BIN)/python tests/differential.py LINEUP $(ARGS)
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake

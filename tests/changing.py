@@ -48,6 +48,8 @@ class Changing:
         mat.setType(self.kind)
         mat.setPreallocationNNZ((20, 20))
         mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        if self.kind == "sbaij":
+            mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         self._insert(mat, entries)
         return mat
 

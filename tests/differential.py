@@ -23,8 +23,10 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
     "gamg": GAMG,
     "multigrid": MULTIGRID,
     "recycled": RECYCLED_GAMG,  # mostly a kept factor
+    "forms": MULTIGRID,  # with the matrices stored in other ways
     "fallback": {**RECYCLED_GAMG, "ksp_podrecycle_fallback": "auto"},  # on spoilt systems, against GMRES
 }
+FORMS = ["by component", "kept columns", "empty rows"]
 FAULTS = ["indefinite", "unsymmetric"]
 USUAL = {
     "elastic": False,
@@ -148,6 +150,28 @@ def compare(kind, sequence, cg, options):
     return outcome
 
 
+def stored(system, kind):
+    """The same problem in another form."""
+    matrix, rhs, guess, exact = system
+    vectors, size = [rhs, exact] + [guess] * isinstance(guess, np.ndarray), len(rhs)
+    if kind["form"] == "by component":
+        order = np.arange(size).reshape(-1, 1 + kind["elastic"]).T.ravel()
+        matrix, vectors = matrix.tocsr()[order][:, order], [each[order] for each in vectors]
+    elif kind["form"] == "empty rows":
+        matrix, vectors = (
+            sp.block_diag([matrix, sp.csr_matrix((6, 6))]),
+            [np.pad(each, (0, 6)) for each in vectors],
+        )
+    else:  # each Dirichlet unknown pulls at a free row, whose load makes up for it
+        roots, is_lone = np.sqrt(matrix.diagonal()), (matrix != 0).getnnz(axis=1) == 1
+        held = np.flatnonzero(is_lone)
+        rows = np.flatnonzero(~is_lone)[: len(held)]
+        values = -(roots[rows] ** 2) * np.minimum(1, abs(exact[rows]) / (abs(exact[held]) + 1e-300))
+        columns = sp.csr_matrix((values, (rows, held)), matrix.shape)
+        matrix, vectors[0] = matrix + columns, rhs + columns @ exact
+    return matrix.tocsr(), vectors[0], vectors[2] if len(vectors) > 2 else guess, vectors[1]
+
+
 def spoilt(system, fault):
     matrix, rhs, guess, _ = system
     matrix = buckled(matrix, 2.5) if fault == "indefinite" else skewed(matrix, 0.02)
@@ -157,6 +181,10 @@ def spoilt(system, fault):
 def check(seed, lineup):
     random = np.random.default_rng(seed)
     (kind, sequence), (of_cg, ours) = systems(random), solver_options(random, lineup)
+    if lineup == "forms":
+        kind["form"] = random.choice(FORMS)
+        cg = run_sequence(sequence, of_cg)
+        return compare(kind, [stored(system, kind) for system in sequence], cg, ours)
     if lineup == "fallback":
         kind["fault"], ours["pc_recycledgamg_factor"] = (
             random.choice(FAULTS),

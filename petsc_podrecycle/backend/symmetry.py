@@ -11,6 +11,7 @@ from .arrays import EPSILON, Array, dot
 from .collectives import Collectives
 
 UNSYMMETRIC = 1e-7  # from here on it counts; single precision rounds away less
+SLIGHT = 0.05  # up to here CG converges, with a PC for the symmetric part
 
 
 def random_pair(rows: int, rank: int) -> Array:

@@ -38,7 +38,7 @@ class Traits:
         with owned(matrix.getNullSpace()) as null, owned(pmat.getNearNullSpace()) as near:
             self.is_singular |= bool(null.handle)
             if not self.count:
-                self.lacks_modes = not near.handle and find_nodes(pmat, collectives).size > 1
+                self.lacks_modes = not near.handle and find_nodes(pmat, 0, collectives).size > 1
         entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         self.factor_fits &= collectives.on_root(factor_fits, matrix.getSize()[0], entries)
         self.count += 1

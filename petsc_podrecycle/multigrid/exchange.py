@@ -52,7 +52,8 @@ class Exchange:
         cleanup: ExitStack,
     ) -> None:
         self._distributed, self._buffer, self._unit = distributed, buffer, UNITS[buffer.dtype.name]
-        self._alone = (wanted.offsets, places) if comm.size == 1 else None
+        is_in_order = len(places) == len(buffer) and np.array_equal(places, np.arange(len(places)))
+        self._alone = (wanted.offsets, slice(None) if is_in_order else places) if comm.size == 1 else None
         if not self._alone:
             self._forest = cleanup.enter_context(owned(PETSc.SF().create(comm)))
             self._forest.setType("basic")
@@ -71,7 +72,7 @@ class Exchange:
         """Into the buffer."""
         if self._alone:
             wanted, places = self._alone
-            self._buffer[places] = self._distributed[wanted]
+            self._buffer[places] = self._distributed.take(wanted)
         else:
             arguments = self._unit, self._distributed, self._buffer, MPI.REPLACE
             self._forest.bcastBegin(*arguments)
@@ -81,7 +82,7 @@ class Exchange:
         """From the buffer, summed over the ranks."""
         if self._alone:
             wanted, places = self._alone
-            self._distributed[wanted] += self._buffer[places]
+            self._distributed[wanted] = self._distributed.take(wanted) + self._buffer[places]
         else:
             arguments = self._unit, self._buffer, self._distributed, MPI.SUM
             self._forest.reduceBegin(*arguments)

@@ -84,7 +84,7 @@ class Hierarchy:
             if self._collectives.sum(not kernels.are_compiled())[0]:
                 raise Unusable("the kernels were not compiled")
             self.close()
-            self.structure = Structure(matrix, self._collectives, self._resources)
+            self.structure = Structure(matrix, request.given_modes, self._collectives, self._resources)
             self._layout = layout
         was_factored, self.version = self.is_factored, None
         while True:

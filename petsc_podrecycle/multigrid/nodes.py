@@ -35,8 +35,8 @@ class Nodes(NamedTuple):
     directions: Array | None = None
 
 
-def find_nodes(matrix: PETSc.Mat, collectives: Collectives) -> Nodes:
-    """Collective."""
+def find_nodes(matrix: PETSc.Mat, given_modes: int, collectives: Collectives) -> Nodes:
+    """With more near null vectors than a node has rows, their order within it does not matter. Collective."""
     (first, last), size = matrix.getOwnershipRange(), matrix.getBlockSize()
     if size > 1:
         return Nodes(size, last - first)
@@ -55,7 +55,7 @@ def find_nodes(matrix: PETSc.Mat, collectives: Collectives) -> Nodes:
         for size in (size for size, rows in zip(SIZES, fitting) if rows > linked / 2):
             leaders, slots = _split(starts, mates, first, size)
             directions = np.where(counts % size == 0, slots, -1)
-            if _is_vector_field(aij, directions, size, collectives):
+            if given_modes > size or _is_vector_field(aij, directions, size, collectives):
                 return _numbered(aij, size, leaders, slots, _completed(aij, directions, size), collectives)
     return Nodes(1, last - first)
 

@@ -33,14 +33,16 @@ class Structure:
     Attributes
     ----------
     dirichlet_rows
-        Marks the rows that are only constraints, if the matrix keeps their columns.
+        Marks the rows that are only constraints, if the matrix may keep their columns.
     asymmetry
         Of the other rows and columns, once they have been found unsymmetric.
     """
 
-    def __init__(self, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, given_modes: int, collectives: Collectives, cleanup: ExitStack
+    ) -> None:
         self._collectives, self._copy = collectives, cleanup.enter_context(ExitStack())
-        self.nodes = nodes = find_nodes(matrix, collectives)
+        self.nodes = nodes = find_nodes(matrix, given_modes, collectives)
         self.reordering = Reordering(nodes, matrix.getLocalSize()[0], matrix.getComm(), cleanup)
         kind = matrix.getType()
         is_readable = kind in csr.TYPES and (kind[3:] == "aij" or nodes.size in kernels.PADDED)
@@ -89,7 +91,8 @@ class Structure:
         is_lone = self._probe(matrix, diagonal)
         if not np.isfinite(collectives.sum(self._image.sum())[0]):
             raise Broken("the matrix holds NaN or Inf")
-        self.dirichlet_rows = is_lone & (diagonal != 0) if self._keeps_columns else None
+        eliminates = self._keeps_columns or symmetrises
+        self.dirichlet_rows = is_lone & (diagonal != 0) if eliminates else None
         self.asymmetry = self._asymmetry(matrix, is_lone) if symmetrises else 0.0
         to_slots = self.reordering.to_slots
         is_unit = to_slots(1.0 * ~(is_lone & (diagonal == 0))) == 0  # an empty row, or a slot without one
@@ -101,7 +104,7 @@ class Structure:
                 self._form = self._modes = None
                 self._canonical = Canonical(matrix, stored, self.nodes, symmetrises, self._copy)
                 self._form = form
-            self._canonical.fill(stored, diagonal, to_slots(1.0 * is_lone) if self._keeps_columns else None)
+            self._canonical.fill(stored, diagonal, to_slots(1.0 * is_lone) if eliminates else None)
         self._attach_spaces(matrix, self._canonical.matrix)
         return self._canonical.matrix, diagonal
 
@@ -131,7 +134,7 @@ class Structure:
         steps = {
             "in nodal order": self.nodes.places is not None,
             "without the columns of Dirichlet rows": self._keeps_columns,
-            "as its symmetric part": self.asymmetry > 0,
+            f"as its symmetric part, at an asymmetry of {self.asymmetry:.1e}": self.asymmetry > 0,
         }
         done = ", ".join(name for name, is_done in steps.items() if is_done)
         return [f"works on a copy of the matrix {done}".rstrip()] * self.is_copied

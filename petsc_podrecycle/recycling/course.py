@@ -116,7 +116,9 @@ class Solve:
             # A solver that has learned nothing yet repeats CG's iterates to the last.
             smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,
         )
-        self._recovery = Recovery(iteration, stopping, operator, preconditioner, self._upkeep)
+        self._recovery = Recovery(
+            iteration, stopping, operator, preconditioner, self._upkeep, self._detour is not None
+        )
         prices = multigrid.hierarchy.prices if multigrid and multigrid.is_tuned else None
         self._meter = SolveMeter(space, self._payoff, operator, preconditioner, iteration, stopping, prices)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -41,13 +42,17 @@ class Detour:
         self._cause: str | None = None
         self._witness: Array | None = None  # a direction of negative curvature
         self._pause = self._next_pause = 0
+        self._asymmetry, self._bearable = 0.0, math.inf  # of the last matrix; at which CG is still tried
 
     def foreseen(self, operator: Operator, preconditioner: Preconditioner) -> str | None:
         """Why CG would fail on this system, as far as two products and its last failures can tell."""
         asymmetry = preconditioner.asymmetry_of_matrix
         if asymmetry is None and not operator.is_matrix_free:
             asymmetry = operator.asymmetry()
-        if asymmetry is not None and asymmetry > TOO_UNSYMMETRIC:
+        self._asymmetry = asymmetry or 0.0
+        if asymmetry is not None and asymmetry > (
+            self._bearable if operator.is_nearly_symmetric else TOO_UNSYMMETRIC
+        ):
             return UNSYMMETRIC
         if not preconditioner.is_definite:
             return INDEFINITE_PC
@@ -63,6 +68,8 @@ class Detour:
     def note_failure(self, cause: str, directions: Sequence[Array], operator: Operator) -> None:
         """`directions` are CG's last two. Failures in a row double the solves that do without a trial."""
         self._cause, self._pause = cause, self._next_pause
+        if cause == UNSYMMETRIC:
+            self._bearable = self._asymmetry / 2
         self._next_pause = min(LONGEST_PAUSE, 2 * self._next_pause + 1)
         self._witness = next(
             (each.copy() for each in directions if self._curvature(operator, each) < 0), None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..backend.arrays import EPSILON
-from ..backend.symmetry import free_asymmetry
+from ..backend.symmetry import SLIGHT, free_asymmetry
 from ..solver.convergence import Convergence
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
@@ -31,7 +31,7 @@ def known_hindrance(
 def probed_hindrance(operator: Operator, preconditioner: Preconditioner) -> str | None:
     """After a solve that the space hindered. Costs two products and two applications."""
     if preconditioner.asymmetry_of_matrix is not None:  # our own, which is symmetric
-        return UNSYMMETRIC_MATRIX if preconditioner.asymmetry_of_matrix > MATRIX_ASYMMETRY else None
+        return UNSYMMETRIC_MATRIX if preconditioner.asymmetry_of_matrix > SLIGHT else None
     if operator.asymmetry() > MATRIX_ASYMMETRY:
         if operator.diagonal is None:
             return UNSYMMETRIC_MATRIX

@@ -182,7 +182,7 @@ class Recycler:
                     ksp, pc, pmat, operator, scaling, limit, may_keep
                 )
                 if multigrid is not None:
-                    describe(preconditioner, multigrid, matrix)
+                    describe(preconditioner, operator, multigrid)
                 if has_space and not preconditioner.is_exact:
                     self._switch_sequence(scaling, collectives)
                 if may_keep and (cause := self._keeper.complaint):

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from ..backend.owned import owned
+from ..backend.symmetry import SLIGHT, UNSYMMETRIC
 from ..multigrid.preconditioner import Multigrid
 from ..policy.prices import SETUP_PER_FLOP, FactorSize
 from ..policy.renewal import Progress, Renewal
@@ -66,9 +67,10 @@ class UsersUpkeep:
         return float(SETUP_PER_FLOP * flops / iteration) if flops > iteration / 10 else 0.0
 
 
-def describe(preconditioner: Preconditioner, multigrid: Multigrid, matrix: PETSc.Mat) -> None:
+def describe(preconditioner: Preconditioner, operator: Operator, multigrid: Multigrid) -> None:
     """Give the solver what RecycledGAMG knows. Collective."""
-    facts = multigrid.facts_for(matrix)
+    facts = multigrid.facts_for(operator.matrix)
+    operator.is_nearly_symmetric = UNSYMMETRIC < (facts.asymmetry or 0.0) <= SLIGHT
     preconditioner.is_exact, preconditioner.is_definite = facts.is_exact, facts.is_definite
     preconditioner.cycle_contrast, preconditioner.asymmetry_of_matrix = facts.contrast, facts.asymmetry
     preconditioner.dirichlet_rows = facts.dirichlet_rows
@@ -101,7 +103,7 @@ class MultigridUpkeep:
         self._operator.drop_copy()
         self._multigrid.renew_within_solve(self._pc, progress)
         self._preconditioner.note_change()
-        describe(self._preconditioner, self._multigrid, self._operator.matrix)
+        describe(self._preconditioner, self._operator, self._multigrid)
 
     def note_solve(self, progress: Progress) -> float:
         if self._multigrid.hierarchy.is_factored:  # the stopping rule's own applications weigh here

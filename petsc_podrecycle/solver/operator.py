@@ -73,6 +73,7 @@ class Operator:
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
         self.is_matrix_free = not capi.is_assembled(matrix) and matrix.getType() != "nest"
         self.was_found_unchanged = False
+        self.is_nearly_symmetric = False  # but not quite, as the PC has found
         self.flops = 0.0  # of one product, on this rank
         null_space = matrix.getTransposeNullSpace() if transposed else matrix.getNullSpace()
         cleanup.callback(null_space.destroy)

@@ -13,8 +13,10 @@ from .preconditioner import Preconditioner
 from .stopping import StoppingRule
 
 DRIFT, LARGE_DRIFT = 1e-3, 0.1  # of pᴴr from ρ, at which r is projected again, or CG restarted
+SKEW_DRIFT = 0.03  # the former, where A is only nearly symmetric and r drifts at every step
 MAX_DRIFTS = 8
-PATIENCE = 100  # iterations without a new best residual before A's symmetry is examined
+# Iterations without a new best residual before A's symmetry is examined; the second, if a fallback waits.
+PATIENCE, IMPATIENCE = 100, 15
 ASYMMETRIC = 1e-3
 
 
@@ -36,17 +38,19 @@ class Recovery:
         operator: Operator,
         preconditioner: Preconditioner,
         upkeep: Upkeep | None,
+        has_fallback: bool,
     ) -> None:
         self._iteration, self._stopping, self._operator = iteration, stopping, operator
         self._preconditioner, self._upkeep = preconditioner, upkeep
         self._drifts = 0
-        self._best_norm, self._examine_at = math.inf, PATIENCE
+        self._patience = IMPATIENCE if has_fallback and operator.is_nearly_symmetric else PATIENCE
+        self._best_norm, self._examine_at = math.inf, self._patience
 
     def restore_orthogonality(self) -> None:
         iteration, drift = self._iteration, self._iteration.cg.drift
-        if not drift > DRIFT:
+        if not drift > (SKEW_DRIFT if self._operator.is_nearly_symmetric else DRIFT):
             return
-        self._drifts += 1
+        self._drifts += drift > LARGE_DRIFT or not self._operator.is_nearly_symmetric
         if self._drifts > MAX_DRIFTS:
             iteration.leave_space("the residual does not stay orthogonal to it")
             iteration.restart(iteration.true_residual())
@@ -77,7 +81,7 @@ class Recovery:
         if not self._preconditioner.is_definite:
             raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
         if norm < self._best_norm:
-            self._best_norm, self._examine_at = norm, iteration.count + PATIENCE
+            self._best_norm, self._examine_at = norm, iteration.count + self._patience
         elif iteration.count >= self._examine_at and self._stopping.convergence.has_norm:
             self._examine_at += iteration.count
             if self._operator.asymmetry() > ASYMMETRIC:
@@ -87,7 +91,7 @@ class Recovery:
         """Remove one possible cause and return 0, or return the reason."""
         iteration, cg = self._iteration, self._iteration.cg
         iteration.has_broken_down |= not (cg.bases or self._preconditioner.is_kept)
-        self._best_norm, self._examine_at = math.inf, iteration.count + PATIENCE
+        self._best_norm, self._examine_at = math.inf, iteration.count + self._patience
         if ended := self._stopping.at_breakdown():
             return ended
         if self._preconditioner.is_kept:

@@ -9,7 +9,7 @@ import functools
 
 import numpy as np
 
-from ..backend.arrays import Array, inner
+from ..backend.arrays import Array, adjoint, inner
 from ..backend.vectors import Vector
 from ..space.block import Block, local_gram
 from ..space.recycled import RecycledSpace
@@ -44,6 +44,8 @@ class ReducedSolver:
                 space.note_images(operator.version)
         self.has_images = has_images or self.is_whole
         gram = self._collectives.sum_to_root(local_gram(vectors.array[:, :direct], images.array[:, :direct]))
+        if operator.is_nearly_symmetric:
+            gram = (gram + adjoint(gram)) / 2
         self.whitening = self._collectives.on_root(whiten, gram)
         self.is_usable = space.size > 0 and (self.whitening.rank > 0 or direct == 0)
         self.basis = ConjugateBasis(vectors, images, 0, self.whitening)

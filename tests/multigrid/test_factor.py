@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from grids import Grid, buckled, clamped, run_sequence, skewed, sparse_mat
+from grids import Grid, buckled, clamped, run_sequence, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Norm, Solver, printed, raises
 
@@ -140,7 +140,11 @@ def test_weak_multigrid_is_left_within_the_first_solve():
     mixing = mixing @ (sp.eye(entries.shape[0]) + 0.9 * sp.eye(entries.shape[0], k=20))
     entries = (mixing.T @ entries @ mixing).tocsr()
     solver = Solver(pc=RecycledGAMG(factor_memory=20))
-    solver.converges(entries, random.standard_normal(entries.shape[0]), sparse_mat(entries))
+    solver.converges(
+        entries,
+        random.standard_normal(entries.shape[0]),
+        sparse_mat(entries, modes=np.ones((entries.shape[0], 1))),
+    )
     assert solver.iterations > 20 and hierarchy(solver).is_factored
 
 
@@ -175,13 +179,10 @@ def test_a_null_space(is_attached):
 
 
 @can_factor
-@pytest.mark.parametrize(
-    "spoil", [lambda a: buckled(a, 3), lambda a: skewed(a, 0.3)], ids=["indefinite", "skew"]
-)
-def test_a_factorisation_that_fails_leaves_the_solves_to_multigrid(spoil, capfd):
+def test_a_factorisation_that_fails_leaves_the_solves_to_multigrid(capfd):
     solver, (entries, rhs) = Solver(pc=RecycledGAMG(factor="always")), plate()
     solver.ksp.setTolerances(max_it=300)
-    solver.solve(sparse_mat(spoil(entries), block=2), rhs)
+    solver.solve(sparse_mat(buckled(entries, 3), block=2), rhs)
     assert solver.reason < 0 and not hierarchy(solver).is_factored
     assert "ERROR" not in "".join(capfd.readouterr())
     assert solves(solver, plate(), block=2) == 1

@@ -127,7 +127,7 @@ def test_an_asymmetry_between_ranks_is_seen():
     entries, ksp = membrane(12).tolil(), new_ksp(MULTIGRID, ksp_type="gmres", ksp_pc_side="right")
     entries[0, 143] = -0.5
     solved(ksp, entries.tocsr())
-    assert multigrid_of(ksp.getPC()).unusable == "the matrix is not symmetric"
+    assert multigrid_of(ksp.getPC()).hierarchy.asymmetry > 1e-7
 
 
 BEAM = Grid(100, 6)

@@ -48,4 +48,4 @@ def test_given_modes_are_used_without_a_block_size_and_left_as_they_are():
 @pytest.mark.parametrize("size", [1, 2, 3, 6])
 def test_nodal_blocks_are_recognised(size):
     matrix = sparse_mat(sp.kron(Grid(11, 11).diffusion(), np.eye(size) + 0.1, "csr"))
-    assert find_nodes(matrix, Collectives(WORLD)).size == size
+    assert find_nodes(matrix, 0, Collectives(WORLD)).size == size

@@ -59,7 +59,7 @@ def test_block_sizes_and_near_null_spaces(block, count, kind, capfd):
     solver = Solver(pc=RecycledGAMG(factor="never"), rtol=1e-7)
     assert solver.converges(dense, random.standard_normal(dense.shape[0]), matrix) < 40
     solver.ksp.view()
-    assert ("tuned cycle" in printed(capfd)) == ((block, kind) != (4, "baij"))
+    assert "tuned cycle" in printed(capfd)
 
 
 @real

@@ -70,7 +70,7 @@ matrices = st.builds(
     lambda side, block, kind, is_lopsided: (side, block, kind, is_lopsided),
     st.sampled_from([6, 12, 18]),
     st.sampled_from([1, 2, 3]),
-    st.sampled_from(["aij", "aij", "aij", "baij"]),
+    st.sampled_from(["aij", "aij", "aij", "baij", "sbaij", "by component"]),
     st.sampled_from([False, False, True]),
 )
 
@@ -90,7 +90,13 @@ class Job:
     def take(self, side, block, kind, is_lopsided):
         if self.lineup == "in splits":
             block, kind = 2, "aij"
-        self.matrix = Changing(membrane(side, block), block, kind, is_lopsided)
+        entries = membrane(side, block)
+        if kind == "by component":
+            order = np.arange(entries.shape[0]).reshape(-1, block).T.ravel()
+            entries, block, kind = entries[order][:, order], 1, "aij"
+        if kind == "sbaij" and (self.lineup in KEEP_SUBMATRICES or IS_COMPLEX):
+            kind = "aij"
+        self.matrix = Changing(entries, block, kind, is_lopsided)
 
     def reset(self):
         if self.lineup == "in splits":  # PCFIELDSPLIT does not survive one
@@ -103,10 +109,10 @@ class Job:
         self.is_reused = is_reused
         self.ksp.getPC().setReusePreconditioner(is_reused)
 
-    def solve(self, must_converge=True):
+    def solve(self, must_converge=True, loaded=True):
         matrix, ksp = self.matrix, self.ksp
         self.solves += 1
-        rhs = 0.3 + np.sin(0.05 * (1 + self.solves // 2) * np.arange(matrix.size))
+        rhs = loaded * (0.3 + np.sin(0.05 * (1 + self.solves // 2) * np.arange(matrix.size)))
         x = matrix.vector(np.cos(np.arange(matrix.size)))
         ksp.setOperators(matrix.mat)
         ksp.solve(matrix.vector(rhs), x)
@@ -138,7 +144,7 @@ class LifeCycle(RuleBasedStateMachine):
     @rule(ways=st.lists(st.sampled_from(OF_VALUES), min_size=1, max_size=2), seed=seeds)
     def change_values(self, ways, seed):
         for way in ways:
-            getattr(self.job.matrix, way)(seed)
+            getattr(self.job.matrix, way if self.job.matrix.kind != "sbaij" else "set_values")(seed)
 
     @rule(way=st.sampled_from(OF_PATTERN), seed=seeds)
     def change_pattern(self, way, seed):
@@ -148,6 +154,8 @@ class LifeCycle(RuleBasedStateMachine):
 
     @rule(seed=seeds)
     def store_and_retrieve_values(self, seed):
+        if self.job.matrix.kind == "sbaij":
+            return
         self.job.matrix.replace(seed)  # PETSc's store does not grow with the pattern
         self.job.matrix.store_values()
         self.job.matrix.set_values(seed)
@@ -192,6 +200,8 @@ class LifeCycle(RuleBasedStateMachine):
         job, sound = self.job, self.job.matrix.entries
         if job.ksp.getType() != "python" or job.is_reused:
             return  # PETSc's own solvers promise nothing here
+        if fault == "unsymmetric" and job.matrix.kind == "sbaij":
+            return
         spoilt = {
             "indefinite": sound - 0.3 * sp.diags(sound.diagonal()),
             "negative": -sound,
@@ -200,6 +210,22 @@ class LifeCycle(RuleBasedStateMachine):
         }
         job.matrix.refill(spoilt[fault])
         job.solve(must_converge=job.lineup == "fallback" and fault != "NaN" and CAN_PIVOT)
+        job.matrix.refill(sound)
+
+    @rule(form=st.sampled_from(["kept columns", "empty rows", "friction"]), seed=seeds)
+    def store_it_in_another_form(self, form, seed):
+        job, sound = self.job, self.job.matrix.entries
+        if job.ksp.getType() != "python" or job.is_reused or job.matrix.kind == "sbaij" or IS_COMPLEX:
+            return
+        is_held = np.random.default_rng(seed).random(job.matrix.size) < 0.05
+        free = sp.diags(1.0 * ~is_held)
+        forms = {
+            "kept columns": free @ sound + sp.diags(is_held * sound.diagonal()),
+            "empty rows": free @ sound @ free,
+            "friction": sound + 1e-3 * (sp.triu(sound, 1) - sp.tril(sound, -1)),
+        }
+        job.matrix.refill(forms[form])
+        job.solve(job.ksp.getPC().getType() == "python", loaded=~is_held if form == "empty rows" else True)
         job.matrix.refill(sound)
 
     @rule(rank=st.integers(0, 2))
