@@ -12,7 +12,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_podrecycle.backend.factorisation import is_offered
+from petsc_podrecycle.backend.factorisation import Form, is_offered, package_for
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
 from petsc_podrecycle.models.moving_load import moving_load
@@ -21,11 +21,19 @@ from petsc_podrecycle.models.phase_field import phase_field
 from petsc_podrecycle.models.topology import topology
 from petsc_podrecycle.models.unrelated import unrelated
 from petsc_podrecycle.sequences.discovery import find_systems
-from petsc_podrecycle.sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, tuned_cg, with_options
+from petsc_podrecycle.sequences.peers import (
+    BOTH,
+    CG_RECYCLED_GAMG,
+    direct,
+    kept_factor,
+    tuned_cg,
+    with_options,
+)
 from petsc_podrecycle.sequences.race import CG, Contender, Result, race, race_apart, recycling
 from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 
+from . import kinds
 from .quadratic_beam import quadratic_beam
 
 
@@ -47,7 +55,15 @@ MODELS: dict[str, Callable[..., Run]] = {
     "ibeam_no_modes": partial(without_modes, twisted_beam, count=49),
     "contact_no_modes": partial(without_modes, pancake, count=47),
     "quadratic_beam": quadratic_beam,
+    "tetrahedra": kinds.tetrahedra,
+    "many_loads": kinds.many_loads,
+    "plane_plasticity": kinds.plane_plasticity,
+    "rubber": kinds.rubber,
+    "shell": kinds.shell,
+    "high_order": kinds.high_order,
+    "buckling": kinds.buckling,
 }
+INDEFINITE = ("buckling",)  # which only benchmarks.wide races
 ON_REQUEST = ("moving_load_undamped", "quadratic_beam", "fracture")  # the second needs DOLFINx
 # What an expert would add for one kind of problem. That threshold makes the others' coarse matrix singular.
 TUNING: dict[str, dict[str, Any]] = {
@@ -60,6 +76,9 @@ AUTO, REFRESHED = recycling("auto"), recycling("auto, pc_refresh auto", pc_refre
 
 def contenders(sequence: str) -> list[Contender]:
     directs = [direct(package) for package in ("cholmod", "mumps") if is_offered(package)]
+    directs += [
+        kept_factor(package) for package in [package_for(Form.CHOLESKY, PETSc.COMM_WORLD.size)] if package
+    ]
     return [CG, tuned_cg(**TUNING.get(sequence, {})), *directs, CG_RECYCLED_GAMG, REFRESHED, BOTH]
 
 
@@ -100,7 +119,7 @@ def race_model(name: str, model: Callable[[], Run], arguments: argparse.Namespac
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    usual = [name for name in MODELS if name not in ON_REQUEST]
+    usual = [name for name in MODELS if name not in ON_REQUEST + INDEFINITE]
     parser.add_argument("--sequences", nargs="+", choices=[*MODELS, "fracture"], default=usual)
     parser.add_argument("--size", type=float, default=1.0)
     add_protocol_flags(parser)

@@ -13,7 +13,7 @@ from ..backend.factorisation import is_offered
 from ..backend.owned import owned
 from ..multigrid.coarsest import PACKAGES
 from ..multigrid.nodes import find_nodes
-from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, tuned_cg
+from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, kept_factor, tuned_cg
 from ..sequences.race import CG, Contender, recycling
 from ..sequences.system import System
 from ..settings import GAMG, PREFIX
@@ -87,5 +87,6 @@ def with_other_pcs(
         remark(f"No direct solver races, since {cause}.")
     else:
         packages = PACKAGES[PETSc.COMM_WORLD.size > 1 :]
-        field.append(direct(next(filter(is_offered, packages))))
+        package = next(filter(is_offered, packages))
+        field += [direct(package), kept_factor(package)]
     return [replace(each, may_be_dropped=True) for each in field]

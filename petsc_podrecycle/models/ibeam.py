@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from ..sequences.system import Run
-from .elasticity import neo_hookean
+from .newton import load_steps
 from .solid import Solid, lame, voxel_mesh
 
 LENGTH, HEIGHT, WIDTH, FLANGE, WEB = 1680.0, 200.0, 120.0, 16.0, 12.0
@@ -40,24 +40,6 @@ def _unit_torque(points: Array, end: float) -> Array:
     return np.cross([1.0, 0, 0], arms) / np.sum(arms**2)
 
 
-def _newton(solid: Solid, load_step: Array, tolerance: float, count: int) -> Run:
-    """A load step ends when the residual is below `tolerance` times the applied load."""
-    displacement = np.zeros_like(solid.points)
-    load = load_step
-    try:
-        for _ in range(count):
-            forces, tangent = neo_hookean(solid, displacement, *STEEL)
-            internal = solid.sum_at_nodes(solid.cells, forces)
-            if solid.set_rhs(load - internal) <= tolerance * np.linalg.norm(load):
-                load = load + load_step
-                solid.set_rhs(load - internal)
-            solid.set_matrix(tangent)
-            yield solid.system
-            displacement += solid.answer()
-    finally:
-        solid.destroy()
-
-
 def twisted_beam(size: float = 1.0, count: int = 49) -> Run:
     """The paper's case: opposite torques on the ends, three corner points held against rigid motion."""
     points, cells = beam_mesh(size)
@@ -67,7 +49,7 @@ def twisted_beam(size: float = 1.0, count: int = 49) -> Run:
         place = np.multiply(corner, [LENGTH, WIDTH / 2, HEIGHT / 2])
         fixed[np.linalg.norm(points - place, axis=1).argmin(), components] = True
     load_step = TORQUE_STEP * (_unit_torque(points, LENGTH) - _unit_torque(points, 0))
-    return _newton(Solid(points, cells, fixed, PETSc.COMM_WORLD), load_step, 1e-5, count)
+    return load_steps(Solid(points, cells, fixed, PETSc.COMM_WORLD), STEEL, load_step, 1e-5, count)
 
 
 def bent_beam(size: float = 1.0, count: int = 49) -> Run:
@@ -77,4 +59,4 @@ def bent_beam(size: float = 1.0, count: int = 49) -> Run:
     tip = np.isclose(points[:, 0], LENGTH)
     shear = np.outer(tip / tip.sum(), [0, 0.2, -1])
     load_step = CANTILEVER_TORQUE_STEP * _unit_torque(points, LENGTH) + CANTILEVER_SHEAR_STEP * shear
-    return _newton(Solid(points, cells, fixed, PETSc.COMM_WORLD), load_step, 1e-8, count)
+    return load_steps(Solid(points, cells, fixed, PETSc.COMM_WORLD), STEEL, load_step, 1e-8, count)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.factorisation import Form, package_for
 from ..backend.owned import owned
-from ..backend.symmetry import UNSYMMETRIC
+from ..backend.symmetry import SLIGHT, UNSYMMETRIC
 from ..backend.threads import BlasLimit
 from ..policy.choice import Choice
 from ..policy.prices import FactorSize, Outlook, Prices
@@ -70,6 +71,7 @@ class Hierarchy:
         self._resources.close()
         self.version: object = None  # of the user's matrix that was last followed
         self.is_factored = self.has_changed_sides = False
+        self.distrusts_symmetric_part = False  # GMRES has found a cycle for it useless
         self.no_factor = ""  # why not
         self._choice: Choice | None = None
         self._layout: object = None
@@ -122,6 +124,11 @@ class Hierarchy:
                     raise
 
     def _follow_by_levels(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
+        asymmetry = self.structure.asymmetry
+        if asymmetry > (
+            UNSYMMETRIC if self.distrusts_symmetric_part else math.inf if request.may_pivot else SLIGHT
+        ):
+            raise Unusable("the matrix is far from symmetric")
         self.levels.follow(matrix, diagonal, self.structure.nodes.size, request.given_modes)
         with BlasLimit().applied():
             self.levels.renew(matrix, request.aggregate, request.settings.coarse_solver or best_package())
@@ -168,6 +175,8 @@ class Hierarchy:
             self.factor.follow(matrix, diagonal)
             if self.factor.asymmetry > UNSYMMETRIC and not (request.may_pivot and self.structure.is_skew):
                 raise Unsymmetric
+            if self.structure.asymmetry > SLIGHT:
+                raise NoFactor("the matrix is far from symmetric")
             with BlasLimit().applied(PETSc.COMM_WORLD.size > 1):
                 self.factor.renew(matrix, self._estimate, request.may_pivot, admit)
         except NoFactor as cause:
@@ -262,7 +271,7 @@ class Hierarchy:
             self.factor.renewal.note_abandoned(progress)
             self.factor.work += progress.steps * self.factor.iteration
         elif self._choice is not None:
-            self._choice.note_solve(self._work_of(progress), self._is_new_matrix)
+            self._choice.note_abandoned(self._work_of(progress), self._is_new_matrix)
 
     @property
     def is_due(self) -> bool:

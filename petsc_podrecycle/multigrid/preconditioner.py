@@ -254,8 +254,7 @@ class Multigrid:
         if copy is not None and is_tested and not copy.is_copy_of(matrix):
             copy = None
             if self.may_change(ksp):
-                capi.forget_set_up(self._handle)
-                self._collectives.everywhere(pc.setUp)
+                self.set_up_again(pc)
                 copy = self._copy_of(matrix)
         self._has_used_copy = True
         return copy, int(is_tested)
@@ -287,8 +286,7 @@ class Multigrid:
         """Within this solve: does nobody else rely on the PC as it is?"""
         return not (self._is_inner or capi.is_reused(ksp))
 
-    def renew_within_solve(self, pc: PETSc.PC, progress: Progress) -> None:
-        self.hierarchy.note_abandoned(progress)
+    def set_up_again(self, pc: PETSc.PC) -> None:
         capi.forget_set_up(self._handle)
         self._collectives.everywhere(pc.setUp)
 

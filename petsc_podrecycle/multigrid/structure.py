@@ -87,6 +87,7 @@ class Structure:
         (zeros,) = collectives.sum(np.count_nonzero(diagonal == 0))
         self.is_copied = bool(self._needs_copy or self._keeps_columns or symmetrises or zeros)
         if not self.is_copied:
+            self.asymmetry, self.dirichlet_rows = 0.0, None
             return matrix, diagonal
         is_lone = self._probe(matrix, diagonal)
         if not np.isfinite(collectives.sum(self._image.sum())[0]):

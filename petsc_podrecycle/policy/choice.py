@@ -6,6 +6,7 @@ from .prices import Outlook
 from .renewal import running_mean
 
 MARGIN = 0.72  # of multigrid's first solve, for a factor to begin, since later matrices cost it more
+LASTING = 3  # a matrix that has served k solves more is expected to serve this many times k again
 
 
 class Choice:
@@ -15,7 +16,7 @@ class Choice:
         self.outlooks = {False: multigrid, True: factor}  # by whether it is the factor's
         self.is_factor: bool | None = None  # the side in use
         self._seen: dict[tuple[bool, bool], float] = {}  # work of a solve, by side and whether A was new
-        self._lost = self._last_loss = 0.0
+        self._lost = self._foreseen = 0.0
         self._patience = 1.0
         self._is_paid_for = False  # the next solve, by the entry
 
@@ -32,7 +33,7 @@ class Choice:
         if self.is_factor is None:
             multigrid, factor = self.outlooks[False], self.outlooks[True]
             return factor.entry + factor.same_matrix < MARGIN * (multigrid.entry + multigrid.same_matrix)
-        return self.is_factor != self._is_worth_leaving(self._last_loss)
+        return self.is_factor != self._is_worth_leaving(self._foreseen)
 
     def is_overdue(self, work: float, is_new_matrix: bool) -> bool:
         """Within a solve that has taken `work` so far. The rest of it, or the next, will lose as much."""
@@ -40,13 +41,17 @@ class Choice:
 
     def note_side(self, is_factor: bool) -> None:
         if is_factor != self.is_factor:
-            self.is_factor, self._lost, self._last_loss = is_factor, 0.0, 0.0
+            self.is_factor, self._lost, self._foreseen = is_factor, 0.0, 0.0
             self._is_paid_for = is_factor
 
     def note_failure(self) -> None:
         """Of a factorisation. Each doubles the wait for the next attempt."""
-        self.is_factor, self._lost, self._last_loss = False, 0.0, 0.0
+        self.is_factor, self._lost, self._foreseen = False, 0.0, 0.0
         self._patience *= 2
+
+    def note_abandoned(self, work: float, is_new_matrix: bool) -> None:
+        """An overdue solve, which was about half done."""
+        self.note_solve(2 * work, is_new_matrix)
 
     def note_solve(self, work: float, is_new_matrix: bool) -> None:
         """`work` holds the renewals for this solve."""
@@ -55,6 +60,6 @@ class Choice:
             return
         side = bool(self.is_factor)
         loss = work - self._expected(not side, is_new_matrix)
-        # A loss that a renewal explains does not recur at once; one with the same matrix does.
-        self._lost, self._last_loss = max(0.0, self._lost + loss), max(0.0, loss) * (not is_new_matrix)
+        self._lost = max(0.0, self._lost + loss)
+        self._foreseen = 0.0 if is_new_matrix else max(0.0, self._foreseen + LASTING * loss)
         self._seen[side, is_new_matrix] = running_mean(self._seen.get((side, is_new_matrix)), work)

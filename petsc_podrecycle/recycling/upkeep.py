@@ -38,6 +38,9 @@ class UsersUpkeep:
         self._lost = self._renewal.note_abandoned(progress)
         self._preconditioner.rebuild()
 
+    def leave_symmetric_part(self) -> bool:
+        return False
+
     def note_solve(self, progress: Progress) -> float:
         """Returns the iterations lost to an old PC."""
         renewal, preconditioner = self._renewal, self._preconditioner
@@ -99,9 +102,21 @@ class MultigridUpkeep:
         return self._may_renew and self._multigrid.is_tuned and self._multigrid.hierarchy.is_overdue(progress)
 
     def renew(self, progress: Progress) -> None:
+        self._multigrid.hierarchy.note_abandoned(progress)
+        self._set_up()
+
+    def leave_symmetric_part(self) -> bool:
+        hierarchy = self._multigrid.hierarchy
+        if not (self._may_renew and self._multigrid.is_tuned and hierarchy.structure.asymmetry > UNSYMMETRIC):
+            return False
+        hierarchy.distrusts_symmetric_part = True
+        self._set_up()
+        return True
+
+    def _set_up(self) -> None:
         self._may_renew, self._earlier = False, self._preconditioner.applications
         self._operator.drop_copy()
-        self._multigrid.renew_within_solve(self._pc, progress)
+        self._multigrid.set_up_again(self._pc)
         self._preconditioner.note_change()
         describe(self._preconditioner, self._operator, self._multigrid)
 

@@ -52,15 +52,24 @@ def factor_fits(rows: int, entries: float) -> bool:
     return bool(3 * entries * rows ** (1 / 3) < node_memory() / 2)
 
 
-def direct(package: str) -> Contender:
-    """Cholesky, with its symbolic factorisation reused. A sequential package runs whole on every rank."""
-    factor = {"pc_type": "cholesky", "pc_factor_mat_solver_type": package}
+def direct(package: str, is_definite: bool = True) -> Contender:
+    """Cholesky or LU, with its analysis reused. A sequential package runs whole on every rank."""
+    factor = {"pc_type": "cholesky" if is_definite else "lu", "pc_factor_mat_solver_type": package}
+    if package == "cholmod":
+        factor["mat_cholmod_factor"] = "supernodal"
     if package == "petsc":
         factor["pc_factor_mat_ordering_type"] = "nd"
     if package != "mumps" and PETSc.COMM_WORLD.size > 1:
         factor = {"pc_type": "redundant", **{f"redundant_{name}": value for name, value in factor.items()}}
     name = "Cholesky" if package == "petsc" else package.upper()
     return Contender(name, {"ksp_type": "preonly", "ksp_norm_type": "none", **factor})
+
+
+def kept_factor(package: str, is_definite: bool = True) -> Contender:
+    solver = direct(package, is_definite)
+    options = {**solver.options, "ksp_type": "cg" if is_definite else "gmres"}
+    del options["ksp_norm_type"]
+    return Contender(f"kept factor, {solver.name}", options, keeps_factor=True)
 
 
 CG_RECYCLED_GAMG = with_options(CG, "CG, RecycledGAMG", **RECYCLED_GAMG)

@@ -19,6 +19,7 @@ from ..clients import GAMG, SOLVER
 from ..settings import PREFIX
 from ..solver.cg import PC_FAILED
 from ..storage.recording import PC_OPTIONS
+from .keeping import FactorKeeper
 from .memory_meter import MemoryMeter
 from .system import Run, System
 
@@ -32,6 +33,7 @@ class Contender:
     rebuild_every: int = 1
     systems: int | None = None  # it stops after this many
     may_be_dropped: bool = False  # once it has failed, or clearly lost
+    keeps_factor: bool = False
 
 
 CG = Contender("CG", {"ksp_type": "cg"})
@@ -109,11 +111,15 @@ class _Runner:
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setTolerances(rtol=1e-6)
         self._ksp.setFromOptions()
-        self._size = 0
+        self._size, self._keeper = 0, FactorKeeper()
 
     @property
     def is_done(self) -> bool:
         return self.result.was_dropped or len(self.result.seconds) == self._contender.systems
+
+    @property
+    def may_be_dropped(self) -> bool:
+        return self._contender.may_be_dropped
 
     def drop_if_beaten(self, leader: Result) -> None:
         if self._contender.may_be_dropped and not self.is_done:
@@ -123,9 +129,10 @@ class _Runner:
         ksp, result, comm = self._ksp, self.result, PETSc.COMM_WORLD.tompi4py()
         if self._size not in (0, solution.getSize()):
             ksp.reset()
+            self._keeper.forget()
         self._size = solution.getSize()
         ksp.setTolerances(**{k: v for k, v in system.tolerances.items() if f"ksp_{k}" not in self._options})
-        ksp.setInitialGuessNonzero(system.guess is not None)
+        ksp.setInitialGuessNonzero(system.guess is not None and ksp.getType() != "preonly")
         if system.guess is not None:
             system.guess.copy(solution)
         if self._contender.rebuild_every > 1:
@@ -136,7 +143,10 @@ class _Runner:
             start = time.perf_counter()
             ksp.setOperators(system.matrix, system.preconditioning_matrix)
             try:
-                ksp.solve(system.rhs, solution)
+                if self._contender.keeps_factor:
+                    self._keeper.solve(ksp, system.rhs, solution)
+                else:
+                    ksp.solve(system.rhs, solution)
             except PETSc.Error:  # CHOLMOD's way to report a bad pivot
                 if not (self._contender.may_be_dropped and comm.size == 1):
                     raise
@@ -145,7 +155,7 @@ class _Runner:
             seconds = time.perf_counter() - start
         result.seconds.append(comm.allreduce(seconds, MPI.MAX))
         result.peak_bytes = comm.allreduce(self._meter.peak)
-        iterations = ksp.getIterationNumber()
+        iterations = ksp.getIterationNumber() + self._keeper.abandoned_iterations
         report = ksp.getPythonContext().last_solve if ksp.getType() == "python" else None
         result.iterations.append(iterations)
         result.matvecs.append(report.matvecs if report else iterations + ksp.getInitialGuessNonzero())
@@ -166,20 +176,26 @@ def race(
     contenders: Sequence[Contender],
     options: Mapping[str, Any],
     progress: Callable[[list[Result]], None] = lambda results: None,
+    keeps_a_peer: bool = False,
 ) -> list[Result]:
-    """All get the same systems, and the first contender's answers drive the sequence.
+    """All get the same systems. The answers of the first contender that has not dropped out lead to the next.
+
+    With `keeps_a_peer`, none is dropped for being behind the last one.
 
     `options` go to all contenders, over the defaults GAMG, rtol 1e-6 and the true residual norm.
     """
     with _runners(contenders, options) as runners:
         results = [runner.result for runner in runners]
         for system in systems:
+            is_answered = False
             for runner in (runner for runner in runners if not runner.is_done):
                 with owned(system.solution.duplicate()) as solution:
                     runner.solve(system, solution)
-                    if runner is runners[0]:
+                    if not is_answered:
                         solution.copy(system.solution)
-            running = [runner.result for runner in runners if not (runner.is_done or runner.result.failures)]
+                        is_answered = not runner.may_be_dropped or runner.result.reasons[-1] > 0
+            rivals = runners[: len(runners) - keeps_a_peer]
+            running = [runner.result for runner in rivals if not (runner.is_done or runner.result.failures)]
             for runner in runners if running else ():
                 runner.drop_if_beaten(min(running, key=lambda result: result.time))
             progress(results)

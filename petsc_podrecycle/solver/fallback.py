@@ -76,8 +76,12 @@ class Fallback:
                 least = UNSEEN
             elif _has_halved(residual, least):
                 least = Norms(*map(min, residual, least))
+            elif reason := stopping.at_stall():
+                return reason
+            elif self._recovery.leave_symmetric_part():
+                least = UNSEEN
             else:
-                return stopping.at_stall() or int(Reason.DIVERGED_BREAKDOWN)
+                return int(Reason.DIVERGED_BREAKDOWN)
         return reason
 
     def _run(self) -> int:
@@ -147,7 +151,7 @@ class Fallback:
         self._reason, checked = stopping.after_jump(error, is_after=True), self._checked
         if is_on_the_way:  # rounding may keep the goal out of reach
             self._reason = self._reason or stopping.at_stall()
-            return bool(self._reason)
+            return bool(self._reason) or self._recovery.leave_symmetric_part()
         self._checked = stopping.latest.true
         self._goal, self._scale = CHECK_EVERY * norm, stopping.norm / (norm or 1)
         return bool(self._reason or must_stop or not norm > 0 or not _has_halved(self._checked, checked))

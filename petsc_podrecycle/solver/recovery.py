@@ -25,6 +25,7 @@ class Upkeep(Protocol):
 
     def is_overdue(self, progress: Progress) -> bool: ...
     def renew(self, progress: Progress) -> None: ...
+    def leave_symmetric_part(self) -> bool: ...
     def note_solve(self, progress: Progress) -> float: ...
 
 
@@ -68,6 +69,14 @@ class Recovery:
             if self._preconditioner.is_exact:
                 self._iteration.leave_space()
             self._iteration.restart()
+
+    def leave_symmetric_part(self) -> bool:
+        """True if the PC was built for that part of A, and now is built for the whole."""
+        if self._upkeep is None or not self._upkeep.leave_symmetric_part():
+            return False
+        self._iteration.note_new_pc()
+        self._iteration.cg.restart((), short=True)
+        return True
 
     def _renew(self, cause: str) -> None:
         assert self._upkeep is not None

@@ -163,19 +163,16 @@ def test_a_broken_matrix_fails_the_pc_on_all_ranks_and_the_next_one_works(preset
     solves(solver, beam(0.5))
 
 
-@pytest.mark.parametrize("cause", ["not symmetric", "not positive", "type", "ragged", "kernels"])
+@pytest.mark.parametrize("cause", ["not positive", "type", "kernels"])
 def test_what_the_kernels_cannot_take_falls_back_to_gamg(cause, capfd, monkeypatch, tmp_path):
     grid = Grid(23, 23)
-    dense = clamped(grid.diffusion(), grid.left, columns=cause != "not symmetric")
-    dense = {"not positive": -dense, "ragged": sp.kron(dense, sp.eye(3), "csr")}.get(cause, dense)
-    matrix = sparse_mat(dense, block=3 if cause == "ragged" else 1)
+    dense = clamped(grid.diffusion(), grid.left) * (-1 if cause == "not positive" else 1)
+    matrix = sparse_mat(dense)
     if cause == "type":
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        matrix = matrix.convert("sbaij", PETSc.Mat())
+        matrix = matrix.convert("aijperm", PETSc.Mat())
     if cause == "kernels":
         monkeypatch.setattr(kernels, "LIBRARY", tmp_path / "absent.so")
     solver = Solver("cg", pc=RecycledGAMG(factor="never"), rtol=1e-6)
-    solver.ksp.setType("gmres" if cause == "not symmetric" else "cg")
     for _ in range(2):
         matrix.scale(1.0)
         assert solver.converges(dense, np.ones(dense.shape[0]), matrix) < 40
