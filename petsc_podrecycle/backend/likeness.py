@@ -11,6 +11,7 @@ from .arrays import Array, dot
 from .collectives import Collectives
 
 SAME = 1e-10  # relative difference of two products with one matrix
+TINY = float(np.finfo(float).tiny)
 RUN = 16  # rows for each entry of a signature
 
 
@@ -25,7 +26,7 @@ def is_same_product(
 
 
 def logs_of(diagonal: Array) -> Array:
-    return np.asarray(np.log(abs(diagonal).clip(np.finfo(float).tiny)))
+    return np.asarray(np.log(np.maximum(abs(diagonal), TINY)))
 
 
 def signature_of(logs: Array) -> Array:

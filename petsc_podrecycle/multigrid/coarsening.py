@@ -64,7 +64,8 @@ def _aggregated(
     collectives: Collectives,
 ) -> list[PETSc.Mat]:
     least, most = COARSEST_ROWS
-    rows = min(most, max(least, matrix.getSize()[0] // (3 * collectives.comm.size)))
+    share = matrix.getSize()[0] // (3 * collectives.comm.size**2)  # all ranks wait for rank 0
+    rows = min(most, max(least, share))
     with ExitStack() as cleanup:
         source = cleanup.enter_context(as_aij(matrix))
         if size != source.getBlockSize():  # GAMG knows the nodes by the block size

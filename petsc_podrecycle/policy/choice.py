@@ -5,8 +5,8 @@ from __future__ import annotations
 from .prices import Outlook
 from .renewal import running_mean
 
-MARGIN = 0.72  # of multigrid's first solve, for a factor to begin, since later matrices cost it more
-LASTING = 3  # a matrix that has served k solves more is expected to serve this many times k again
+MARGIN = 0.85  # of multigrid's first solve, for a factor to begin, since later matrices cost it more
+LASTING = 3  # a run of losses is expected to go on for this many times its length
 
 
 class Choice:
@@ -16,7 +16,7 @@ class Choice:
         self.outlooks = {False: multigrid, True: factor}  # by whether it is the factor's
         self.is_factor: bool | None = None  # the side in use
         self._seen: dict[tuple[bool, bool], float] = {}  # work of a solve, by side and whether A was new
-        self._lost = self._foreseen = 0.0
+        self._lost = self._foreseen = self._last_loss = 0.0
         self._patience = 1.0
         self._is_paid_for = False  # the next solve, by the entry
 
@@ -42,6 +42,7 @@ class Choice:
     def note_side(self, is_factor: bool) -> None:
         if is_factor != self.is_factor:
             self.is_factor, self._lost, self._foreseen = is_factor, 0.0, 0.0
+            self._last_loss = 0.0
             self._is_paid_for = is_factor
 
     def note_failure(self) -> None:
@@ -61,5 +62,6 @@ class Choice:
         side = bool(self.is_factor)
         loss = work - self._expected(not side, is_new_matrix)
         self._lost = max(0.0, self._lost + loss)
-        self._foreseen = 0.0 if is_new_matrix else max(0.0, self._foreseen + LASTING * loss)
+        self._foreseen = self._foreseen + LASTING * loss if loss > 0 and self._last_loss > 0 else 0.0
+        self._last_loss = loss
         self._seen[side, is_new_matrix] = running_mean(self._seen.get((side, is_new_matrix)), work)

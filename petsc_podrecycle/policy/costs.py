@@ -9,7 +9,7 @@ import numpy as np
 
 SMALL = 10_000  # rows below which a solve takes milliseconds and only iterations count
 # Time per flop, relative to a sparse matrix-vector product.
-BLOCK_PRODUCT_TIME, GEMV_TIME, GEMM_TIME = 0.5, 0.4, 0.11
+BLOCK_PRODUCT_TIME, GEMV_TIME, GEMM_TIME = 0.5, 0.7, 0.2
 MATRIX_FREE_PRODUCT = 0.7  # of an iteration, at least: it runs the user's code, whatever flops that logs
 REDUCED_PROBLEMS = 2e5  # flops for each vector of the space
 # For work that logs no flops, such as hypre's or a shell's.

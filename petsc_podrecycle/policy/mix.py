@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.arrays import Array
-from .costs import Costs
+from .costs import SMALL, Costs
 
 JUDGED = 6  # recent solutions on which the worth of older ones is measured; covers a Newton cycle
 SPARE_SOLUTIONS = 6  # kept beyond the proven number, so that a longer memory can prove itself
@@ -16,6 +16,7 @@ FIRST_SOLUTIONS = 12
 # With d modes, iterations per digit go as (d + OFFSET)^-DECAY. Weyl's law gives 1/3 in three dimensions
 # and 1/2 in two; modes that were learned on other matrices gain a little less.
 OFFSET, DECAY = 4, 0.3
+LEAST_RATE = 1.2  # iterations per digit that the bulk of the spectrum takes, which no mode saves
 POD_SHARE = 0.2  # of the modes
 
 
@@ -55,7 +56,9 @@ def predicted_digits(history: Array, count: int, at_most: float) -> Array:
 
 def _slowdown(modes: Array, forecast: Forecast) -> Array:
     present = 0 if forecast.mix is None else forecast.mix.size - forecast.mix.solutions
-    return np.asarray(((modes + OFFSET) / (present + OFFSET)) ** -DECAY)
+    rate = forecast.iterations_per_digit or forecast.iterations / forecast.digits
+    share = max(0.0, 1 - LEAST_RATE / rate) if rate and forecast.costs.rows >= SMALL else 1.0
+    return np.asarray(1 - share + share * ((modes + OFFSET) / (present + OFFSET)) ** -DECAY)
 
 
 def affordable_modes(room: int, solutions: int, forecast: Forecast) -> int:

@@ -34,15 +34,19 @@ class FactorSize:
     ranks: int = 1
     package: str = "cholmod"
 
+    def _on_all_ranks(self, on_entries: float, on_rows: float) -> float:
+        """MUMPS gains about √ranks on the entries, and nothing on its bookkeeping for the rows."""
+        return math.sqrt(self.ranks) * on_entries + self.ranks * on_rows * (1.5 if self.ranks > 1 else 1)
+
     @property
     def substitution(self) -> float:
-        return math.sqrt(self.ranks) * (3 * self.entries + 200 * self.rows)
+        return self._on_all_ranks(3 * self.entries, 200 * self.rows)
 
     @property
     def factorisation(self) -> float:
         flops = 2 * self.entries**2 / self.rows
         dense = 1.5 if self.package == "petsc" else 0.05
-        return math.sqrt(self.ranks) * (27 * self.entries + 800 * self.rows + dense * flops)
+        return self._on_all_ranks(27 * self.entries + dense * flops, 800 * self.rows)
 
     def iteration(self, product: float) -> float:
         return product + self.substitution + PER_ROW * self.rows + FIXED * self.ranks
@@ -115,4 +119,6 @@ class Outlook(NamedTuple):
     def of_multigrid(cls, rows: float, entries: float, ranks: int) -> Outlook:
         """Before it has run. An iteration is priced with its share of the coarse levels."""
         iteration = 3.5 * entries + 240 * rows + FIXED * ranks
-        return cls(75 * iteration, 24 * iteration, 10 * iteration)
+        # Rows longer than a linear hexahedron's are of a higher degree, and GAMG gets the vertices alone.
+        coarsening = 300 * min(entries, 81 * rows) + 9000 * rows + 100 * FIXED
+        return cls(math.sqrt(ranks) * coarsening, 16 * iteration, 10 * iteration)
