@@ -38,21 +38,30 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
 }
 
 
-def measure(name: str, size: float, count: int) -> list[str]:
+def _solver(pc: str, cleanup: ExitStack, **options: Any) -> PETSc.KSP:
+    ksp = cleanup.enter_context(owned(PETSc.KSP().createPython(PODRecycle(**options))))
+    ksp.setTolerances(rtol=1e-6)
+    ksp.getPC().setType(pc)
+    if pc == "python":
+        ksp.getPC().setPythonContext(RecycledGAMG(factor="never"))
+    return ksp
+
+
+def measure(name: str, given: argparse.Namespace) -> list[str]:
+    """Another solver's answers lead to the next system, since each variant would know its own errors."""
     totals = np.zeros((len(VARIANTS), 2))
     with ExitStack() as cleanup:
-        solvers = [cleanup.enter_context(owned(PETSc.KSP().createPython(PODRecycle()))) for _ in VARIANTS]
-        for ksp in solvers:
-            ksp.setTolerances(rtol=1e-6)
-            ksp.getPC().setType("python")
-            ksp.getPC().setPythonContext(RecycledGAMG(factor="never"))
-        for system in MODELS[name](size, count=count):
-            for ksp, variant, total in reversed(list(zip(solvers, VARIANTS.values(), totals))):
+        solvers = [_solver(given.pc, cleanup, keep=given.keep) for _ in VARIANTS]
+        leader = _solver("python", cleanup, keep=5)
+        for system in MODELS[name](given.size, count=given.systems):
+            for ksp, variant, total in zip(solvers, VARIANTS.values(), totals):
                 ksp.setOperators(system.matrix)
                 with variant():
                     start = time.perf_counter()
                     ksp.solve(system.rhs, system.solution)
                     total += ksp.getIterationNumber(), time.perf_counter() - start
+            leader.setOperators(system.matrix)
+            leader.solve(system.rhs, system.solution)
     return [name, *(f"{iterations:.2f} / {seconds:.2f}" for iterations, seconds in totals[1:] / totals[0])]
 
 
@@ -61,8 +70,10 @@ def main() -> None:
     parser.add_argument("--sequences", nargs="+", choices=MODELS, default=SEQUENCES)
     parser.add_argument("--size", type=float, default=1.0)
     parser.add_argument("--systems", type=int, default=25)
+    parser.add_argument("--pc", default="python", help="a PC type; RecycledGAMG by default")
+    parser.add_argument("--keep", type=int)
     given = parser.parse_args()
-    rows = [measure(name, given.size, given.systems) for name in given.sequences]
+    rows = [measure(name, given) for name in given.sequences]
     display.say(display.markdown_table([["sequence", *list(VARIANTS)[1:]], *rows]))
 
 

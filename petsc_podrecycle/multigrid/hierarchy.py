@@ -75,9 +75,9 @@ class Hierarchy:
         self.no_factor = ""  # why not
         self._choice: Choice | None = None
         self._layout: object = None
-        self._least_size = FactorSize()  # estimated, or known from an analysis
+        self._factor_size = FactorSize()  # estimated, or known from an analysis
         self._estimate = self._matrix_entries = 0.0
-        self._is_new_matrix = self._may_change_sides = False
+        self._is_new_matrix = self._may_change_sides = self._is_analysed = False
 
     def follow(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
         """Become a preconditioner for this matrix."""
@@ -144,7 +144,7 @@ class Hierarchy:
             self._choice = Choice(
                 Outlook.of_multigrid(rows, entries, self._comm.size), Outlook.of_factor(size)
             )
-            self._least_size = size
+            self._factor_size = size
         return self._choice
 
     def _try_factor(self, source: Source, request: Request, is_needed: bool) -> bool:
@@ -154,13 +154,14 @@ class Hierarchy:
         choice = self._choice_for(source)
 
         def admit(size: FactorSize) -> None:
-            self._least_size, choice.outlooks[True] = size, Outlook.of_factor(size)
+            self._factor_size, self._is_analysed, choice.outlooks[True] = size, True, Outlook.of_factor(size)
             self._require_room(size, request.settings.factor_memory)
 
         try:
-            if not self.is_factored:
+            # `always` goes by an analysis alone: the estimate is too high where the ranks' parts are mingled.
+            if not self.is_factored and (self._is_analysed or request.settings.factor != "always"):
                 self._require_room(
-                    self._least_size, request.settings.factor_memory, choice.wants_factor or is_needed
+                    self._factor_size, request.settings.factor_memory, choice.wants_factor or is_needed
                 )
         except NoFactor as cause:
             return self._leave_factor(str(cause))

@@ -149,9 +149,9 @@ def test_weak_multigrid_is_left_within_the_first_solve():
 
 
 @can_factor
-@pytest.mark.parametrize("sides", [(1, 90, 90), (18, 18, 18), (200, 6, 6)])
+@pytest.mark.parametrize("sides", [(90, 90, 2), (18, 18, 18), (200, 6, 6)])
 def test_the_estimate_of_the_fill_is_within_a_factor_of_two(sides):
-    matrix = sparse_mat(brick(*(max(side, 2) for side in sides)))
+    matrix = sparse_mat(brick(*sides))
     analysis = Factorisation(matrix, Form.CHOLESKY, PACKAGE, is_thin=False)
     assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / analysis.entries < 2
     analysis.destroy()
