@@ -1,5 +1,6 @@
 """Random life cycles of both contexts. After each step, a positive reason must mean a right answer."""
 
+import gc
 import os
 
 import numpy as np
@@ -239,6 +240,7 @@ class LifeCycle(RuleBasedStateMachine):
             with raises(ZeroDivisionError, "in a monitor"):
                 self.job.solve()
             self.job.ksp.monitorCancel()
+            gc.collect()  # MUMPS is destroyed collectively, so no traceback may hold the KSP on one rank
 
     @rule(rank=st.integers(0, 2), seed=seeds)
     def give_a_wrong_near_null_space_and_repair_it(self, rank, seed):
@@ -254,6 +256,7 @@ class LifeCycle(RuleBasedStateMachine):
             attach(6 * (WORLD.rank == rank % WORLD.size))
             with raises(ValueError, "near null space"):
                 job.solve()
+            gc.collect()
             job.matrix.mat.setNearNullSpace(PETSc.NullSpace())
 
     def teardown(self):
