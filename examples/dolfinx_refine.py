@@ -78,4 +78,5 @@ def run(petsc_options):
     return u, iterations
 
 
-compare("DOLFINx refinement", run, multigrid="recycled", ksp_rtol=1e-8)
+# A mesh this small would be factored, and then needs no space.
+compare("DOLFINx refinement", run, multigrid="recycled", pc_recycledgamg_factor="never", ksp_rtol=1e-8)

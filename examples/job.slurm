@@ -14,5 +14,6 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 space=$SLURM_SUBMIT_DIR/space.pod
 srun --cpu-bind=cores ./app -python \
   -ksp_type python -ksp_python_type petsc_podrecycle.PODRecycle \
+  -ksp_podrecycle_fallback auto \
   -pc_type python -pc_python_type petsc_podrecycle.RecycledGAMG \
   -ksp_podrecycle_save "$space" -ksp_podrecycle_load "$space"

@@ -24,7 +24,7 @@ x, b = A.createVecs()
 cg, ksp = PETSc.KSP().create(), PETSc.KSP().create()
 cg.setType("cg")
 ksp.setType("python")  # instead of "cg"
-ksp.setPythonContext(PODRecycle())
+ksp.setPythonContext(PODRecycle(fallback="auto"))
 for solver in (cg, ksp):
     solver.getPC().setType("jacobi")
 ksp.setFromOptions()

@@ -7,7 +7,7 @@ from petsc_podrecycle import options
 
 def with_cg(recycling_options):
     """The same options with CG and plain GAMG, on the true residual, which is this solver's default norm."""
-    ours = ("ksp_podrecycle_", "ksp_python_", "pc_python_")
+    ours = ("ksp_podrecycle_", "ksp_python_", "pc_python_", "pc_recycledgamg_")
     if recycling_options.get("pc_python_type") == "petsc_podrecycle.RecycledGAMG":
         recycling_options = {**recycling_options, **options()}
     common = {name: value for name, value in recycling_options.items() if not name.startswith(ours)}
@@ -16,7 +16,7 @@ def with_cg(recycling_options):
 
 def compare(title, run, **overrides):
     """`run(petsc_options)` returns the solution as a Vec, and the linear iterations it took."""
-    chosen = options(**overrides)
+    chosen = options(**{"fallback": True, **overrides})
     expected, cg_iterations = run(with_cg(chosen))
     solution, iterations = run(chosen)
     difference = (solution - expected).norm() / expected.norm()

@@ -19,6 +19,7 @@ from ..backend.owned import owned
 from ..backend.symmetry import SLIGHT, UNSYMMETRIC
 from ..backend.threads import BlasLimit
 from ..policy.choice import Choice
+from ..policy.costs import SMALL
 from ..policy.prices import FactorSize, Outlook, Prices
 from ..policy.rebuild import Rebuild
 from ..policy.renewal import Progress
@@ -34,6 +35,7 @@ from .half_matrix import HalfMatrix
 from .levels import EXACT, Levels
 from .structure import ReorderedCopy, Structure
 
+OTHER_PATTERN = 0.25  # change of the number of entries from which the choice begins afresh
 BYTES_OF_ENTRY = 12  # in AIJ storage
 
 Source = Callable[[], tuple[PETSc.Mat, Array]]  # of the matrix to factor, and its diagonal
@@ -46,7 +48,12 @@ class Request:
     settings: MultigridSettings
     aggregate: Aggregation
     given_modes: int
+    has_own_solver: bool
     may_pivot: bool
+
+
+def _entries_of(matrix: PETSc.Mat) -> float:
+    return float(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
 def require_tunable(matrix: PETSc.Mat) -> None:
@@ -76,7 +83,7 @@ class Hierarchy:
         self._choice: Choice | None = None
         self._layout: object = None
         self._factor_size = FactorSize()  # estimated, or known from an analysis
-        self._estimate = self._matrix_entries = 0.0
+        self._estimate = self._matrix_entries = self._chosen_for = 0.0
         self._is_new_matrix = self._may_change_sides = self._is_analysed = False
 
     def follow(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
@@ -88,6 +95,9 @@ class Hierarchy:
             self.close()
             self.structure = Structure(matrix, request.given_modes, self._collectives, self._resources)
             self._layout = layout
+        entries = _entries_of(matrix)
+        if abs(entries - self._chosen_for) > OTHER_PATTERN * self._chosen_for:
+            self._choice, self._chosen_for = None, entries
         was_factored, self.version = self.is_factored, None
         while True:
             try:
@@ -134,24 +144,27 @@ class Hierarchy:
             self.levels.renew(matrix, request.aggregate, request.settings.coarse_solver or best_package())
         self._is_new_matrix |= self.levels.is_new
 
-    def _choice_for(self, source: Source) -> Choice:
+    def _choice_for(self, source: Source, request: Request) -> Choice:
         if self._choice is None:
             matrix, _ = source()
-            rows, entries = matrix.getSize()[0], matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+            rows, ranks = matrix.getSize()[0], self._comm.size
             self._estimate = estimated_entries(matrix, self.structure.nodes.size, self._collectives)
-            self._matrix_entries = entries
-            size = FactorSize(rows, self._estimate, self._comm.size)
-            self._choice = Choice(
-                Outlook.of_multigrid(rows, entries, self._comm.size), Outlook.of_factor(size)
+            self._matrix_entries, self._is_analysed = _entries_of(matrix), False
+            self._factor_size = FactorSize(rows, self._estimate, ranks)
+            outlooks = (
+                Outlook.of_multigrid(rows, self._matrix_entries, ranks),
+                Outlook.of_factor(self._factor_size),
             )
-            self._factor_size = size
+            self._choice = Choice(*outlooks)
+            if rows < SMALL and not request.has_own_solver:  # often a block, which needs no exact solve
+                self._choice.note_side(is_factor=False)
         return self._choice
 
     def _try_factor(self, source: Source, request: Request, is_needed: bool) -> bool:
         self._may_change_sides = False
         if package_for(Form.CHOLESKY, self._comm.size) is None:
             return self._leave_factor("this PETSc lacks " + "CHOLMOD and " * (self._comm.size == 1) + "MUMPS")
-        choice = self._choice_for(source)
+        choice = self._choice_for(source, request)
 
         def admit(size: FactorSize) -> None:
             self._factor_size, self._is_analysed, choice.outlooks[True] = size, True, Outlook.of_factor(size)
@@ -169,7 +182,7 @@ class Hierarchy:
         # Multigrid is weak or fails where no Cholesky factor exists.
         if not (is_needed or choice.wants_factor or (self.is_factored and not self.factor.is_definite)):
             return self._leave_factor(
-                self.no_factor if choice.is_factor is False else "multigrid looks cheaper"
+                choice.is_factor is False and self.no_factor or "multigrid looks cheaper"
             )
         try:
             matrix, diagonal = source()

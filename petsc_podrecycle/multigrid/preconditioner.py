@@ -66,7 +66,7 @@ class Multigrid:
         self.settings, self.gamg, self.lease = MultigridSettings(), Gamg(), Lease(comm)
         self.unusable: str | None = None  # why the fallback runs
         self.broken: str | None = None
-        self.may_pivot = False  # the solver has a fallback, which can use LDLᵀ and LU
+        self.has_own_solver = self.may_pivot = False  # PODRecycle; its fallback can use LDLᵀ and LU
         self._coordinates: Array | None = None
         self._has_built = self._has_used_copy = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
@@ -152,7 +152,13 @@ class Multigrid:
                 self._fall_back(pc, matrix, str(cause))
 
     def _tune(self, pc: PETSc.PC, matrix: PETSc.Mat, given_modes: int) -> None:
-        request = Request(self.settings, partial(self.gamg.interpolations, pc), given_modes, self.may_pivot)
+        request = Request(
+            self.settings,
+            partial(self.gamg.interpolations, pc),
+            given_modes,
+            self.has_own_solver,
+            self.may_pivot,
+        )
         try:
             self.lease.hierarchies.follow(matrix, request)
         except (Broken, Unusable):

@@ -10,7 +10,7 @@ from ..solver.convergence import Convergence
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 
-KEPT_COLUMNS = "A is not symmetric, since Dirichlet rows are zeroed but not their columns"
+KEPT_COLUMNS = "A is not symmetric: Dirichlet rows are zeroed but not their columns"
 UNSYMMETRIC_MATRIX = "A is not symmetric, as with friction or non-associated flow"
 UNSYMMETRIC_PC = "the preconditioner is not symmetric, so a projection harms it"
 DEFLATING_PC = "a PC of type deflation needs its own projection, which ours would break"

@@ -87,7 +87,7 @@ class Recycler:
         name = self.settings.space
         with owned(ksp.getPC()) as pc:
             if multigrid := multigrid_of(pc):
-                multigrid.may_pivot = self.settings.fallback == "auto"
+                multigrid.has_own_solver, multigrid.may_pivot = True, self.settings.fallback == "auto"
             if multigrid and name is not None:
                 multigrid.lease.offer(companion(self._comm, name, lambda: Hierarchies(self._comm)))
         if self._may_keep_pc:

@@ -58,7 +58,7 @@ F = action(a, u) - L
 assert abs(u.dat.data_ro.max() - 0.5) < 1e-3
 from petsc_podrecycle.space import sharing
 (hierarchies,) = sharing._companions.values()
-print("tuned cycle" if hierarchies.current.cycle else "none")
+print(*hierarchies.current.description())
 """,
 }
 
@@ -67,4 +67,4 @@ print("tuned cycle" if hierarchies.current.cycle else "none")
 def test_snippet(client):
     program = "import petsc_podrecycle\n" + PROGRAMS[client].format(snippet=SNIPPETS[client])
     done = python("-c", program, cwd=ROOT / "tests")
-    assert "tuned cycle" in done.stdout and "own cycle" not in done.stderr
+    assert re.search("tuned cycle|kept factor", done.stdout) and "own cycle" not in done.stderr

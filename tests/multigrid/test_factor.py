@@ -71,7 +71,7 @@ def test_a_fresh_factor_costs_one_substitution_and_one_product(capfd):
 @pytest.mark.parametrize("preset", ["auto", "pod", "cg"])
 @pytest.mark.parametrize("pace", [1e-5, 1.0])
 def test_a_factor_is_kept_while_the_matrix_drifts_and_renewed_when_it_jumps(pace, preset, kind):
-    solver = Solver(preset, pc=RecycledGAMG())
+    solver = Solver(preset, pc=RecycledGAMG(factor="always"))
     for step in range(8):
         entries, rhs = plate(pace * step, contrast=5)
         assert solver.converges(entries, rhs, sparse_mat(entries, block=2).convert(kind)) <= 4
@@ -221,3 +221,18 @@ def test_the_users_own_factor_is_renewed_at_once_where_keeping_it_loses(norm):
         counts.append(solver.iterations * (solver.reason > 0))
     assert counts.count(1) >= 10 and min(counts) > 0
     assert solver.report.pc_applications == 1 + (norm == Norm.PRECONDITIONED) and solver.report.matvecs == 1
+
+
+@can_factor
+def test_the_choice_begins_afresh_after_a_lumped_mass_matrix():
+    solver, entries = Solver(pc=RecycledGAMG()), brick(22, 22, 22)
+    for matrix, is_factored in (sp.eye(entries.shape[0], format="csr"), True), (entries, False):
+        solves(solver, (matrix, np.ones(entries.shape[0])))
+        assert hierarchy(solver).is_factored == is_factored
+
+
+@can_factor
+@pytest.mark.parametrize("cells", [40, 110])
+def test_under_another_solver_only_a_large_plane_problem_begins_with_a_factor(cells):
+    grid, solver = Grid(cells, cells), Solver("cg", pc=RecycledGAMG())
+    assert (solves(solver, (clamped(grid.diffusion(), grid.left), grid.spot(0.0))) == 1) == (cells > 100)
