@@ -12,7 +12,7 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 # The tests that tests/test_ranks.py runs again under mpiexec.
 PARALLEL := $(addprefix tests/,surface recycling solver storage multigrid)
 
-.PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-firedrake bench paper
+.PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-sanitized test-firedrake bench paper
 
 demo: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/podrecycle demo $(ARGS)
@@ -52,12 +52,21 @@ test-newest:
 test-differential: .venv/installed-test
 	printf '%s\n' gamg multigrid recycled forms fallback mixed | xargs -P $(RANKS) -I LINEUP $(BIN)/python tests/differential.py LINEUP $(ARGS)
 
+# In a copy of the package, so that the usual kernels stay.
+test-sanitized: .venv/installed-test
+	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r petsc_podrecycle tests pyproject.toml build/sanitized
+	cd build/sanitized && $(CC) -O1 -g -std=gnu11 -fPIC -shared -Wno-psabi -fsanitize=address,undefined \
+	  -fno-sanitize-recover=all petsc_podrecycle/multigrid/kernels.c -o petsc_podrecycle/multigrid/libkernels.so
+	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6" ASAN_OPTIONS=detect_leaks=0 \
+	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) tests/multigrid
+
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake
 	OMPI_CC=gcc PETSC_DIR=$(CURDIR)/.venv-firedrake .venv-firedrake/bin/python -m pytest \
 	  tests/clients/test_examples.py tests/clients/test_readme.py -k firedrake
 
 bench: .venv/installed-demo
+	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.wide || exit; done
 	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers --same-systems $(ARGS) || exit; done
 	$(BIN)/python -m benchmarks.summary
 

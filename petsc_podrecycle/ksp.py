@@ -29,7 +29,8 @@ class PODRecycle:
     **options
         Each option `-ksp_podrecycle_NAME` of docs/options.md, as `NAME=`. The options database wins.
         The usual ones are `space`, a name under which solvers share their vectors; `max_vectors`, which
-        bounds the memory; and `pc_refresh="auto"`, which rebuilds the preconditioner only when that pays.
+        bounds the memory; `pc_refresh="auto"`, which rebuilds the preconditioner only when that pays; and
+        `fallback="auto"`, which also solves indefinite and unsymmetric systems.
 
     Attributes
     ----------

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from ..backend.collectives import Collectives
 from ..sequences.discovery import Entry, Survey, survey
 from ..sequences.formats import Item
+from ..sequences.peers import KEPT_FACTOR
 from ..sequences.race import Contender, Result, options_of, race
 from ..sequences.replay import replay
 from . import display, lineup
@@ -54,17 +55,20 @@ def _listing(found: Survey, root: Path) -> str:
 
 
 def _winner(results: Sequence[Result]) -> int:
-    """The fastest solver that took every system and never failed, unless CG is as good."""
+    """The fastest solver that took every system and never failed, unless a simpler one is as good."""
     count = len(results[0].seconds)
     times = [
         math.inf if result.failures or len(result.seconds) < count else result.time for result in results
     ]
     times[0] /= WORTH_SWITCHING
+    times = [time * WORTH_SWITCHING ** result.name.startswith(KEPT_FACTOR) for time, result in zip(times, results)]
     return times.index(min(times))
 
 
 def _options_to_paste(contender: Contender, options: Mapping[str, Any]) -> str:
     chosen = {**contender.options, **options_of(contender, options)}
+    if contender.keeps_factor:
+        chosen["ksp_reuse_preconditioner"] = None
     if chosen["ksp_type"] == "python" and chosen["ksp_norm_type"] == "unpreconditioned":
         del chosen["ksp_norm_type"]  # its default
     return " ".join(
@@ -107,6 +111,8 @@ def _verdict(results: Sequence[Result], paste: str | None) -> str:
         return "CG is better here."
     name = "PODRecycle" if "PODRecycle" in paste else results[_winner(results)].name
     hint = " (a C program also needs -python)" if "python" in paste else ""
+    if name.startswith(KEPT_FACTOR):
+        hint = ", and have the program lower the reuse flag for one solve whenever the iterations rise"
     return f"{name} is better here. Use these options{hint}:\n  {paste}"
 
 

@@ -12,6 +12,7 @@ from ..clients import RECYCLED_GAMG
 from ..space.memory import node_memory
 from .race import CG, Contender, recycling
 
+KEPT_FACTOR = "kept factor"
 # Symmetric Gauss-Seidel in place of Chebyshev: the fastest smoother that we found for solids.
 TUNED_GAMG = {
     "pc_type": "gamg",
@@ -69,7 +70,7 @@ def kept_factor(package: str, is_definite: bool = True) -> Contender:
     solver = direct(package, is_definite)
     options = {**solver.options, "ksp_type": "cg" if is_definite else "gmres"}
     del options["ksp_norm_type"]
-    return Contender(f"kept factor, {solver.name}", options, keeps_factor=True)
+    return Contender(f"{KEPT_FACTOR}, {solver.name}", options, keeps_factor=True)
 
 
 CG_RECYCLED_GAMG = with_options(CG, "CG, RecycledGAMG", **RECYCLED_GAMG)

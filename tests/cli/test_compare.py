@@ -81,10 +81,17 @@ def test_coordinates_of_the_wrong_size_are_refused(beam):
 def test_a_direct_solver_is_recommended_where_it_wins(beam):
     """Jacobi takes thousands of iterations on this beam, whose factor is a narrow band."""
     found = summary(beam, "-pc_type", "jacobi")
-    assert found["winner"] == found["solvers"][-1]["name"]
-    assert (
-        "-ksp_type preonly" in found["recommended_options"] and "jacobi" not in found["recommended_options"]
-    )
+    winner, paste = found["winner"], found["recommended_options"]
+    assert [each["name"] for each in found["solvers"]][-1].startswith("kept factor")
+    # Three solvers rest on that factor, and the clock decides between them.
+    assert any(words in paste for words in ("-ksp_type preonly", "-ksp_reuse_preconditioner", "RecycledGAMG"))
+    assert ("-ksp_reuse_preconditioner" in paste) == winner.startswith("kept factor") and "jacobi" not in paste
+
+
+def test_a_recorded_guess_does_not_disqualify_the_direct_solver(tmp_path):
+    systems = [(*system, "last") for system in SYSTEMS]
+    run_sequence(systems, {**SOLVER, "pc_type": "icc", "ksp_podrecycle_record": tmp_path})
+    assert summary(tmp_path)["solvers"][6]["reasons"] == [4, 4, 4]
 
 
 def test_a_contender_is_dropped_only_when_it_is_far_behind_and_not_catching_up():
