@@ -22,7 +22,7 @@ PACKAGES = ("cholmod", "mumps")  # fastest first
 CHOLMOD = {"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}
 # MUMPS's controls and results, by their numbers in its manual.
 ORDERING, SERIAL_ROOT, SPARE_MEMORY, NEGATIVE_PIVOTS, ENTRIES = 7, 13, 14, 12, 20
-MINIMUM_FILL = 2  # an ordering
+MINIMUM_DEGREE = 0  # an ordering
 
 
 class Form(Enum):
@@ -87,7 +87,7 @@ class Factorisation:
         capi.call("MatGetFactor", c_void_p(empty.handle), self.package.encode(), kind, byref(factor))
         capi.call("MatSetOptionsPrefix", factor, PREFIX.encode())
         if self.package == "mumps":
-            controls = {ORDERING: MINIMUM_FILL} if is_thin else {}
+            controls = {ORDERING: MINIMUM_DEGREE} if is_thin else {}
             if self.form is not Form.CHOLESKY:  # pivoting adds fill, and ScaLAPACK counts no pivots
                 controls |= {SPARE_MEMORY: 100, SERIAL_ROOT: 1}
             for number, value in controls.items():

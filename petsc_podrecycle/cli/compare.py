@@ -61,7 +61,9 @@ def _winner(results: Sequence[Result]) -> int:
         math.inf if result.failures or len(result.seconds) < count else result.time for result in results
     ]
     times[0] /= WORTH_SWITCHING
-    times = [time * WORTH_SWITCHING ** result.name.startswith(KEPT_FACTOR) for time, result in zip(times, results)]
+    times = [
+        time * WORTH_SWITCHING ** result.name.startswith(KEPT_FACTOR) for time, result in zip(times, results)
+    ]
     return times.index(min(times))
 
 

@@ -27,7 +27,7 @@ from .gamg import as_aij
 MOST_SPREAD = math.log(10)  # of log(d / d₀); beyond it ‖M⁻¹r‖ with an old factor could hide an error
 NULL_SHIFT = 1e-12  # share of the diagonal that makes a matrix with a null space definite
 SINGULAR = 1e-15  # an eigenvalue of D⁻¹A that is all rounding
-THIN = 1.5  # the bulk up to which a quick ordering serves
+THIN = 0.7  # the bulk up to which a quick ordering serves, as on a plane
 STEADY = 8  # factorisations in a row that needed less than their form, after which a simpler one is tried
 USUAL_DIGITS = 6.0
 

@@ -16,14 +16,14 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from . import kernels
 
-# A plane problem's factor has about PLANE · n log₁₀ n entries. The bulkier a body is, the more the levels of
+# A shell's factor has about SHELL · n log₁₀ n entries. The bulkier a body is, the more the levels of
 # a search wrap around its corner, and the more they exceed the separators that the packages find.
-PLANE, OVERESTIMATE = 38, (1.1, 2.2)
+SHELL, OVERESTIMATE = 38, (1.1, 2.2)
 
 
 def bulk(entries: float, rows: int) -> float:
-    """About 1 for a plane problem or a shell, and more for a solid."""
-    return entries / (PLANE * rows * math.log10(rows + 1))
+    """Below 1 for a plane problem, about 1 for a shell, and more for a solid."""
+    return entries / (SHELL * rows * math.log10(rows + 1))
 
 
 def estimated_entries(matrix: PETSc.Mat, nodal_size: int, collectives: Collectives) -> float:

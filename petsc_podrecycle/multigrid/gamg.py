@@ -16,6 +16,7 @@ from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
 from .kernels import digest
+from .prolongator import smoothed
 from .threshold import Threshold, safe_threshold
 
 USERS_OPTIONS = ("pc_gamg_", "pc_mg_", "mg_", "mat_coarsen_")
@@ -63,7 +64,19 @@ class Gamg:
             if "pc_gamg_threshold" not in self.options:
                 threshold = safe_threshold(aij, wanted, partial(self._left_out, outer, aij))
             options = {"pc_gamg_coarse_eq_limit": str(coarsest_rows), "pc_gamg_threshold": f"{threshold},0"}
-            return _coarsen(outer, aij, {**IDLE_CYCLE, **options, **self.options})
+            options = {**IDLE_CYCLE, **options, **self.options}
+            if self._expects_one_level(aij, coarsest_rows):
+                with ExitStack() as cleanup:
+                    found = _coarsen(outer, aij, {**options, "pc_gamg_agg_nsmooths": "0"})
+                    if len([cleanup.enter_context(owned(each)) for each in found]) < 2:
+                        return [smoothed(each, aij) for each in found]
+            return _coarsen(outer, aij, options)
+
+    def _expects_one_level(self, matrix: PETSc.Mat, coarsest_rows: int) -> bool:
+        """Then half of GAMG's set-up would go into a coarse matrix that is of no use to us."""
+        rows, entries = matrix.getSize()[0], matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        neighbours = entries / rows / matrix.getBlockSize()  # of a node; the unknowns fall by half of that
+        return set(self.chosen_options) <= {"pc_gamg_threshold"} and rows <= coarsest_rows * neighbours / 2
 
     def _left_out(self, outer: PETSc.PC, matrix: PETSc.Mat, threshold: float) -> Array:
         """Marks this rank's rows that are in no aggregate: those that are empty until P is smoothed."""

@@ -167,8 +167,8 @@ class HalfMatrix:
 
     def multiply_block(self, columns: Array, images: Array) -> None:
         """Both are column-major."""
-        (x, halo, y), rows = self._panels, len(columns)
         for first in range(0, columns.shape[1], PANEL):
+            (x, halo, y), rows = self._panels, len(columns)
             source, target = columns[:, first : first + PANEL], images[:, first : first + PANEL]
             kernels.run("to_panel", rows, source.shape[1], source, source.strides[1] // 8, x)
             halo.fetch()

@@ -283,7 +283,6 @@ class Hierarchy:
         """After `is_overdue`, and before the set-up that it asks for."""
         if self.is_factored:
             self.factor.renewal.note_abandoned(progress)
-            self.factor.work += progress.steps * self.factor.iteration
         elif self._choice is not None:
             self._choice.note_abandoned(self._work_of(progress), self._is_new_matrix)
 

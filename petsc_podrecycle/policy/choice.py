@@ -17,13 +17,14 @@ class Choice:
         self.is_factor: bool | None = None  # the side in use
         self._seen: dict[tuple[bool, bool], float] = {}  # work of a solve, by side and whether A was new
         self._lost = self._foreseen = self._last_loss = 0.0
-        self._patience = 1.0
+        self._patience, self._changes = 1.0, 0
         self._is_paid_for = False  # the next solve, by the entry
 
     def _expected(self, is_factor: bool, is_new_matrix: bool) -> float:
         outlook = self.outlooks[is_factor]
         modelled = outlook.new_matrix if is_new_matrix else outlook.same_matrix
-        return self._seen.get((is_factor, is_new_matrix), modelled)
+        seen = self._seen.get((is_factor, is_new_matrix), modelled)
+        return min(seen, modelled) if is_factor else seen  # a factor can always be renewed
 
     def _is_worth_leaving(self, loss: float) -> bool:
         return self._lost + loss > self._patience * self.outlooks[not self.is_factor].entry
@@ -41,6 +42,8 @@ class Choice:
 
     def note_side(self, is_factor: bool) -> None:
         if is_factor != self.is_factor:
+            self._changes += 1
+            self._patience *= 2 if self._changes > 2 else 1  # each return makes the next change wait longer
             self.is_factor, self._lost, self._foreseen = is_factor, 0.0, 0.0
             self._last_loss = 0.0
             self._is_paid_for = is_factor

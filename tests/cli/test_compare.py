@@ -85,7 +85,9 @@ def test_a_direct_solver_is_recommended_where_it_wins(beam):
     assert [each["name"] for each in found["solvers"]][-1].startswith("kept factor")
     # Three solvers rest on that factor, and the clock decides between them.
     assert any(words in paste for words in ("-ksp_type preonly", "-ksp_reuse_preconditioner", "RecycledGAMG"))
-    assert ("-ksp_reuse_preconditioner" in paste) == winner.startswith("kept factor") and "jacobi" not in paste
+    assert ("-ksp_reuse_preconditioner" in paste) == winner.startswith(
+        "kept factor"
+    ) and "jacobi" not in paste
 
 
 def test_a_recorded_guess_does_not_disqualify_the_direct_solver(tmp_path):
