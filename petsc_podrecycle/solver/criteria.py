@@ -184,6 +184,7 @@ class HiddenError:
     """
 
     share: float = 0.3  # of the tolerance: test_rounding_in_the_slow_modes_…
+    detour: float = 10  # a step of this many times x took back a projection, but not its rounding: the same
 
     def check(self, seen: Observation) -> Verdict | None:
         iteration = seen.iteration
@@ -191,6 +192,7 @@ class HiddenError:
             return None
         allowed = self.share * seen.convergence.relative_target * seen.sizes.x
         is_beyond = iteration.cg.error_in_bases(seen.true_residual - seen.residual) > allowed > 0
+        is_beyond |= iteration.longest_step > self.detour * seen.sizes.x > 0
         return Verdict.RESTART if is_beyond and not seen.is_last_chance else None
 
 

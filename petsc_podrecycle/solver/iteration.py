@@ -60,6 +60,7 @@ class Iteration:
         self.known_slowest = (
             1.0  # an eigenvalue of M⁻¹A that earlier solves have shown, and no space deflates
         )
+        self.longest_step = 0.0  # α ‖M⁻¹r‖
         self.notes: list[str] = []
         self.first_residual = x.rhs if x.guess is None else self.true_residual()
         self.cg.residual.assign(self.first_residual)
@@ -158,6 +159,7 @@ class Iteration:
     def step(self) -> None:
         cg = self.cg
         cg.step()
+        self.longest_step = max(self.longest_step, abs(cg.alpha) * cg.z_norm)
         self._note_rhs_norm()
         self.count_step(cg.digits_gained)
         self.lanczos.add_step(cg.gamma / cg.rho, cg.rho_ratio)
