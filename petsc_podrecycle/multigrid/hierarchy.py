@@ -20,23 +20,21 @@ from ..backend.symmetry import SLIGHT, UNSYMMETRIC
 from ..backend.threads import BlasLimit
 from ..policy.choice import Choice
 from ..policy.costs import SMALL
-from ..policy.prices import FactorSize, Outlook, Prices
+from ..policy.prices import Prices
 from ..policy.rebuild import Rebuild
 from ..policy.renewal import Progress
 from ..settings import MULTIGRID_PREFIX, MultigridSettings
-from ..space.memory import has_room
 from . import kernels
 from .causes import Broken, NoFactor, Unsymmetric, Unusable
 from .coarsening import Aggregation
 from .coarsest import best_package
 from .factor import KeptFactor
-from .fill import estimated_entries
 from .half_matrix import HalfMatrix
 from .levels import EXACT, Levels
+from .prospect import Prospect, stored_count
 from .structure import ReorderedCopy, Structure
 
 OTHER_PATTERN = 0.25  # change of the number of entries from which the choice begins afresh
-BYTES_OF_ENTRY = 12  # in AIJ storage
 
 Source = Callable[[], tuple[PETSc.Mat, Array]]  # of the matrix to factor, and its diagonal
 
@@ -50,10 +48,6 @@ class Request:
     given_modes: int
     has_own_solver: bool
     may_pivot: bool
-
-
-def _entries_of(matrix: PETSc.Mat) -> float:
-    return float(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
 def require_tunable(matrix: PETSc.Mat) -> None:
@@ -80,11 +74,14 @@ class Hierarchy:
         self.is_factored = self.has_changed_sides = False
         self.distrusts_symmetric_part = False  # GMRES has found a cycle for it useless
         self.no_factor = ""  # why not
-        self._choice: Choice | None = None
+        self._prospect: Prospect | None = None
         self._layout: object = None
-        self._factor_size = FactorSize()  # estimated, or known from an analysis
-        self._estimate = self._matrix_entries = self._chosen_for = 0.0
-        self._is_new_matrix = self._may_change_sides = self._is_analysed = False
+        self._chosen_for = 0.0  # so many entries
+        self._is_new_matrix = self._may_change_sides = False
+
+    @property
+    def _choice(self) -> Choice | None:
+        return None if self._prospect is None else self._prospect.choice
 
     def follow(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
         """Become a preconditioner for this matrix."""
@@ -95,9 +92,9 @@ class Hierarchy:
             self.close()
             self.structure = Structure(matrix, request.given_modes, self._collectives, self._resources)
             self._layout = layout
-        entries = _entries_of(matrix)
+        entries = stored_count(matrix)
         if abs(entries - self._chosen_for) > OTHER_PATTERN * self._chosen_for:
-            self._choice, self._chosen_for = None, entries
+            self._prospect, self._chosen_for = None, entries
         was_factored, self.version = self.is_factored, None
         while True:
             try:
@@ -134,48 +131,32 @@ class Hierarchy:
                     raise
 
     def _follow_by_levels(self, matrix: PETSc.Mat, diagonal: Array, request: Request) -> None:
-        asymmetry = self.structure.asymmetry
-        if asymmetry > (
-            UNSYMMETRIC if self.distrusts_symmetric_part else math.inf if request.may_pivot else SLIGHT
-        ):
+        bearable = math.inf if request.may_pivot else SLIGHT
+        if self.structure.asymmetry > (UNSYMMETRIC if self.distrusts_symmetric_part else bearable):
             raise Unusable("the matrix is far from symmetric")
         self.levels.follow(matrix, diagonal, self.structure.nodes.size, request.given_modes)
         with BlasLimit().applied():
             self.levels.renew(matrix, request.aggregate, request.settings.coarse_solver or best_package())
         self._is_new_matrix |= self.levels.is_new
 
-    def _choice_for(self, source: Source, request: Request) -> Choice:
-        if self._choice is None:
+    def _prospect_for(self, source: Source, request: Request) -> Prospect:
+        if self._prospect is None:
             matrix, _ = source()
-            rows, ranks = matrix.getSize()[0], self._comm.size
-            self._estimate = estimated_entries(matrix, self.structure.nodes.size, self._collectives)
-            self._matrix_entries, self._is_analysed = _entries_of(matrix), False
-            self._factor_size = FactorSize(rows, self._estimate, ranks)
-            outlooks = (
-                Outlook.of_multigrid(rows, self._matrix_entries, ranks),
-                Outlook.of_factor(self._factor_size),
-            )
-            self._choice = Choice(*outlooks)
-            if rows < SMALL and not request.has_own_solver:  # often a block, which needs no exact solve
-                self._choice.note_side(is_factor=False)
-        return self._choice
+            self._prospect = Prospect(matrix, self.structure.nodes.size, self._collectives)
+            if matrix.getSize()[0] < SMALL and not request.has_own_solver:  # often a block of a larger PC
+                self._prospect.choice.note_side(is_factor=False)
+        return self._prospect
 
     def _try_factor(self, source: Source, request: Request, is_needed: bool) -> bool:
         self._may_change_sides = False
         if package_for(Form.CHOLESKY, self._comm.size) is None:
             return self._leave_factor("this PETSc lacks " + "CHOLMOD and " * (self._comm.size == 1) + "MUMPS")
-        choice = self._choice_for(source, request)
-
-        def admit(size: FactorSize) -> None:
-            self._factor_size, self._is_analysed, choice.outlooks[True] = size, True, Outlook.of_factor(size)
-            self._require_room(size, request.settings.factor_memory)
-
+        prospect, multiple = self._prospect_for(source, request), request.settings.factor_memory
+        choice = prospect.choice
         try:
             # `always` goes by an analysis alone: the estimate is too high where the ranks' parts are mingled.
-            if not self.is_factored and (self._is_analysed or request.settings.factor != "always"):
-                self._require_room(
-                    self._factor_size, request.settings.factor_memory, choice.wants_factor or is_needed
-                )
+            if not self.is_factored and (prospect.is_analysed or request.settings.factor != "always"):
+                prospect.require_room(multiple, asks_system=choice.wants_factor or is_needed)
         except NoFactor as cause:
             return self._leave_factor(str(cause))
         self._may_change_sides = True
@@ -191,8 +172,9 @@ class Hierarchy:
                 raise Unsymmetric
             if self.structure.asymmetry > SLIGHT:
                 raise NoFactor("the matrix is far from symmetric")
+            admit = functools.partial(prospect.admit, multiple)
             with BlasLimit().applied(PETSc.COMM_WORLD.size > 1):
-                self.factor.renew(matrix, self._estimate, request.may_pivot, admit)
+                self.factor.renew(matrix, prospect.estimate, request.may_pivot, admit)
         except NoFactor as cause:
             choice.note_failure()
             return self._leave_factor(str(cause))
@@ -205,16 +187,6 @@ class Hierarchy:
         self.factor.close()
         self.is_factored, self.no_factor = False, cause
         return False
-
-    def _require_room(self, size: FactorSize, multiple: float, asks_system: bool = True) -> None:
-        needed = size.bytes / (BYTES_OF_ENTRY * max(self._matrix_entries, 1))
-        if needed > multiple:
-            raise NoFactor(
-                f"it would take {needed:.1f} times the matrix's memory, "
-                f"and -{MULTIGRID_PREFIX}factor_memory is {multiple:g}"
-            )
-        if asks_system and not has_room(size.bytes, self._collectives):
-            raise NoFactor("it would take more than half of the free memory")
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
         structure = self.structure
