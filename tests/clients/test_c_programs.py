@@ -93,10 +93,11 @@ def test_tao_jbearing2_whose_tolerances_are_below_rounding(program, ranks, norm)
 
 
 @pytest.mark.parametrize("kind", [CG, OURS], ids=["cg", "ours"])
-def test_recycled_gamg_by_options_alone(program, ranks, kind):
+@pytest.mark.parametrize(("factor", "path"), [("never", "tuned cycle"), ("always", "kept factor")])
+def test_recycled_gamg_by_options_alone(program, ranks, kind, factor, path):
     options = "-python -pc_type python -pc_python_type petsc_podrecycle.RecycledGAMG -ksp_view"
-    options += " -ksp_converged_reason"
+    options += f" -ksp_converged_reason -pc_recycledgamg_factor {factor}"
     output = program(
         "ksp/ksp/tutorials/ex56.c", f"{kind} {options} -ne 9 -two_solves -use_mat_nearnullspace", ranks
     )
-    assert "tuned cycle" in output and len(counts(output)) == 3 and max(counts(output)) < 25
+    assert path in output and len(counts(output)) == 3 and max(counts(output)) < 25
