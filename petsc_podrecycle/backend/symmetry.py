@@ -29,6 +29,7 @@ def asymmetry(pair: Array, images: Sequence[Array] | Array, collectives: Collect
     defect, size = collectives.sum(
         (u * of_v - v * of_u.conj()).sum(), (dot(of_u, of_u) + dot(of_v, of_v)).real
     )
+    size = size.real  # one reduction has one type
     return float(abs(defect) / math.sqrt(size or math.inf)) if math.isfinite(size) else math.nan
 
 

@@ -110,6 +110,12 @@ class Job:
         self.is_reused = is_reused
         self.ksp.getPC().setReusePreconditioner(is_reused)
 
+    def let_gamg_follow(self):
+        """Its own cycle may fail after a change that PETSc does not count, as it does under CG."""
+        if IS_COMPLEX:
+            self.solve(must_converge=False)
+            self.matrix.refill(self.matrix.entries)
+
     def solve(self, must_converge=True, loaded=True):
         matrix, ksp = self.matrix, self.ksp
         self.solves += 1
@@ -146,6 +152,7 @@ class LifeCycle(RuleBasedStateMachine):
     def change_values(self, ways, seed):
         for way in ways:
             getattr(self.job.matrix, way if self.job.matrix.kind != "sbaij" else "set_values")(seed)
+        self.job.let_gamg_follow()
 
     @rule(way=st.sampled_from(OF_PATTERN), seed=seeds)
     def change_pattern(self, way, seed):
@@ -162,6 +169,7 @@ class LifeCycle(RuleBasedStateMachine):
         self.job.matrix.set_values(seed)
         self.job.solve()
         self.job.matrix.retrieve_values()
+        self.job.let_gamg_follow()
 
     @rule(matrix=matrices)
     def take_another_size(self, matrix):
