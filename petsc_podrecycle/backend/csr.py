@@ -1,4 +1,4 @@
-"""Read-only views of the rows of an AIJ or BAIJ matrix. petsc4py offers copies only."""
+"""Read-only access to the rows of a matrix. For AIJ and BAIJ it is by views, which petsc4py lacks."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from . import capi
 from .arrays import Array
+from .owned import owned
 
 TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
 
@@ -89,3 +90,11 @@ def local_rows(matrix: PETSc.Mat) -> Iterator[LocalRows]:
         capi.call(name, handle, *map(byref, parts), byref(ghosts))
         own, others = (cleanup.enter_context(_sequential(part, block)) for part in parts)
         yield LocalRows(own, others, _view(ghosts, int(others.columns.max(initial=-1)) + 1, PETSc.IntType))
+
+
+def aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Collective. PETSc converts MPIBAIJ by taking it apart, which loses what MatStoreValues has kept."""
+    if matrix.getType() != "mpibaij":
+        return matrix.convert("aij", PETSc.Mat())
+    with owned(matrix.copy()) as spare:
+        return spare.convert("aij", PETSc.Mat())

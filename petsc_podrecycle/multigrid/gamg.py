@@ -154,6 +154,6 @@ def as_aij(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
             f"RecycledGAMG needs an assembled matrix, not one of type {kind}: give the KSP a Pmat"
         )
     with ExitStack() as cleanup:
-        copy = cleanup.enter_context(owned(matrix.convert("aij", PETSc.Mat())))
+        copy = cleanup.enter_context(owned(csr.aij_copy(matrix)))
         copy.setNearNullSpace(cleanup.enter_context(owned(matrix.getNearNullSpace())))
         yield copy

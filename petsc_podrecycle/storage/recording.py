@@ -13,7 +13,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..backend import capi
+from ..backend import capi, csr
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 
@@ -79,7 +79,7 @@ class _Recording:
             return name
         with ExitStack() as cleanup:
             if matrix.getType() not in ("seqaij", "mpiaij"):
-                matrix = cleanup.enter_context(owned(matrix.convert("aij", PETSc.Mat())))
+                matrix = cleanup.enter_context(owned(csr.aij_copy(matrix)))
             if transposed:
                 matrix = cleanup.enter_context(owned(matrix.transpose(PETSc.Mat())))
             return self.write_once(stem, [matrix], version)

@@ -45,6 +45,15 @@ def test_every_change_of_the_matrix_is_noticed(way, norm):
         getattr(matrix, way)(step)
 
 
+def test_a_set_up_leaves_the_stored_values_of_a_blocked_matrix_alone():
+    ksp, matrix = new_ksp(BOTH), Changing(membrane(16, 2), 2, "baij")
+    matrix.store_values()
+    matrix.scale(1)
+    solved(ksp, matrix.entries, matrix.mat)
+    matrix.retrieve_values()
+    solved(ksp, matrix.entries, matrix.mat)
+
+
 @every_norm
 def test_retrieved_values_are_noticed(norm):
     ksp, matrix = new_ksp(BOTH, ksp_norm_type=norm), Changing(membrane(16))
