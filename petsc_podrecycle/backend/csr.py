@@ -93,8 +93,12 @@ def local_rows(matrix: PETSc.Mat) -> Iterator[LocalRows]:
 
 
 def aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Collective. PETSc converts MPIBAIJ by taking it apart, which loses what MatStoreValues has kept."""
+    """Collective. PETSc converts MPIBAIJ by taking it apart and refilling it.
+
+    That loses what MatStoreValues has kept and, on 3.18, the entries between ranks if new ones are refused.
+    """
     if matrix.getType() != "mpibaij":
         return matrix.convert("aij", PETSc.Mat())
     with owned(matrix.copy()) as spare:
+        spare.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
         return spare.convert("aij", PETSc.Mat())
