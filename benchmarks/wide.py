@@ -37,7 +37,6 @@ def main() -> None:
     parser.add_argument("--size", type=float, default=1.0)
     arguments = parser.parse_args()
     ours = with_options(BOTH, BOTH.name, ksp_podrecycle_fallback="auto")
-    race(MODELS["unrelated"](0.3, 2), [ours], {})  # the imports and first calls of a program
     rows, leads = (
         [["sequence", "ours (s)", "iterations", "fastest peer", "its time (s)", "lead", "worst residual"]],
         [],

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from petsc_podrecycle.backend.arrays import Array
 from petsc_podrecycle.backend.owned import owned
-from petsc_podrecycle.sequences.race import relative_residual
+from petsc_podrecycle.sequences.runner import relative_residual
 from petsc_podrecycle.sequences.system import System
 from petsc_podrecycle.space.block import dense_view
 

@@ -94,3 +94,10 @@ class Database:
                 for name in changed:
                     self._set(name, present.get(name))
                     self.get(name)
+
+
+def was_used(name: str) -> bool:
+    """Has anyone read this option of the global database? The name has no dash."""
+    used = c_int(0)
+    capi.call("PetscOptionsUsed", None, name.encode(), byref(used))
+    return bool(used.value)

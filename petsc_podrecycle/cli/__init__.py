@@ -66,6 +66,14 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--matrices", metavar="GLOB", help="the files that hold the matrices")
     compare.add_argument("--rhs", metavar="GLOB", help="the files that hold the right-hand sides")
     compare.add_argument(
+        "--columns",
+        "--column",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="A,B",
+        help="the titles or numbers of the columns of a table that hold the loads",
+    )
+    compare.add_argument(
         "--coordinates", type=Path, metavar="FILE", help="of the nodes, for rigid-body modes"
     )
     compare.add_argument("--block-size", type=_count, help="unknowns a node, where the files do not say")

@@ -18,7 +18,7 @@ from ..backend.collectives import Collectives
 from ..sequences.discovery import Entry, Survey, survey
 from ..sequences.formats import Item
 from ..sequences.peers import KEPT_FACTOR
-from ..sequences.race import Contender, Result, options_of, race
+from ..sequences.race import REUSE, Contender, Result, options_of, race
 from ..sequences.replay import replay
 from . import display, lineup
 
@@ -67,10 +67,12 @@ def _winner(results: Sequence[Result]) -> int:
     return times.index(min(times))
 
 
-def _options_to_paste(contender: Contender, options: Mapping[str, Any]) -> str:
+def _options_to_paste(contender: Contender, options: Mapping[str, Any], program_reuses_pc: bool) -> str:
     chosen = {**contender.options, **options_of(contender, options)}
     if contender.keeps_factor:
-        chosen["ksp_reuse_preconditioner"] = None
+        chosen[REUSE] = None
+    elif program_reuses_pc and contender.decides_on_set_up:
+        chosen[REUSE] = "false"
     if chosen["ksp_type"] == "python" and chosen["ksp_norm_type"] == "unpreconditioned":
         del chosen["ksp_norm_type"]  # its default
     return " ".join(
@@ -129,7 +131,9 @@ def run(arguments: Namespace) -> int:
     if arguments.plot is not None:
         collectives.on_root(display.require_plottable, arguments.plot)
     found = collectives.on_root(survey, arguments.folder, arguments.matrices, arguments.rhs)
-    systems = partial(replay, found.entries, arguments.block_size, arguments.coordinates)
+    systems = partial(
+        replay, found.entries, arguments.block_size, arguments.coordinates, columns=arguments.columns
+    )
     traits = lineup.Traits()
     for system in systems(remarks.append):  # a bad file shows before any solve
         traits.note(system, collectives)
@@ -141,6 +145,8 @@ def run(arguments: Namespace) -> int:
         if arguments.json is None:  # whose figures for these cover every system
             contenders[1:] = (replace(each, may_be_dropped=True) for each in contenders[1:])
         contenders += lineup.with_other_pcs(traits, options, remarks.append)
+    if traits.reuses_pc and REUSE not in options:
+        remarks.append("The solvers on the program's preconditioner reuse it where the program did.")
     if traits.lacks_modes:
         remarks.append(NO_MODES)
     root = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
@@ -150,7 +156,7 @@ def run(arguments: Namespace) -> int:
 
     results = race(systems(), contenders, options, display.progress(traits.count))
     winner, norm = _winner(results), options["ksp_norm_type"]
-    paste = _options_to_paste(contenders[winner], options) if winner else None
+    paste = _options_to_paste(contenders[winner], options, traits.reuses_pc) if winner else None
     if arguments.plot is not None:
         collectives.on_root(display.plot, results, arguments.folder.resolve().name, arguments.plot)
     if json_file is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import math
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -51,7 +52,7 @@ def markdown_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def table(results: Sequence[Result]) -> str:
-    """Speed-ups are over the first result."""
+    """Speed-ups are over the first result. A figure that does not cover every system is left blank."""
     rows = [
         [
             "solver",
@@ -64,17 +65,20 @@ def table(results: Sequence[Result]) -> str:
             "worst true residual",
         ]
     ]
+    systems = max(len(result.seconds) for result in results)
     for result in results:
+        failed = f"{result.failures} failed" * bool(result.failures)
+        if len(result.seconds) < systems:
+            rows.append([f"{result.name} (dropped after {len(result.seconds)})", *[""] * 4, failed, "", ""])
+            continue
         counts = (result.iterations, result.matvecs, result.pc_applications)
-        speed = f"{result.failures} failed" if result.failures else f"{result.speedup_over(results[0]):.2f}x"
         rows.append(
             [
-                result.name
-                + f" (dropped after {len(result.seconds)})" * (len(result.seconds) < len(results[0].seconds)),
-                *(str(sum(count)) for count in counts),
+                result.name,
+                *(str(sum(count)) * (len(count) == systems) for count in counts),
                 f"{result.time:.2f}",
-                speed,
-                f"{result.peak_bytes / 1e6:.0f}",
+                failed or f"{result.speedup_over(results[0]):.2f}x" * (len(results[0].seconds) == systems),
+                "" if math.isnan(result.peak_bytes) else f"{result.peak_bytes / 1e6:.0f}",
                 f"{max(result.residuals):.2e}",
             ]
         )

@@ -32,6 +32,7 @@ class Traits:
     lacks_modes: bool = False  # a solid without a near null space
     is_singular: bool = False
     factor_fits: bool = True
+    reuses_pc: bool = False
 
     def note(self, system: System, collectives: Collectives) -> None:
         matrix, pmat = system.matrix, system.preconditioning_matrix or system.matrix
@@ -41,6 +42,7 @@ class Traits:
                 self.lacks_modes = not near.handle and find_nodes(pmat, 0, collectives).size > 1
         entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         self.factor_fits &= collectives.on_root(factor_fits, matrix.getSize()[0], entries)
+        self.reuses_pc |= system.reuses_pc
         self.count += 1
 
 

@@ -113,6 +113,9 @@ class PCKeeper:
         if was_overruled and is_new and not self.obstacle:
             self.complaint = "the program's own KSPSetUp came first"
 
+    def is_reused_by_program(self, ksp: PETSc.KSP) -> bool:
+        return capi.is_reused(ksp) and not self._is_holding
+
     def release(self, ksp: PETSc.KSP) -> None:
         if self._is_holding:
             capi.set_reused(ksp, False)

@@ -166,8 +166,17 @@ class Recycler:
                 )
                 if self.settings.record is not None:
                     pc_options = {**self._pc_options, **Database(ksp).peek(*PC_OPTIONS)}
+                    reuses_pc = self._keeper.is_reused_by_program(ksp)
                     record_system(
-                        self.settings.record, ksp, matrix, pmat, rhs, solution, transposed, pc_options
+                        self.settings.record,
+                        ksp,
+                        matrix,
+                        pmat,
+                        rhs,
+                        solution,
+                        transposed,
+                        pc_options,
+                        reuses_pc,
                     )
                 multigrid, fast_copy, products = multigrid_of(pc), None, 0
                 if multigrid is not None:

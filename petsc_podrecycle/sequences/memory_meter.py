@@ -30,10 +30,11 @@ class MemoryMeter:
     @contextmanager
     def watching(self) -> Iterator[None]:
         try:
-            before = _settled()
-        except (OSError, AttributeError):
+            before, mapped = _settled(), _status("RssFile")
+        except (OSError, AttributeError, IndexError):
             self.peak = self.held = math.nan
         yield
         if not math.isnan(self.peak):
+            before += _status("RssFile") - mapped  # library code, which only its first user pages in
             self.peak = max(self.peak, self.held + _status("VmHWM") - before)
             self.held += _settled() - before

@@ -15,7 +15,7 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from .discovery import Entry
 from .formats import Item, contents
-from .rows import block_size_beside, coordinate_rows, matrix_rows, vector_rows
+from .rows import block_size_beside, coordinate_rows, matrix_rows, own_rows, require_matrix, vector_rows
 from .system import System
 
 ASYMMETRIC = 1e-6
@@ -68,11 +68,8 @@ class _MatrixSlot:
         self.matrix.destroy()
 
 
-def _vectors(
-    item: Item, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack, part: int = 0, parts: int = 1
-) -> Iterator[PETSc.Vec]:
-    rows = slice(*matrix.getOwnershipRange())
-    for column in collectives.everywhere(vector_rows, item, matrix.getSize()[0], rows, part, parts).T:
+def _vectors(columns: Array, matrix: PETSc.Mat, cleanup: ExitStack) -> Iterator[PETSc.Vec]:
+    for column in columns.T:
         vector = cleanup.enter_context(owned(matrix.createVecLeft()))
         vector.array[:] = column
         yield vector
@@ -81,8 +78,11 @@ def _vectors(
 def _recorded_vectors(
     path: Path, matrix: PETSc.Mat, collectives: Collectives, cleanup: ExitStack
 ) -> list[PETSc.Vec]:
-    items = collectives.on_root(contents, path)
-    return [vector for item in items for vector in _vectors(item, matrix, collectives, cleanup)]
+    size, rows = matrix.getSize()[0], slice(*matrix.getOwnershipRange())
+    found = (
+        collectives.everywhere(vector_rows, item, size, rows) for item in collectives.on_root(contents, path)
+    )
+    return [vector for columns in found for vector in _vectors(columns, matrix, cleanup)]
 
 
 def _null_space(
@@ -122,6 +122,7 @@ def replay(
     block_size: int | None = None,
     coordinates: Path | None = None,
     remark: Callable[[str], None] = lambda text: None,
+    columns: Sequence[str] = (),
 ) -> Generator[System, None, None]:
     """Collective on COMM_WORLD. A bad file raises ValueError on all ranks."""
     collectives, nodes = Collectives(PETSc.COMM_WORLD.tompi4py()), None
@@ -140,6 +141,11 @@ def replay(
             if needs_modes and (nodes is None or nodes.size != size):
                 nodes = collectives.everywhere(_nodes, coordinates, size, blocks)
             blocks = nodes.shape[1] if needs_modes and nodes is not None else blocks or 1
+            # First, since a right-hand side of another size can spare us the matrix.
+            collectives.everywhere(require_matrix, entry.matrix, blocks)
+            sides = collectives.everywhere(
+                vector_rows, entry.rhs, size, own_rows(size, blocks), entry.part, entry.parts, columns, remark
+            )
             matrix = pmat = main.load(entry.matrix, blocks)
             if name := recorded.get("preconditioning_matrix"):
                 pmat = auxiliary.load(collectives.on_root(contents, folder / name)[0], blocks)
@@ -155,6 +161,7 @@ def replay(
                 name = recorded.get("guess")
                 guess = _recorded_vectors(folder / name, matrix, collectives, cleanup)[0] if name else None
                 solution = cleanup.enter_context(owned(matrix.createVecRight()))
-                for rhs in _vectors(entry.rhs, matrix, collectives, cleanup, entry.part, entry.parts):
-                    yield System(matrix, rhs, solution, pmat, guess, recorded.get("tolerances", {}))
+                tolerances, is_reused = recorded.get("tolerances", {}), bool(recorded.get("reuses_pc"))
+                for rhs in _vectors(sides, matrix, cleanup):
+                    yield System(matrix, rhs, solution, pmat, guess, tolerances, is_reused)
                     rhs.destroy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from .formats import Item, naming
+from .formats.streams import require_possible
+from .loads import MOST_VECTORS, loads_in
 
 PROBED_ROWS = 4096
 SBAIJ_BLOCKS = range(1, 9)  # its diagonal blocks are stored whole
@@ -62,18 +65,25 @@ def _is_one_triangle(whole: Any) -> bool:
     return bool(has_upper != has_lower or (has_upper and blocks))
 
 
-def matrix_rows(item: Item, block_size: int) -> tuple[Any, bool]:
-    """As CSR with sorted indices, and whether one stored triangle was mirrored. Not collective."""
+def require_matrix(item: Item, block_size: int) -> None:
+    """By what its file declares."""
     size = item.shape[0]
     with naming(item.path):
         if size != item.shape[1] or not size:
             raise ValueError(f"the matrix is not square, or is empty ({size} x {item.shape[1]})")
-    whole = item.load()
-    with naming(item.path):
-        if whole.size < size // 2:
-            raise ValueError(f"its header claims size {size}, but it has only {whole.size} entries")
+        if item.entries < size // 2:
+            raise ValueError(f"its header claims size {size}, but it has only {item.entries} entries")
+        require_possible(item.shape, item.entries)
         if block_size < 1 or size % block_size:
             raise ValueError(f"its size {size} is no multiple of the block size {block_size}")
+
+
+def matrix_rows(item: Item, block_size: int) -> tuple[Any, bool]:
+    """As CSR with sorted indices, and whether one stored triangle was mirrored. Not collective."""
+    require_matrix(item, block_size)
+    size, whole = item.shape[0], item.load()
+    with naming(item.path):
+        whole = whole.numbers() if item.is_table else whole
         whole = _csr(whole) if scipy.sparse.issparse(whole) else whole
         if not _is_one_triangle(whole):
             return _csr(whole[own_rows(size, block_size)]), False
@@ -83,24 +93,36 @@ def matrix_rows(item: Item, block_size: int) -> tuple[Any, bool]:
         return _csr((stored + mirror)[own_rows(size, block_size)]), bool(mirror.nnz)
 
 
-def vector_rows(item: Item, size: int, rows: slice, part: int = 0, parts: int = 1) -> Array:
+def vector_rows(
+    item: Item,
+    size: int,
+    rows: slice,
+    part: int = 0,
+    parts: int = 1,
+    columns: Sequence[str] = (),
+    remark: Callable[[str], None] = lambda text: None,
+) -> Array:
     """A column for each vector of the item, or for that one of its `parts`. Not collective."""
-    is_laid_end_to_end = parts > 1 and item.shape in ((size * parts, 1), (1, size * parts))
-    count = item.shape[0] * item.shape[1] // size
+    whole: Any = item.load() if item.is_table else None
     with naming(item.path):
-        if not (is_laid_end_to_end or size in item.shape) or not count or (item.is_sparse and count > size):
-            raise ValueError(f"has size {item.shape[0]} x {item.shape[1]}, but its matrix has {size} rows")
-    whole = item.load()
+        if whole is not None:
+            whole = loads_in(whole, size, parts, columns, remark)
+        elif columns:
+            raise ValueError("--columns is for tables of text, and this is none")
+        shape = item.shape if whole is None else whole.shape
+        is_laid_end_to_end = parts > 1 and shape in ((size * parts, 1), (1, size * parts))
+        count = shape[0] * shape[1] // size
+        if not (is_laid_end_to_end or size in shape) or not count or (item.is_sparse and count > size):
+            raise ValueError(f"has size {shape[0]} x {shape[1]}, but its matrix has {size} rows")
+        if count > MOST_VECTORS:
+            raise ValueError(f"it holds {count:,} right-hand sides, and at most {MOST_VECTORS:,} are taken")
+        if count not in (1, parts) and parts > 1:
+            raise ValueError(f"{count} right-hand sides do not pair with {parts} matrices")
+    whole = item.load() if whole is None else whole
     with naming(item.path):
-        whole = (
-            whole.reshape(parts, size).T
-            if is_laid_end_to_end
-            else whole
-            if item.shape[0] == size
-            else whole.T
-        )
+        whole = whole.reshape(parts, size).T if is_laid_end_to_end else whole if shape[0] == size else whole.T
         own = whole.tocsr()[rows].toarray() if scipy.sparse.issparse(whole) else np.array(whole[rows])
-        return _scalars(own if parts == 1 else own[:, part : part + 1])
+        return _scalars(own if 1 in (parts, count) else own[:, part : part + 1])
 
 
 def coordinate_rows(path: Path, items: list[Item], size: int) -> Array:
@@ -113,4 +135,5 @@ def coordinate_rows(path: Path, items: list[Item], size: int) -> Array:
         )
     values = items[0].load()
     with naming(path):
+        values = values.numbers() if items[0].is_table else values
         return _scalars(np.array(values if shape[0] >= shape[1] else values.T)).real

@@ -22,6 +22,7 @@ class System:
     preconditioning_matrix: PETSc.Mat | None = None
     guess: PETSc.Vec | None = None
     tolerances: dict[str, Any] = field(default_factory=dict)
+    reuses_pc: bool = False  # the program told PETSc not to set its PC up for this one
 
 
 Run = Generator[System, None, None]  # of a model; closing it destroys its PETSc objects

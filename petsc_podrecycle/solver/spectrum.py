@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-DENSE, MOST_DENSE = 64, 400  # steps up to which a dense eigensolver is the quickest, and is bearable
+DENSE, MOST_DENSE = 128, 400  # steps up to which a dense eigensolver spares SciPy's import, and is bearable
 
 
 class Lanczos:

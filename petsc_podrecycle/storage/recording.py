@@ -110,6 +110,7 @@ def record_system(
     guess: PETSc.Vec,
     transposed: bool,
     pc_options: Mapping[str, str],
+    reuses_pc: bool,
 ) -> None:
     for kind in (matrix.getType(), pmat.getType()):
         if kind in ("python", "shell", "mffd", "schurcomplement"):
@@ -126,6 +127,7 @@ def record_system(
         "tolerances": dict(zip(("rtol", "atol", "divtol", "max_it"), ksp.getTolerances())),
         "norm_type": NORMS[ksp.getNormType()],
         "pc_options": {**pc_options, **_type_of_pc(ksp)},
+        "reuses_pc": reuses_pc,
     }
     recording.write("rhs", [rhs])
     # Written last: an empty description marks a system whose recording was cut short.

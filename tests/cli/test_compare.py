@@ -1,6 +1,7 @@
 """The advice of `podrecycle compare`."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.io
 from grids import Grid, clamped, run_sequence
 from launching import podrecycle
 
+from petsc_podrecycle.cli.display import table
 from petsc_podrecycle.clients import SOLVER
 from petsc_podrecycle.sequences.race import CG, Contender, Result, _has_clearly_lost, options_of
 
@@ -94,6 +96,64 @@ def test_a_recorded_guess_does_not_disqualify_the_direct_solver(tmp_path):
     systems = [(*system, "last") for system in SYSTEMS]
     run_sequence(systems, {**SOLVER, "pc_type": "icc", "ksp_podrecycle_record": tmp_path})
     assert summary(tmp_path)["solvers"][6]["reasons"] == [4, 4, 4]
+
+
+@pytest.mark.parametrize("refresh", ["always", "auto"])
+def test_the_baseline_reuses_its_pc_where_the_program_did(refresh, tmp_path):
+    options = {
+        "pc_type": "cholesky",
+        "ksp_reuse_preconditioner": refresh == "always",
+        "ksp_norm_type": "natural",
+    }
+    run_sequence(
+        SYSTEMS,
+        {**SOLVER, **options, "ksp_podrecycle_pc_refresh": refresh, "ksp_podrecycle_record": tmp_path},
+    )
+    solvers = summary(tmp_path)["solvers"]
+    assert solvers[0]["iterations"] == run_sequence(SYSTEMS, {"ksp_type": "cg", **options}).iterations
+    assert (solvers[0]["iterations"] == [1, 1, 1]) == (refresh == "auto")
+    told = summary(tmp_path, "-ksp_reuse_preconditioner")["solvers"]
+    assert (
+        told[0]["iterations"][1] > 1 and max(solvers[6]["worst_residual"], told[6]["worst_residual"]) < 1e-6
+    )
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_peers_products_and_applications_are_counted(ranks, tmp_path):
+    systems = [(*system, "last") for system in SYSTEMS]
+    run_sequence(systems, {**SOLVER, "pc_type": "gamg", "ksp_podrecycle_record": tmp_path})
+    solvers = summary(tmp_path, "-ksp_norm_type", "preconditioned", ranks=ranks)["solvers"]
+    steps, guessed, direct = np.array(solvers[0]["iterations"]), [0, 1, 1], solvers[6]
+    # The guess costs a product, and M⁻¹b an application; the last application gives the norm.
+    assert solvers[0]["matvecs"] == list(steps + guessed) and solvers[0]["pc_applications"] == list(
+        steps + guessed + 1
+    )
+    assert direct["matvecs"] == [0, 0, 0] and direct["pc_applications"] == [1, 1, 1]
+
+
+def test_only_options_that_no_solver_used_are_reported(beam):
+    given = "-pc_type icc -pc_factor_levels 1 -ksp_rtol 1e-4 -ksp_rtoll 1e-5 -options_left".split()
+    done = podrecycle("compare", beam, *given)
+    assert (
+        re.findall(r"Option left: name:(\S+)", done.stdout) == ["-ksp_rtoll"] and "Warning" not in done.stderr
+    )
+
+
+def test_memory_does_not_depend_on_the_order_of_the_rows(beam):
+    solvers = summary(beam, "--presets", "auto,auto")["solvers"]
+    assert abs(solvers[1]["peak_bytes"] - solvers[2]["peak_bytes"]) < 1e6 and solvers[0]["peak_bytes"] < 3e6
+
+
+def test_a_dropped_solver_shows_no_totals():
+    whole = Result("whole", [7] * 2, [8] * 2, [9] * 2, [1.0] * 2, [1e-7] * 2, [2] * 2)
+    dropped = Result("part", [7], [8], [9], [3.0], [1e-7], [2], 5e6, was_dropped=True)
+    first, second = (
+        [cell.strip() for cell in line.split("|")[1:-1]] for line in table([whole, dropped]).splitlines()[2:]
+    )
+    assert (
+        first[:6] == ["whole", "14", "16", "18", "2.00", "1.00x"]
+        and second == ["part (dropped after 1)"] + [""] * 7
+    )
 
 
 def test_a_contender_is_dropped_only_when_it_is_far_behind_and_not_catching_up():

@@ -62,6 +62,7 @@ GOOD = {
     "dense": {"A.mtx": market(MATRIX), "b.mtx": B},
     "gz": {"A_1.mtx.gz": gzip.compress(A), "b_1.mtx.gz": gzip.compress(B)},
     "typed": {"A_1.mtx": typed(A), "b_1.mtx": typed(B)},
+    "no-break spaces": {"A_1.mtx": A.replace(b" ", b"\xc2\xa0"), "b_1.mtx": B},
     "utf-16": {"A_1.mtx": A.decode().encode("utf-16"), "b_1.mtx": B},
     "numpy": {"A_1.npz": written(scipy.sparse.save_npz, SPARSE), "b_1.npy": written(np.save, RHS)},
     "long names": {"Kglobal_step1.mtx": A, "force_step1.mtx": B},

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from . import archives, foreign, matrix_market, petsc_binary, text
+from . import archives, foreign, matrix_market, petsc_binary, petsc_text, table
 from .streams import Stored, decoded, opened
 
 __all__ = ["Item", "Unknown", "contents", "naming"]
@@ -29,6 +29,8 @@ class Item:
     count: int  # of the objects in its file
     shape: tuple[int, int]
     is_sparse: bool
+    entries: int
+    is_table: bool
     name: str = ""  # within the file
 
     @property
@@ -36,7 +38,7 @@ class Item:
         return self.shape[0] == self.shape[1] > 1
 
     def load(self) -> Any:
-        """An array, a SciPy matrix or a `MappedMatrix`. Sizes are not yet checked, so do not densify it."""
+        """An array, a SciPy matrix, a `MappedMatrix` or a `Table`. Check the sizes first."""
         with naming(self.path):
             return _objects(self.path, _stamp(self.path))[self.index].load()
 
@@ -70,12 +72,12 @@ def _objects(path: Path, stamp: object) -> list[Stored]:
         return read(path)
     beginning = decoded(start)
     foreign.refuse(path, start, beginning)
-    if text.is_petscs(beginning):
-        return text.petsc_objects(path)
+    if petsc_text.is_petscs(beginning):
+        return petsc_text.objects(path)
     if matrix_market.BANNER.search(beginning.lower().encode(errors="replace")):
         return matrix_market.objects(path)
-    if text.has_numbers(beginning):
-        return [text.table(path)]
+    if table.has_numbers(beginning):
+        return [table.stored(path)]
     raise Unknown("empty, cut off, or in no format that compare reads")
 
 
@@ -83,4 +85,7 @@ def contents(path: Path) -> list[Item]:
     """Raises ValueError with the file and the cause."""
     with naming(path):
         found = _objects(path, _stamp(path))
-    return [Item(path, i, len(found), each.shape, each.is_sparse, each.name) for i, each in enumerate(found)]
+    return [
+        Item(path, i, len(found), each.shape, each.is_sparse, each.entries, each.is_table, each.name)
+        for i, each in enumerate(found)
+    ]

@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import io
+import itertools
+import struct
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,14 +16,16 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .streams import EXPANDS, Stored, opened, read_all
+from .streams import CHUNK, EXPANDS, Stored, TooLarge, as_arrays, limited, opened, read_all, require_bearable
+
+MAT_HEADER, MAT_COMPRESSED = 128, 15  # its bytes, and the type of a compressed element
 
 
 @contextmanager
 def _any_error_is_damage() -> Iterator[None]:
     try:
         yield
-    except MemoryError:
+    except (MemoryError, TooLarge):
         raise
     except Exception as error:  # the readers raise many kinds
         raise ValueError(
@@ -47,6 +53,11 @@ def _npy(path: Path) -> list[Stored]:
 
 def _npz(path: Path) -> list[Stored]:
     data = read_all(path)
+    with (
+        _any_error_is_damage(),
+        zipfile.ZipFile(io.BytesIO(data)) as members,
+    ):  # which hold no more than they declare
+        require_bearable(sum(each.file_size for each in limited(members.infolist())), path)
     with _any_error_is_damage(), np.load(io.BytesIO(data), allow_pickle=False) as archive:
         if "format" not in archive.files:
             return _numerical({name: archive[name] for name in archive.files})
@@ -56,10 +67,28 @@ def _npz(path: Path) -> list[Stored]:
     return [Stored.of(matrix)]
 
 
+def _unpacked_sizes(data: bytes) -> Iterator[int]:
+    """Of a MATLAB file's elements, piece by piece. What they declare need not be true."""
+    order, start = "<" if data[MAT_HEADER - 2 : MAT_HEADER] == b"IM" else ">", MAT_HEADER
+    while start + 8 <= len(data):
+        kind, length = struct.unpack_from(order + "II", data, start)
+        rest, start, unpacker = data[start + 8 : start + 8 + length], start + 8 + length, zlib.decompressobj()
+        while kind == MAT_COMPRESSED and (piece := unpacker.decompress(rest, 16 * CHUNK)):
+            rest = unpacker.unconsumed_tail
+            yield len(piece)
+
+
 def _mat(path: Path) -> list[Stored]:
     data = read_all(path)
     with _any_error_is_damage():
-        variables = scipy.io.loadmat(io.BytesIO(data))
+        for unpacked in itertools.accumulate(_unpacked_sizes(data)):
+            require_bearable(unpacked, path)
+        wanted = [
+            name
+            for name, shape, kind in limited(scipy.io.whosmat(io.BytesIO(data)))
+            if kind not in ("cell", "struct", "object") or max(shape) == 1  # the others are allocated unread
+        ]
+        variables = as_arrays(scipy.io.loadmat)(io.BytesIO(data), variable_names=wanted)
     for value in list(variables.values()):
         if (
             isinstance(value, np.ndarray) and value.dtype.names and value.size == 1

@@ -16,15 +16,26 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .streams import EXPANDS, UTF_16, Stored, decoded, opened, read_all
-from .text import numbers
+from .petsc_text import dense
+from .streams import (
+    CHUNK,
+    EXPANDS,
+    UTF_16,
+    Stored,
+    as_arrays,
+    decoded,
+    limited,
+    opened,
+    read_all,
+    require_possible,
+)
 
 BANNER = re.compile(rb"%+ ?matrixmarket")
 HEADER = re.compile(
     rb"%+ ?matrixmarket[ \t]+(matrix|vector)[ \t]+(array|coordinate)[ \t]+(\w+)[ \t]*([\w-]*).*\n"
     rb"(?:\s*%.*\n)*\s*(.*)\n"
 )
-CHUNK, LONGEST_ENTRY = 2**20, 200  # bytes
+LONGEST_ENTRY = 200  # bytes
 PLAIN = b"0123456789.e+- \t\n"
 LOWER = bytes.maketrans(b"ABCDEFGHIJKLMNOPQRSTUVWXYZ\r", b"abcdefghijklmnopqrstuvwxyz\n")
 VALUES_PER_ENTRY = {"real": 1, "double": 1, "integer": 1, "complex": 2}
@@ -61,6 +72,7 @@ class Header:
         entries = (
             sizes[-1] if is_sparse else rows * columns if symmetry == "general" else rows * (rows + 1) // 2
         )
+        require_possible((rows, columns), entries)
         return cls(is_sparse, is_vector, field, symmetry, (rows, columns), entries, found.end())
 
     @property
@@ -86,7 +98,7 @@ def _chunks(path: Path) -> Iterator[bytes]:
             ).rpartition(b"\n")
             if len(rest) > 16 * CHUNK:
                 raise ValueError(EXPANDS)
-            yield lines + b"\n"
+            yield (lines if lines.isascii() else lines.replace("\N{NO-BREAK SPACE}".encode(), b" ")) + b"\n"
             data = file.read(CHUNK)
         yield rest.rstrip(b"\x1a") + b"\n"
 
@@ -152,7 +164,7 @@ def _load(header: Header, chunks: Callable[[], Iterable[bytes]]) -> Any:
 
     stream = checked()
     try:
-        result = scipy.io.mmread(io.BufferedReader(_Stream(stream), CHUNK))
+        result = as_arrays(scipy.io.mmread)(io.BufferedReader(_Stream(stream), CHUNK))
         list(stream)
     except (ValueError, OverflowError, IndexError) as error:
         lowest = re.compile(rb"^\s*(0+\s|\d+\s+0+\s+\S)", re.MULTILINE)
@@ -174,14 +186,14 @@ def _load(header: Header, chunks: Callable[[], Iterable[bytes]]) -> Any:
 
 
 def _stored(header: Header, chunks: Callable[[], Iterable[bytes]]) -> Stored:
-    return Stored(header.shape, header.is_sparse, partial(_load, header, chunks))
+    return Stored(header.shape, header.is_sparse, partial(_load, header, chunks), header.entries)
 
 
 def _several(path: Path) -> list[Stored]:
     """As PETSc writes them: a banner for each matrix, and a vector as bare numbers after it."""
     text, found = decoded(read_all(path)).lower().encode(), []
     text = re.sub(rb"(?m)^ *((mat|vec) object:|type:|process \[).*\n", b"", text)
-    starts = [banner.start() for banner in BANNER.finditer(text)]
+    starts = [banner.start() for banner in limited(BANNER.finditer(text))]
     for start, end in zip(starts, [*starts[1:], None]):
         part = text[start:end] + b"\n"
         header = Header.of(part)
@@ -193,7 +205,7 @@ def _several(path: Path) -> list[Stored]:
         split = bare.start() if bare else len(part)
         found.append(_stored(header, partial(list, [part[:split]])))
         if bare:
-            found.append(Stored.of(numbers(part[split:].decode(errors="replace"))))
+            found.append(dense(part[split:].decode(errors="replace")))
     return found
 
 

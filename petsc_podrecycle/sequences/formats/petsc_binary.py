@@ -5,6 +5,7 @@ It is read here, since MatLoad takes only its own types and trusts the indices.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ import scipy.sparse
 
 from ...backend.arrays import Array
 from ...storage.binary import CLASS_IDS, DENSE
-from .streams import EXPANDS, Stored, is_compressed, opened
+from .streams import EXPANDS, Stored, is_compressed, limited, opened
 
 MATRIX, VECTOR, INDEX_SET = CLASS_IDS["matrix"], CLASS_IDS["vector"], 1211218
 INDICES, SCALARS = (">i4", ">i8"), (">f4", ">f8", ">c16")
@@ -90,7 +91,12 @@ def _what_follows(file: IO[bytes], end: int) -> bytes | None:
 
 
 def objects(path: Path) -> list[Stored]:
-    found, position = [], 0
+    return [each for each in limited(_objects(path)) if each is not None]
+
+
+def _objects(path: Path) -> Iterator[Stored | None]:
+    """None for an index set."""
+    position = 0
     with opened(path) as file:
         start = file.read(8)
         index = next(each for each in INDICES if _class_of(start, each))
@@ -122,11 +128,13 @@ def objects(path: Path) -> list[Stored]:
                     f"cut off or damaged: its header claims {rows} x {shape[1]} with {entries} entries"
                 )
             if is_sparse:
-                found.append(
-                    Stored(shape, True, partial(_sparse, path, index, scalar, position, shape, entries))
+                yield Stored(
+                    shape, True, partial(_sparse, path, index, scalar, position, shape, entries), entries
                 )
             elif kind != INDEX_SET:
-                found.append(Stored(shape, False, partial(_dense, path, scalar, position, shape)))
+                yield Stored(shape, False, partial(_dense, path, scalar, position, shape), entries)
+            else:
+                yield None
             if not following:
-                return found
+                return
             position, scalars = end, [scalar] if entries and kind != INDEX_SET else scalars

@@ -1,0 +1,37 @@
+"""The products with A and the applications of the PC that one of PETSc's own solvers makes."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from ..backend.owned import owned
+
+
+def _events() -> tuple[int, int]:
+    """PETSc counts an event that is nested in one of its own kind only once."""
+    products, applications = (PETSc.Log.Event(name).getPerfInfo()["count"] for name in ("MatMult", "PCApply"))
+    return products, applications
+
+
+class WorkCounter:
+    """By PETSc's event log. Start it after the set-up, which has products of its own."""
+
+    def __init__(self) -> None:
+        if not PETSc.Log.isActive():
+            PETSc.Log.begin()
+        self.start()
+
+    def start(self) -> None:
+        self._before = _events()
+
+    def stop(self, ksp: PETSc.KSP, rhs: PETSc.Vec) -> tuple[int, int] | None:
+        """Without the products within the PC, which one more application shows. None if PETSc has no log."""
+        after = _events()
+        products, applications = (new - old for new, old in zip(after, self._before))
+        if not any(after):
+            return None
+        if applications:
+            with owned(ksp.getPC()) as pc, owned(rhs.duplicate()) as image:
+                pc.apply(rhs, image)
+            products -= applications * (_events()[0] - after[0])
+        return products, applications
