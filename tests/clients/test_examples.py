@@ -1,4 +1,4 @@
-"""The examples, with the real client libraries. Each exits non-zero if its answer is not CG's."""
+"""The examples, with the real client libraries. Each exits non-zero if its answer is not its peer's."""
 
 import re
 from importlib.metadata import version
@@ -49,6 +49,15 @@ def test_dolfinx_keeps_its_space_on_a_refined_mesh(ranks):
     output = python(EXAMPLES / "dolfinx_refine.py", ranks=ranks).stdout
     ((cg, ours),), (before, after) = savings(output), re.findall(r"(\d+) vectors at first", output)
     assert ours < cg / 2 and int(before) == 0 and int(after) > 10
+
+
+@pytest.mark.parametrize("job", ["buckling", "dynamics", "plasticity"])
+def test_dolfinx_agrees_with_its_direct_solver(job, ranks):
+    require_current_dolfinx()
+    output = python(EXAMPLES / f"dolfinx_{job}.py", "-size", 0.4, ranks=ranks).stdout
+    assert float(re.findall(r"differ by (\S+)", output)[0]) < 1e-5
+    assert len(re.findall(r"s in the linear solver", output)) == 2
+    assert ("indefinite" in output) == (job == "buckling")
 
 
 @pytest.mark.parametrize(
