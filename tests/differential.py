@@ -190,19 +190,28 @@ def check(seed, lineup):
             random.choice(FAULTS),
             random.choice(["auto", "never"]),
         )
-        sequence = [
-            spoilt(system, kind["fault"]) if k % 4 in (1, 2) else system for k, system in enumerate(sequence)
-        ]
-        of_cg = {**GAMG, "ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": ours["ksp_rtol"]}
         if ours.get("ksp_norm_type") == "natural":  # GMRES has none
             del ours["ksp_norm_type"]
-        of_cg["ksp_max_it"], ours["ksp_max_it"] = 300, 2000
+        return against_gmres(kind, sequence, ours)
     return compare(kind, sequence, run_sequence(sequence, of_cg), ours)
+
+
+def against_gmres(kind, sequence, ours):
+    """With two in every four systems spoilt."""
+    sequence = [
+        spoilt(system, kind["fault"]) if k % 4 in (1, 2) else system for k, system in enumerate(sequence)
+    ]
+    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": ours["ksp_rtol"], "ksp_max_it": 300}
+    return compare(kind, sequence, run_sequence(sequence, {**GAMG, **gmres}), {**ours, "ksp_max_it": 2000})
 
 
 def check_named(preconditioners, options, noise=0, **traits):
     """A sequence with these traits. `preconditioners` are CG's and ours; `noise` seeds its random fields."""
     kind, sequence = systems(np.random.default_rng(noise), **{**USUAL, **traits})
+    if "fault" in traits:
+        return against_gmres(
+            kind, sequence, {**SOLVER, **LINEUPS["fallback"], **preconditioners[1], **options}
+        )
     cg = run_sequence(sequence, {"ksp_type": "cg", **preconditioners[0], **options})
     return compare(kind, sequence, cg, {**SOLVER, **preconditioners[1], **options})
 

@@ -198,7 +198,10 @@ class StoppingRule:
         if not math.isfinite(self.norm):
             return 0
         self._look_at_rounding()
-        is_solved = iteration.operator.norm(iteration.cg.residual.array) <= EPSILON**2 * iteration.first_norm
+        left, first = (
+            self.latest.norms(each) for each in (iteration.cg.residual.array, iteration.first_residual)
+        )
+        is_solved = all(now <= EPSILON**2 * then for now, then in zip(left, first))
         reason = int(Reason.CONVERGED_ATOL) if is_solved else convergence.test_projection(self.norm)
         seen = self._observe(reason, contraction=1.0, step=0.0 if is_solved else math.inf)
         return gate(seen) if is_solved or judge(seen) is Verdict.END else 0
@@ -219,7 +222,9 @@ class StoppingRule:
         if reason <= 0:
             return 0 if reason == Reason.DIVERGED_DTOL else reason  # ‖r‖ may grow as the error falls
         if convergence.is_default and (convergence.uses_true_norm or iteration.has_fallen_back):
-            if not (ERROR_ESTIMATE.looks_accurate(seen) or passes_test_of_cg(seen, 1.0)):
+            # An M for the symmetric part underrates the error: test_an_unsymmetric_strip_…
+            depth = SLOW_MODES.depth if is_after and not self.at_limit() else None
+            if not (ERROR_ESTIMATE.looks_accurate(seen, depth) or passes_test_of_cg(seen, depth or 1.0)):
                 return 0
         return gate(seen)
 

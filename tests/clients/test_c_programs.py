@@ -8,7 +8,7 @@ from pathlib import Path
 
 import petsc4py
 import pytest
-from launching import FRACTURE, ROOT, needs_fracture, podrecycle, run, savings
+from launching import FRACTURE, ROOT, needs_fracture, podrecycle, python, run, savings
 
 from petsc_podrecycle.clients import GAMG
 
@@ -101,3 +101,12 @@ def test_recycled_gamg_by_options_alone(program, ranks, kind, factor, path):
         "ksp/ksp/tutorials/ex56.c", f"{kind} {options} -ne 9 -two_solves -use_mat_nearnullspace", ranks
     )
     assert path in output and len(counts(output)) == 3 and max(counts(output)) < 25
+
+
+def test_the_benchmark_of_many_ranks_counts_every_message(ranks):
+    flags = "--ranks", ranks, "--size", 0.3, "--systems", 3
+    rows = python("-m", "benchmarks.ranks", *flags, cwd=ROOT).stdout.splitlines()[2:]
+    assert len(rows) == 2
+    for row in rows:
+        iterations, messages = (int(cell) for cell in row.split("|")[3:5])
+        assert messages >= iterations > 0 if ranks > 1 else messages == 0

@@ -85,3 +85,13 @@ def test_our_cycle_has_found_slow_modes_but_not_yet_resolved_them():
 
 def test_our_cycle_in_a_natural_norm_that_unit_rows_dominate():
     holds(OUR_CYCLE, 1e-8, "natural", cells=(8, 13), units=1e-12, guess="boundary", load="smooth", noise=1899)
+
+
+def test_penalty_rows_in_b_do_not_make_a_breakdown_look_like_an_exact_answer():
+    traits = {"elastic": True, "cells": (12, 6), "penalty": 1e30, "scaling": 1, "load": "point", "pace": 1e-6}
+    holds({}, 1e-8, **traits, fault="unsymmetric", noise=910)
+
+
+def test_an_unsymmetric_strip_whose_error_the_cycle_underrates():
+    traits = {"cells": (115, 2), "units": 1e-12, "load": "smooth", "pace": 1e-3}
+    holds(OUR_CYCLE, 1e-3, "preconditioned", **traits, fault="unsymmetric", noise=843)

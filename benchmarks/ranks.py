@@ -1,0 +1,37 @@
+"""What can be counted on more ranks than cores: iterations, messages, collectives, and rank 0's own burden.
+
+Start it without mpiexec. It needs mpicc, and an MPI that may oversubscribe.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+HEADING = (
+    "| ranks | solver | iterations | messages a rank | collectives | rank 0 alone (ms) "
+    "| MB on rank 0 | MB on the others |\n|--:|---|--:|--:|--:|--:|--:|--:|"
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--ranks", nargs="+", default=["1", "2", "4", "8", "16", "32"])
+    parser.add_argument("--size", default="1")
+    parser.add_argument("--systems", default="13")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        counter, source = os.path.join(folder, "counts.so"), Path(__file__).with_name("mpi_counts.c")
+        subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", counter], check=True)
+        print(HEADING, flush=True)
+        for ranks in arguments.ranks:
+            program = sys.executable, "-m", "benchmarks.counted_run", arguments.size, arguments.systems
+            subprocess.run(["mpiexec", "-n", ranks, "env", f"LD_PRELOAD={counter}", *program], check=True)
+
+
+if __name__ == "__main__":
+    main()
