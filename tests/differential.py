@@ -213,6 +213,8 @@ def check_named(preconditioners, options, noise=0, **traits):
             kind, sequence, {**SOLVER, **LINEUPS["fallback"], **preconditioners[1], **options}
         )
     cg = run_sequence(sequence, {"ksp_type": "cg", **preconditioners[0], **options})
+    if "form" in traits:
+        sequence = [stored(system, kind) for system in sequence]
     return compare(kind, sequence, cg, {**SOLVER, **preconditioners[1], **options})
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .arrays import Array, dot
 from .collectives import Collectives
 
-SAME = 1e-10  # relative difference of two products with one matrix
+SAME = 1e-13  # relative difference of two products with one matrix; more could overturn a slow mode
 TINY = float(np.finfo(float).tiny)
 RUN = 16  # rows for each entry of a signature
 

@@ -48,6 +48,7 @@ class KeptFactor:
         self.matrices = self.factorisations = self.analyses = 0
         self.work = 0.0  # of renewals, until someone books it
         self._pair = self._image = self._logs = self._factored_logs = np.zeros(0)
+        self._held = self._factored_held = np.zeros(0, int)
         self._pattern: object = None
         self._entries_of_matrix, self._simpler_in_a_row = 0.0, 0
 
@@ -56,8 +57,12 @@ class KeptFactor:
             self._factorisation.destroy()
         self._factorisation = None
 
-    def follow(self, matrix: PETSc.Mat, diagonal: Array) -> None:
-        """Tell by two products whether the matrix is symmetric, and whether it is the last one."""
+    def follow(self, matrix: PETSc.Mat, diagonal: Array, dirichlet_rows: Array | None) -> None:
+        """Tell by two products whether the matrix is symmetric, and whether it is the last one.
+
+        Where the user's matrix keeps the columns of `dirichlet_rows`, CG must stay out of those rows, so a
+        factor that couples them to the others is of no use.
+        """
         collectives, sizes = self._collectives, np.where(diagonal == 0, 1, abs(diagonal))
         if self.version is None:
             self._pair, self._image = random_pair(len(sizes), self._comm.rank), np.zeros(len(sizes))
@@ -70,10 +75,14 @@ class KeptFactor:
         self.is_new = not is_same_product(images[0], self._image, probes[0], sizes, collectives)
         self.version, self._image, self._logs = capi.version_of(matrix), images[0].copy(), logs_of(diagonal)
         self.matrices += self.is_new
+        self._held = np.zeros(0, int) if dirichlet_rows is None else np.flatnonzero(dirichlet_rows)
         if self.is_new and self._factorisation is not None:
             drift = Drift(self._logs, self._factored_logs, collectives)
             self.renewal.note_matrix(drift.greatest)
-            if drift.spread > MOST_SPREAD:
+            is_newly_held = dirichlet_rows is not None and bool(
+                collectives.sum(not np.isin(self._held, self._factored_held).all())[0]
+            )
+            if drift.spread > MOST_SPREAD or is_newly_held:
                 self.renewal.request()
 
     def renew(
@@ -90,6 +99,7 @@ class KeptFactor:
             else:
                 raise NoFactor(f"the matrix is {'singular' if may_pivot else 'not positive definite'}")
         self._factored_logs, self.factorisations = self._logs, self.factorisations + 1
+        self._factored_held = self._held
         self.renewal.price = self.size.factorisation / self.iteration
         self.renewal.note_renewal()
         self.work += self.size.factorisation

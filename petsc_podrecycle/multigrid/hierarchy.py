@@ -167,7 +167,7 @@ class Hierarchy:
             )
         try:
             matrix, diagonal = source()
-            self.factor.follow(matrix, diagonal)
+            self.factor.follow(matrix, diagonal, self.structure.dirichlet_rows)
             if self.factor.asymmetry > UNSYMMETRIC and not (request.may_pivot and self.structure.is_skew):
                 raise Unsymmetric
             if self.structure.asymmetry > SLIGHT:

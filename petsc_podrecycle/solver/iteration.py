@@ -75,8 +75,16 @@ class Iteration:
     def preconditioned_rhs_norm(self) -> float:
         generation = self._preconditioner.generation
         if generation not in self._rhs_norms:
-            self._rhs_norms[generation] = self.operator.norm(self.preconditioned_rhs())
+            image = self.operator.image_of(self._eliminated_rhs(), self._preconditioner.apply)
+            self._rhs_norms[generation] = self.operator.norm(image)
         return self._rhs_norms[generation]
+
+    def _eliminated_rhs(self) -> Array:
+        """b of the symmetric problem, if A keeps the columns of its Dirichlet rows. M stands for that one."""
+        rows, operator, rhs = self._preconditioner.dirichlet_rows, self.operator, self.x.rhs
+        if rows is None or operator.transposed or (diagonal := operator.signed_diagonal) is None:
+            return rhs
+        return np.where(rows, rhs, rhs - operator.image_of(rows * rhs / np.where(rows, diagonal, 1)))
 
     @property
     def progress(self) -> Progress:

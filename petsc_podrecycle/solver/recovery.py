@@ -93,7 +93,8 @@ class Recovery:
             self._best_norm, self._examine_at = norm, iteration.count + self._patience
         elif iteration.count >= self._examine_at and self._stopping.convergence.has_norm:
             self._examine_at += iteration.count
-            if self._operator.asymmetry() > ASYMMETRIC:
+            known = self._preconditioner.asymmetry_of_matrix  # apart from Dirichlet rows, which do no harm
+            if (self._operator.asymmetry() if known is None else known) > ASYMMETRIC:
                 raise Breakdown(Reason.DIVERGED_NONSYMMETRIC)
 
     def after_breakdown(self, reason: int) -> int:

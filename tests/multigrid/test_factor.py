@@ -236,3 +236,16 @@ def test_the_choice_begins_afresh_after_a_lumped_mass_matrix():
 def test_under_another_solver_only_a_large_plane_problem_begins_with_a_factor(cells):
     grid, solver = Grid(cells, cells), Solver("cg", pc=RecycledGAMG())
     assert (solves(solver, (clamped(grid.diffusion(), grid.left), grid.spot(0.0))) == 1) == (cells > 100)
+
+
+@can_factor
+@pytest.mark.parametrize("factor", ["always", "never"])
+def test_an_active_set_whose_columns_are_kept_may_grow_and_shrink(factor):
+    (matrix, rhs), systems = plate(), []
+    for share in (0, 0.01, 0.02, 0.03, 0.01, 0):
+        is_held = np.random.default_rng(0).random(len(rhs)) < share
+        systems.append((sp.diags(1.0 * ~is_held) @ matrix + sp.diags(is_held * matrix.diagonal()), rhs))
+    run = run_sequence(
+        systems, {**SOLVER, **RECYCLED_GAMG, "pc_recycledgamg_factor": factor, "ksp_rtol": 1e-8}
+    )
+    assert min(run.reasons) > 0 and max(run.errors) < 1e-6 and max(run.iterations) < 100

@@ -95,3 +95,25 @@ def test_penalty_rows_in_b_do_not_make_a_breakdown_look_like_an_exact_answer():
 def test_an_unsymmetric_strip_whose_error_the_cycle_underrates():
     traits = {"cells": (115, 2), "units": 1e-12, "load": "smooth", "pace": 1e-3}
     holds(OUR_CYCLE, 1e-3, "preconditioned", **traits, fault="unsymmetric", noise=843)
+
+
+def test_an_old_factor_hides_that_a_floating_inclusion_has_lost_its_stiffness():
+    traits = {"cells": (15, 9), "contrast": 1e9, "penalty": 1e15, "guess": "boundary", "load": "smooth"}
+    holds({}, 1e-4, **traits, fault="indefinite", noise=2197)
+
+
+def test_kept_columns_do_not_inflate_the_measure_of_the_error():
+    traits = {
+        "cells": (116, 2),
+        "contrast": 1e9,
+        "units": 1e9,
+        "guess": "last",
+        "load": "rough",
+        "pace": 0.05,
+    }
+    holds(OUR_CYCLE, 1e-6, "natural", **traits, form="kept columns", noise=732)
+
+
+def test_kept_columns_are_not_blamed_for_a_slow_solve():
+    traits = {"cells": (13, 21), "contrast": 1e9, "scaling": 4, "guess": "boundary", "load": "smooth"}
+    holds(OUR_CYCLE, 1e-9, "preconditioned", **traits, pace=0.5, form="kept columns", noise=754)
