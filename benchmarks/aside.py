@@ -1,4 +1,4 @@
-"""What PODRecycle costs over CG in the solves for which it stands aside."""
+"""What PODRecycle costs over CG where there is nothing to recycle."""
 
 from __future__ import annotations
 

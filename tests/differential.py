@@ -17,6 +17,9 @@ from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 
 WORSE = 10  # than CG's error: a shortfall if above the tolerance too, and a gross one if above GROSS
 GROSS, BUDGET = 1e-3, 0.002
+FALLBACK_BUDGET = (
+    0.02  # GMRES stops in its preconditioned norm, and the fallback must reach the true residual
+)
 NO_ANSWER = 0.1  # an error or true residual of CG's, above which a negative reason is no shortfall
 LINEUPS = {  # what this solver runs with; CG then has GAMG
     "mixed": None,  # both have one of six PCs
@@ -237,7 +240,8 @@ def summarise(outcomes, lineup):
             grade = "GROSS " if outcome.gross_error else ""
             PETSc.Sys.Print(f"{lineup} {seed}: {grade}{outcome.fault}; {outcome.description}")
     PETSc.Sys.Print(f"{lineup}: " + ", ".join(f"{name} {int(count)}" for name, count in totals.items()))
-    return int(totals["gross"] > 0 or totals["short"] > BUDGET * totals["solved by CG"])
+    budget = FALLBACK_BUDGET if lineup == "fallback" else BUDGET
+    return int(totals["gross"] > 0 or totals["short"] > budget * totals["solved by CG"])
 
 
 if __name__ == "__main__":

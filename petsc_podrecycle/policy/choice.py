@@ -65,6 +65,8 @@ class Choice:
         side = bool(self.is_factor)
         loss = work - self._expected(not side, is_new_matrix)
         self._lost = max(0.0, self._lost + loss)
-        self._foreseen = self._foreseen + LASTING * loss if loss > 0 and self._last_loss > 0 else 0.0
+        # No return on a forecast: multigrid's first solves are its worst, until the space has learned.
+        is_run = loss > 0 and self._last_loss > 0 and self._changes < 2
+        self._foreseen = self._foreseen + LASTING * loss if is_run else 0.0
         self._last_loss = loss
         self._seen[side, is_new_matrix] = running_mean(self._seen.get((side, is_new_matrix)), work)

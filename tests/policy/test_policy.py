@@ -83,3 +83,12 @@ def test_the_choice_settles_on_the_cheaper_side(factor_entry, with_multigrid, wi
         sides.append(choice.is_factor)
     assert sides[0] == (factor_entry == 50) and sum(a != b for a, b in zip(sides, sides[1:])) <= 2
     assert with_multigrid == with_factor or sides[-1] == (with_factor < with_multigrid)
+
+
+def test_a_few_hard_solves_while_the_space_learns_do_not_bring_the_factor_back():
+    choice = Choice(Outlook(1100, 300, 200), Outlook(1000, 500, 40))
+    choice.note_side(True)
+    choice.note_side(False)
+    for work in (700, 600, 800):
+        choice.note_solve(work, is_new_matrix=True)
+    assert not choice.wants_factor
