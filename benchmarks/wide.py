@@ -24,8 +24,10 @@ def peers(sequence: str) -> list[Contender]:
     is_definite = sequence not in INDEFINITE
     package = package_for(Form.CHOLESKY if is_definite else Form.LU, PETSc.COMM_WORLD.size) or "petsc"
     multigrid = tuned_cg(**TUNING.get(sequence, {}))
-    if not is_definite:
-        multigrid = with_options(multigrid, "GMRES, tuned GAMG", ksp_type="gmres", ksp_gmres_restart=100)
+    if not is_definite:  # nor is the coarse problem, so CHOLMOD cannot take it
+        multigrid = with_options(
+            tuned_cg(("mumps",)), "GMRES, tuned GAMG", ksp_type="gmres", ksp_gmres_restart=100
+        )
     field = [direct(package, is_definite), kept_factor(package, is_definite), multigrid]
     return [replace(each, may_be_dropped=True) for each in field]
 

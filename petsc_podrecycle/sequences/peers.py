@@ -7,7 +7,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..backend.factorisation import is_offered
+from ..backend.factorisation import CHOLMOD, is_offered
 from ..clients import RECYCLED_GAMG
 from ..space.memory import node_memory
 from .race import CG, Contender, recycling
@@ -57,7 +57,7 @@ def direct(package: str, is_definite: bool = True) -> Contender:
     """Cholesky or LU, with its analysis reused. A sequential package runs whole on every rank."""
     factor = {"pc_type": "cholesky" if is_definite else "lu", "pc_factor_mat_solver_type": package}
     if package == "cholmod":
-        factor["mat_cholmod_factor"] = "supernodal"
+        factor |= CHOLMOD
     if package == "petsc":
         factor["pc_factor_mat_ordering_type"] = "nd"
     if package != "mumps" and PETSc.COMM_WORLD.size > 1:

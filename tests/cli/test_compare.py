@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from grids import Grid, clamped, run_sequence
+from grids import Grid, buckled, clamped, run_sequence
 from launching import podrecycle
 
 from petsc_podrecycle.cli.display import table
@@ -142,6 +142,12 @@ def test_only_options_that_no_solver_used_are_reported(beam):
 def test_memory_does_not_depend_on_the_order_of_the_rows(beam):
     solvers = summary(beam, "--presets", "auto,auto")["solvers"]
     assert abs(solvers[1]["peak_bytes"] - solvers[2]["peak_bytes"]) < 1e6 and solvers[0]["peak_bytes"] < 3e6
+
+
+def test_a_direct_solver_that_fails_in_its_set_up_spoils_neither_the_race_nor_the_json(beam):
+    scipy.io.mmwrite(beam / "K1.mtx", buckled(SYSTEMS[1][0], 3))
+    direct = summary(beam, status=None)["solvers"][6]
+    assert direct["reasons"][:2] == [4, -11] and direct["failures"] == 1
 
 
 def test_a_dropped_solver_shows_no_totals():
