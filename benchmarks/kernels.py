@@ -45,7 +45,7 @@ def main() -> None:
     bandwidth = large.nbytes / seconds(stream, stream)
     with closing(MODELS[arguments.sequence](arguments.size)) as run:
         system = next(run)
-        pc = PETSc.PC().createPython(RecycledGAMG())
+        pc = PETSc.PC().createPython(RecycledGAMG(factor="never"))
         pc.setOperators(system.matrix)
         pc.setUp()
         cycle = multigrid_of(pc).hierarchy.levels.cycle
