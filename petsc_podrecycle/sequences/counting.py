@@ -25,10 +25,14 @@ class WorkCounter:
         self._before = _events()
 
     def stop(self, ksp: PETSc.KSP, rhs: PETSc.Vec) -> tuple[int, int] | None:
-        """Without the products within the PC, which one more application shows. None if PETSc has no log."""
+        """Without the products within the PC, which one more application shows. Collective.
+
+        None if PETSc has no log, or a caught error has left an event open on a rank, and so uncounted.
+        """
         after = _events()
         products, applications = (new - old for new, old in zip(after, self._before))
-        if not any(after):
+        is_counted = any(after) and (applications > 0 or not ksp.getIterationNumber())
+        if len(set(ksp.getComm().tompi4py().allgather((is_counted, applications)))) > 1 or not is_counted:
             return None
         if applications:
             with owned(ksp.getPC()) as pc, owned(rhs.duplicate()) as image:

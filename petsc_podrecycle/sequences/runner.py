@@ -99,7 +99,7 @@ class Runner:
         if ksp.getType() == "python":
             report = ksp.getPythonContext().last_solve
             work = report and (report.matvecs, report.pc_applications)
-        elif ksp.getConvergedReason() != PC_FAILED:
+        elif not PETSc.COMM_WORLD.tompi4py().allreduce(ksp.getConvergedReason() == PC_FAILED):
             work = self._counter.stop(ksp, system.rhs)
         if work and len(result.matvecs) == len(result.iterations):
             result.matvecs.append(work[0])
