@@ -65,6 +65,7 @@ GOOD = {
     "no-break spaces": {"A_1.mtx": A.replace(b" ", b"\xc2\xa0"), "b_1.mtx": B},
     "utf-16": {"A_1.mtx": A.decode().encode("utf-16"), "b_1.mtx": B},
     "numpy": {"A_1.npz": written(scipy.sparse.save_npz, SPARSE), "b_1.npy": written(np.save, RHS)},
+    "numpy gz": {"A_1.mtx": A, "b_1.npy.gz": gzip.compress(written(np.save, RHS))},
     "long names": {"Kglobal_step1.mtx": A, "force_step1.mtx": B},
 }
 STRAYS = {

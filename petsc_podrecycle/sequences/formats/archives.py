@@ -16,7 +16,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .streams import CHUNK, EXPANDS, Stored, TooLarge, as_arrays, limited, opened, read_all, require_bearable
+from .streams import CHUNK, EXPANDS, Stored, TooLarge, as_arrays, limited, read_all, require_bearable
 
 MAT_HEADER, MAT_COMPRESSED = 128, 15  # its bytes, and the type of a compressed element
 
@@ -43,7 +43,7 @@ def _numerical(variables: dict[str, Any]) -> list[Stored]:
 
 
 def _npy(path: Path) -> list[Stored]:
-    with opened(path) as file:
+    with io.BytesIO(read_all(path)) as file:  # older NumPy takes any buffered stream for a real file
         with _any_error_is_damage():
             array = np.load(file, allow_pickle=False)
         if file.read(1):
