@@ -6,4 +6,4 @@ from .pc import RecycledGAMG
 from .report import SolveReport
 
 __all__ = ["PODRecycle", "RecycledGAMG", "SolveReport", "options", "release_space"]
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -189,13 +189,9 @@ def outlive_python(handles: Iterable[int]) -> None:
             call("PetscObjectReference", c_void_p(handle))
 
 
-def is_locked(vector: PETSc.Vec) -> bool:
-    return hasattr(_library, "VecLockGet") and _get("VecLockGet", vector.handle, c_int64) != 0
-
-
 def unlock(vector: PETSc.Vec) -> None:
     """KSPSolve locks b and leaves it locked when the solver raises."""
-    if hasattr(_library, "VecLockReadPop"):
+    if hasattr(_library, "VecLockReadPop") and _get("VecLockGet", vector.handle, c_int64):
         call("VecLockReadPop", c_void_p(vector.handle))
 
 

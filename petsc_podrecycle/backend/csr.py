@@ -102,3 +102,8 @@ def aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:
     with owned(matrix.copy()) as spare:
         spare.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
         return spare.convert("aij", PETSc.Mat())
+
+
+def stored_count(matrix: PETSc.Mat) -> float:
+    """The entries on all ranks. Collective."""
+    return float(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])

@@ -9,6 +9,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
+from ..backend.csr import stored_count
 from ..backend.factorisation import is_offered
 from ..backend.owned import owned
 from ..multigrid.coarsest import PACKAGES
@@ -40,7 +41,7 @@ class Traits:
             self.is_singular |= bool(null.handle)
             if not self.count:
                 self.lacks_modes = not near.handle and find_nodes(pmat, 0, collectives).size > 1
-        entries = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        entries = stored_count(matrix)
         self.factor_fits &= collectives.on_root(factor_fits, matrix.getSize()[0], entries)
         self.reuses_pc |= system.reuses_pc
         self.count += 1

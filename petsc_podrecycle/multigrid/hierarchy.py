@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..backend import capi, csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.csr import stored_count
 from ..backend.factorisation import Form, package_for
 from ..backend.owned import owned
 from ..backend.symmetry import SLIGHT, UNSYMMETRIC
@@ -31,7 +32,7 @@ from .coarsest import best_package
 from .factor import KeptFactor
 from .half_matrix import HalfMatrix
 from .levels import EXACT, Levels
-from .prospect import Prospect, stored_count
+from .prospect import Prospect
 from .structure import ReorderedCopy, Structure
 
 OTHER_PATTERN = 0.25  # change of the number of entries from which the choice begins afresh

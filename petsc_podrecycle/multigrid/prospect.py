@@ -5,6 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
+from ..backend.csr import stored_count
 from ..policy.choice import Choice
 from ..policy.prices import FactorSize, Outlook
 from ..settings import MULTIGRID_PREFIX
@@ -13,10 +14,6 @@ from .causes import NoFactor
 from .fill import estimated_entries
 
 BYTES_OF_ENTRY = 12  # in AIJ storage
-
-
-def stored_count(matrix: PETSc.Mat) -> float:
-    return float(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
 
 
 class Prospect:

@@ -125,18 +125,6 @@ class Solve:
     def _foreseen(self) -> str | None:
         return None if self._detour is None else self._detour.foreseen(self._operator, self._preconditioner)
 
-    def _solve_dirichlet_rows(self) -> None:
-        """What is left is symmetric, although the matrix keeps their columns."""
-        rows, operator, residual = (
-            self._preconditioner.dirichlet_rows,
-            self._operator,
-            self._iteration.first_residual,
-        )
-        if rows is None or operator.transposed or (diagonal := operator.signed_diagonal) is None:
-            return
-        if operator.collectives.sum(residual[rows].any())[0]:
-            self._iteration.solve_rows(rows * residual / np.where(rows, diagonal, 1))
-
     def _iterate(self) -> int:
         iteration, stopping, detour = self._iteration, self._stopping, self._detour
         if self._is_direct and not stopping.at_limit():
@@ -172,7 +160,7 @@ class Solve:
             reason, self.refusal = Reason.DIVERGED_BREAKDOWN, f"row {empty.loaded} is empty, but has a load"
             self._notes.append(self.refusal)
         if not reason:
-            self._solve_dirichlet_rows()
+            iteration.solve_dirichlet_rows()
         if iteration.x.unmatched > stopping.convergence.target:
             self._notes.append("b has a part in the null space, which was left out")
         if not reason and self._update is not None:

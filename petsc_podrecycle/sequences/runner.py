@@ -118,8 +118,7 @@ class Runner:
                 if not (self.contender.may_be_dropped and comm.size == 1):
                     raise
                 ksp.setConvergedReason(PC_FAILED)
-                if capi.is_locked(system.rhs):
-                    capi.unlock(system.rhs)
+                capi.unlock(system.rhs)
             seconds = time.perf_counter() - start
         result.seconds.append(comm.allreduce(seconds, MPI.MAX))
         result.peak_bytes = comm.allreduce(self._meter.peak)

@@ -79,12 +79,25 @@ class Iteration:
             self._rhs_norms[generation] = self.operator.norm(image)
         return self._rhs_norms[generation]
 
-    def _eliminated_rhs(self) -> Array:
-        """b of the symmetric problem, if A keeps the columns of its Dirichlet rows. M stands for that one."""
-        rows, operator, rhs = self._preconditioner.dirichlet_rows, self.operator, self.x.rhs
+    def _dirichlet_values(self, rhs: Array) -> Array | None:
+        """What solves the Dirichlet rows, and 0 elsewhere. None unless A keeps their columns."""
+        rows, operator = self._preconditioner.dirichlet_rows, self.operator
         if rows is None or operator.transposed or (diagonal := operator.signed_diagonal) is None:
+            return None
+        return rows * rhs / np.where(rows, diagonal, 1)
+
+    def _eliminated_rhs(self) -> Array:
+        """b of the symmetric problem, which is the one that M stands for."""
+        rows, rhs = self._preconditioner.dirichlet_rows, self.x.rhs
+        if rows is None or (values := self._dirichlet_values(rhs)) is None:
             return rhs
-        return np.where(rows, rhs, rhs - operator.image_of(rows * rhs / np.where(rows, diagonal, 1)))
+        return np.where(rows, rhs, rhs - self.operator.image_of(values))
+
+    def solve_dirichlet_rows(self) -> None:
+        """What is left is symmetric, although the matrix keeps their columns."""
+        values = self._dirichlet_values(self.first_residual)
+        if values is not None and self.operator.collectives.sum(values.any())[0]:
+            self.solve_rows(values)
 
     @property
     def progress(self) -> Progress:

@@ -23,6 +23,7 @@ from .streams import (
     UTF_16,
     Stored,
     as_arrays,
+    count_words,
     decoded,
     limited,
     opened,
@@ -116,8 +117,7 @@ def _tidied(chunk: bytes, header: Header) -> bytes:
         chunk = re.sub(rb"([\d.])([-+])", rb"\1e\2", chunk)
     if ((before <= ord(" ")) & (codes[signs] == ord("+"))).any():
         chunk = re.sub(rb"(?<!e)\+", b"", chunk)
-    is_blank = codes <= ord(" ")
-    words = np.count_nonzero(is_blank[:-1] > is_blank[1:])
+    words = count_words(chunk)
     if words == header.width * chunk.count(b"\n") and not (header.is_sparse and header.is_vector):
         return chunk
     if words % header.width:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ...backend.arrays import Array
-from .streams import Stored, count_lines, count_words, decoded, limited, read_all
+from .streams import Stored, count_lines, count_words, decoded, limited, line_at, read_all
 
 OBJECT = re.compile(r"^[% ]*(Mat|Vec) Object:.*\n(?:[% ]*type:.*\n)?", re.MULTILINE)
 VALUES = re.compile(r"^(?=[ \t]*(?!Process \[)[^\s%\]][^=\n]*$)", re.MULTILINE)  # where such a line begins
@@ -51,14 +51,10 @@ def _by_rows(body: str) -> Any:
     return scipy.sparse.coo_matrix((_scalars(list(words)), places), (len(lines),) * 2)
 
 
-def _line_at(body: str, start: int) -> str:
-    return body[start : body.find("\n", start)]
-
-
 def _dense(body: str, width: int) -> Array:
     if "= [" in body and "];" not in body:
         raise ValueError("cut off: the closing ]; is missing")
-    lines = [_line_at(body, found.start()) for found in VALUES.finditer(body)]
+    lines = [line_at(body, found.start()) for found in VALUES.finditer(body)]
     if any(line.rstrip().endswith("i") for line in lines):
         return _scalars(lines)[:, None]
     return np.array([line.split(None, width) for line in lines], float)
@@ -68,8 +64,8 @@ def dense(body: str) -> Stored:
     """A row on each line."""
     body += "\n"
     first = VALUES.search(body)
-    line = _line_at(body, first.start()) if first else ""
-    rows, width = count_lines(VALUES, body), count_words(line)
+    line = line_at(body, first.start()) if first else ""
+    rows, width = count_lines(VALUES, body), count_words(line.encode())
     width = 1 if line.rstrip().endswith("i") else width
     return Stored((rows, width), False, partial(_dense, body, width), rows * width)
 

@@ -121,9 +121,15 @@ def count_lines(beginning: re.Pattern[str], text: str) -> int:
     return count
 
 
-def count_words(line: str) -> int:
-    is_blank = np.frombuffer(f" {line}".encode(), np.uint8) <= ord(" ")
+def count_words(text: bytes) -> int:
+    """Without a list of them."""
+    is_blank = np.frombuffer(b" " + text, np.uint8) <= ord(" ")
     return int(np.count_nonzero(is_blank[:-1] > is_blank[1:]))
+
+
+def line_at(text: str, start: int) -> str:
+    end = text.find("\n", start)
+    return text[start : None if end < 0 else end]
 
 
 def limited(objects: Iterable[Each]) -> list[Each]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...backend.arrays import Array
 from .columns import Column
-from .streams import Stored, count_lines, count_words, decoded, read_all
+from .streams import Stored, count_lines, count_words, decoded, line_at, read_all
 
 NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+|nan|inf)(?:[ed][-+]?\d+)?", re.IGNORECASE)
 COMMENT = r"(?<!\d)%|#(?!N/A|[A-Z/0]+[!?])|```"  # not a percentage, nor a spreadsheet's error
@@ -69,8 +69,7 @@ class Table:
     def _lines(self) -> Iterator[tuple[int, str]]:
         """With their offsets; without comments and empty rows."""
         for found in LINE.finditer(self._text):
-            end = self._text.find("\n", found.start())
-            line = self._text[found.start() : None if end < 0 else end]
+            line = line_at(self._text, found.start())
             if "#" in line or "%" in line:
                 line = START_OF_COMMENT.split(line, maxsplit=1)[0]
             yield found.start(), line.rstrip(" \t,;")
@@ -92,7 +91,7 @@ class Table:
         line = self._head[self.first or 0][1]
         if len(line) <= SAMPLE:
             return len(self._split(line))
-        return line.count(self._separator) + 1 if self._separator else count_words(line)
+        return line.count(self._separator) + 1 if self._separator else count_words(line.encode())
 
     @cached_property
     def titles(self) -> list[str]:
