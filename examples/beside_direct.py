@@ -27,6 +27,16 @@ def rigid_body_modes(space):
     return PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(places, bsize=dimension))
 
 
+def newton_problem(residual, u, petsc_options, **forms):
+    """Full Newton steps, with the rigid-body modes on the tangent."""
+    from dolfinx.fem.petsc import NonlinearProblem
+
+    newton = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_error_if_not_converged": None}
+    problem = NonlinearProblem(residual, u, petsc_options={**petsc_options, **newton}, **forms)
+    problem.A.setNearNullSpace(rigid_body_modes(u.function_space))
+    return problem
+
+
 def _solver_seconds():
     """So far, with all set-up: in Newton's method apart from assembly, and within LINEAR_SOLVE."""
     newton, residuals, tangents = (

@@ -5,9 +5,8 @@ import ufl
 from mpi4py import MPI
 
 # isort: split
-from beside_direct import LU, cells, race, rigid_body_modes
+from beside_direct import LU, cells, newton_problem, race
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import NonlinearProblem
 from petsc4py import PETSc
 
 LENGTH, MU, LAMBDA = 8.0, 400.0, 600.0
@@ -31,9 +30,7 @@ residual = fem.form(residual)
 
 def load_steps(petsc_options):
     u.x.array[:] = 0
-    newton = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_error_if_not_converged": None}
-    problem = NonlinearProblem(residual, u, petsc_options={**petsc_options, **newton}, **forms)
-    problem.A.setNearNullSpace(rigid_body_modes(V))
+    problem = newton_problem(residual, u, petsc_options, **forms)
     for share in np.linspace(0.3, 2.7, 7):
         load.value = share * EULER
         problem.solve()

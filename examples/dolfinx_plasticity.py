@@ -6,9 +6,8 @@ import ufl
 from mpi4py import MPI
 
 # isort: split
-from beside_direct import CHOLESKY, cells, race, rigid_body_modes
+from beside_direct import CHOLESKY, cells, newton_problem, race
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import NonlinearProblem
 
 MU, BULK, YIELD, HARDENING, DEGREE = 400.0, 870.0, 1.0, 20.0, 2
 
@@ -47,9 +46,7 @@ residual = fem.form(residual)
 
 def load_steps(petsc_options):
     u.x.array[:], history.x.array[:], following = 0, 0, fem.Function(W)
-    newton = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_error_if_not_converged": None}
-    problem = NonlinearProblem(residual, u, petsc_options={**petsc_options, **newton}, **forms)
-    problem.A.setNearNullSpace(rigid_body_modes(V))
+    problem = newton_problem(residual, u, petsc_options, **forms)
     for share in np.linspace(0.3, 3, 10):
         pressure.value = share * YIELD
         problem.solve()
