@@ -77,6 +77,11 @@ def gathered(local, comm=WORLD):
     return np.concatenate(comm.allgather(np.array(local)))
 
 
+def dense_of(matrix):
+    copy = matrix.convert("dense", PETSc.Mat())  # named: in PETSc 3.21 its array does not keep it alive
+    return gathered(copy.getDenseArray())
+
+
 def residual(dense, rhs, solution):
     return np.linalg.norm(rhs - dense @ solution) / np.linalg.norm(rhs)
 

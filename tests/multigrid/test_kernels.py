@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from grids import sparse_mat
 from petsc4py import PETSc
-from problems import IS_COMPLEX, WORLD, gathered
+from problems import IS_COMPLEX, WORLD, dense_of, gathered
 
 from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.multigrid.half_matrix import HalfMatrix
@@ -113,5 +113,5 @@ def test_restriction_interpolation_and_galerkin_product(size, coarse, load):
         gathered(padded[: half.nodes, :size].ravel()), weights @ (weights.T @ fine), atol=1e-12
     )
     interpolation.update_coarse_matrix()
-    product = gathered(interpolation.coarse_matrix.convert("dense", PETSc.Mat()).getDenseArray())
+    product = dense_of(interpolation.coarse_matrix)
     np.testing.assert_allclose(product, weights.T @ dense @ weights, atol=1e-11)

@@ -1,16 +1,12 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from problems import WORLD, Shell, Solver, diffusion, gathered, raises, sequence, to_mat
+from problems import WORLD, Shell, Solver, dense_of, diffusion, gathered, raises, sequence, to_mat
 
 from petsc_podrecycle.models.ibeam import twisted_beam
 from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.race import CG, race, recycling
 from petsc_podrecycle.sequences.replay import replay
-
-
-def dense_of(matrix):
-    return gathered(matrix.convert("dense", PETSc.Mat()).getDenseArray())
 
 
 @pytest.mark.parametrize("kind", ["aij", "sbaij", "dense"])
