@@ -278,11 +278,11 @@ class Multigrid:
         if not self.is_tuned:
             return Facts()
         hierarchy, factor, structure = self.hierarchy, self.hierarchy.factor, self.hierarchy.structure
-        is_old_factor = hierarchy.is_factored and factor.renewal.is_stale  # any slow mode may have changed
-        facts = Facts(False, factor.is_definite, math.inf if is_old_factor else hierarchy.levels.contrast)
+        facts = Facts(False, factor.is_definite, hierarchy.levels.contrast)
         if not self._has_followed(matrix):
             return facts
-        is_exact = hierarchy.is_factored and not is_old_factor and structure.asymmetry <= UNSYMMETRIC
+        is_fresh_factor = hierarchy.is_factored and not factor.renewal.is_stale
+        is_exact = is_fresh_factor and structure.asymmetry <= UNSYMMETRIC
         return facts._replace(
             is_exact=is_exact, asymmetry=hierarchy.asymmetry, dirichlet_rows=structure.dirichlet_rows
         )
