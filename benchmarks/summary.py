@@ -1,8 +1,9 @@
-"""The tables and the plot of docs/performance.md, from the results of benchmarks.peers."""
+"""Tables and a plot from the results of benchmarks.peers."""
 
 from __future__ import annotations
 
 import json
+import statistics
 import sys
 from pathlib import Path
 
@@ -42,6 +43,21 @@ def _speed_table(races: dict[tuple[str, int], Race]) -> str:
     return markdown_table(rows)
 
 
+def _gain_table(races: dict[tuple[str, int], Race]) -> str:
+    """Over CG with GAMG. The mean leaves out the sequences on which either failed."""
+    rows, gains = [["sequence", "ranks", "first solve", "whole run"]], []
+    for (sequence, ranks), race in races.items():
+        cg, ours = race["CG"], race.get(BOTH.name)
+        if ours is not None and (cg.failures or ours.failures):
+            rows.append([sequence, str(ranks), "", f"CG failed {cg.failures} times, we {ours.failures}"])
+        elif ours is not None:
+            gains.append((cg.seconds[0] / ours.seconds[0], ours.speedup_over(cg)))
+            rows.append([sequence, str(ranks), *(f"{gain:.1f}" for gain in gains[-1])])
+    if gains:
+        rows.append(["geometric mean", "", *(f"{statistics.geometric_mean(of):.1f}" for of in zip(*gains))])
+    return markdown_table(rows)
+
+
 def _detail_table(races: dict[tuple[str, int], Race]) -> str:
     rows = [["sequence", "iterations", "peak memory (MB)", "our worst true residual"]]
     for (sequence, ranks), race in races.items():
@@ -78,7 +94,7 @@ def main(folder: Path) -> None:
     found = [races for races in by_norm.values() if races]
     if not found:
         sys.exit(f"no results in {folder}: run benchmarks.peers first")
-    print(*map(_speed_table, found), _detail_table(found[0]), sep="\n\n")
+    print(*map(_speed_table, found), _gain_table(found[0]), _detail_table(found[0]), sep="\n\n")
     _plot(found[0], folder / "performance.png")
 
 

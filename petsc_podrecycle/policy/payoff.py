@@ -1,4 +1,4 @@
-"""When `auto` stands aside, and when it comes back."""
+"""When `auto` runs plain CG, and when it tries recycling again."""
 
 from __future__ import annotations
 

@@ -53,10 +53,7 @@ def _plain(columns: Sequence[Column], is_wrapped: bool) -> list[Column]:
     if len(columns) == 1 and not (columns[0].is_titled_as_numbering and columns[0].might_number_rows):
         return list(columns)
     loads = [
-        each
-        for each in columns
-        if each.is_titled_as_load
-        or not (each.is_label or each.is_titled_as_numbering or each.is_titled_as_place)
+        each for each in columns if each.is_titled_as_load or not (each.names_rows or each.is_titled_as_place)
     ]
     loads = [each for each in loads if each.is_titled_as_load or not each.counts_rows] or loads[-1:]
     if doubt := _doubt(columns, loads, is_wrapped):

@@ -184,7 +184,11 @@ def test_quick_run_of_the_benchmark(sequence, tmp_path):
     assert len(results) >= 5 and all(max(result["residuals"]) <= 1e-6 for result in results[-2:])
     for only in (results, results[:2], [results[0], results[-1]]):  # as --only leaves them
         path.write_text(json.dumps(only))
-        row = python("-m", "benchmarks.summary", tmp_path, cwd=ROOT).stdout.splitlines()[2]
+        output = python("-m", "benchmarks.summary", tmp_path, cwd=ROOT).stdout
+        row, means = output.splitlines()[2], re.findall(r"geometric mean.* (\S+) \|", output)
+        gain = sum(only[0]["seconds"]) / sum(only[-1]["seconds"])
+        is_solved = min(only[0]["reasons"]) > 0
+        assert means == [f"{gain:.1f}"] * (only[-1] is results[-1] and is_solved)
         assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only) + (only[-1] is results[-1])
         (tmp_path / "performance.png").unlink()
 

@@ -56,6 +56,11 @@ class Column:
         return bool(self.fault) and not any(re.match(r"\W*\d", cell) for cell in self.values)
 
     @property
+    def names_rows(self) -> bool:
+        """So it holds neither loads nor coordinates."""
+        return self.is_label or self.is_titled_as_numbering
+
+    @property
     def might_number_rows(self) -> bool:
         """Whole numbers that vary, unlike a constant load, and are mostly not zero, unlike a point load."""
         values = self.values

@@ -183,7 +183,7 @@ class Table:
     def numbers(self) -> Array:
         """All but the labels."""
         columns, _ = self.read()
-        kept = [each for each in columns if not (each.is_label or each.is_titled_as_numbering)] or columns
+        kept = [each for each in columns if not each.names_rows] or columns
         if len(kept) > self.shape[1]:
             kept = [each for each in kept if not each.counts_rows] or kept[-1:]
         return np.column_stack([each.numbers() for each in kept])
