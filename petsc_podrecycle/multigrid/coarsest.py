@@ -65,9 +65,10 @@ class CoarsestSolver:
             owned(interpolation.coarse_matrix.getDiagonalBlock()) as matrix,
             owned(matrix.getDiagonal()) as diagonal,
         ):
-            entries = entries_of(diagonal)
+            # No share of a negative entry would mend it, and the cycle would lose sight of all slow modes.
+            entries = abs(entries_of(diagonal))
             entries[entries == 0] = 1  # an empty column of P
-            probe = np.sqrt(abs(entries)) * np.random.default_rng(0).standard_normal(len(entries))
+            probe = np.sqrt(entries) * np.random.default_rng(0).standard_normal(len(entries))
             for shift in shifts:
                 diagonal.setArray(entries * (1 + shift))
                 matrix.setDiagonal(diagonal)

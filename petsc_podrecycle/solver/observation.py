@@ -119,6 +119,8 @@ class Observation:
         """‖M⁻¹r‖ and ‖M⁻¹b‖, which PETSc's CG compares by default. The next step reuses M⁻¹r."""
         reference, cg = self.iteration.preconditioned_rhs_norm(), self.iteration.cg
         cg.precondition()
+        if self.iteration.has_fallen_back:  # M⁻¹b stands for x, but a nearly singular M makes it far longer
+            reference = min(reference, self.sizes.x)
         return cg.z_norm, reference or cg.z_norm  # b = 0 with a guess
 
     @property

@@ -97,6 +97,23 @@ def test_an_unsymmetric_strip_whose_error_the_cycle_underrates():
     holds(OUR_CYCLE, 1e-3, "preconditioned", **traits, fault="unsymmetric", noise=843)
 
 
+def test_a_nearly_singular_coarse_matrix_does_not_inflate_the_measure_of_the_error():
+    traits = {"cells": (6, 11), "guess": "last", "load": "rough"}
+    holds(OUR_CYCLE, 1e-4, "preconditioned", **traits, fault="indefinite", noise=4907)
+
+
+def test_the_cycle_keeps_sight_of_a_floating_inclusion_with_negative_energy():
+    traits = {
+        "cells": (9, 7),
+        "contrast": 1e9,
+        "units": 1e-12,
+        "guess": "last",
+        "load": "point",
+        "pace": 0.05,
+    }
+    holds(OUR_CYCLE, 1e-3, **traits, fault="indefinite", noise=7479)
+
+
 def test_an_old_factor_hides_that_a_floating_inclusion_has_lost_its_stiffness():
     traits = {"cells": (15, 9), "contrast": 1e9, "penalty": 1e15, "guess": "boundary", "load": "smooth"}
     holds({}, 1e-4, **traits, fault="indefinite", noise=2197)
