@@ -69,7 +69,6 @@ ON_REQUEST = ("moving_load_undamped", "quadratic_beam", "fracture")  # the secon
 TUNING: dict[str, dict[str, Any]] = {
     "contact": {"pc_gamg_threshold": 0.08},
     "contact_no_modes": {"pc_gamg_threshold": 0.08},
-    "phase_field": {"pc_gamg_reuse_interpolation": 0},
 }
 AUTO, REFRESHED = recycling("auto"), recycling("auto, pc_refresh auto", pc_refresh="auto")
 

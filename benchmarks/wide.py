@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from petsc_podrecycle.backend.factorisation import Form, package_for
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.sequences.peers import BOTH, direct, kept_factor, tuned_cg, with_options
-from petsc_podrecycle.sequences.race import Contender, race
+from petsc_podrecycle.sequences.race import CG, Contender, race
 
 from .peers import INDEFINITE, MODELS, ON_REQUEST, TUNING
 
@@ -29,6 +29,7 @@ def peers(sequence: str) -> list[Contender]:
             tuned_cg(("mumps",)), "GMRES, tuned GAMG", ksp_type="gmres", ksp_gmres_restart=100
         )
     field = [direct(package, is_definite), kept_factor(package, is_definite), multigrid]
+    field += [replace(CG, name="CG, GAMG")] * is_definite  # in case the tuning hurts
     return [replace(each, may_be_dropped=True) for each in field]
 
 
