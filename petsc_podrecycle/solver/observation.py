@@ -117,9 +117,11 @@ class Observation:
     @cached_property
     def preconditioned(self) -> tuple[float, float]:
         """‖M⁻¹r‖ and ‖M⁻¹b‖, which PETSc's CG compares by default. The next step reuses M⁻¹r."""
-        reference, cg = self.iteration.preconditioned_rhs_norm(), self.iteration.cg
+        iteration = self.iteration
+        reference, cg = iteration.preconditioned_rhs_norm(), iteration.cg
         cg.precondition()
-        if self.iteration.has_fallen_back:  # M⁻¹b stands for x, but a nearly singular M makes it far longer
+        if iteration.cycle_contrast and (iteration.has_broken_down or iteration.has_fallen_back):
+            # M⁻¹b stands for x. If A is indefinite, our coarse matrix can be nearly singular and inflate it.
             reference = min(reference, self.sizes.x)
         return cg.z_norm, reference or cg.z_norm  # b = 0 with a guess
 
