@@ -12,7 +12,6 @@ from petsc4py import PETSc
 from ..backend import capi, csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.csr import stored_count
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
@@ -75,7 +74,7 @@ class Gamg:
 
     def _expects_one_level(self, matrix: PETSc.Mat, coarsest_rows: int) -> bool:
         """Then half of GAMG's set-up would go into a coarse matrix that is of no use to us."""
-        rows, entries = matrix.getSize()[0], stored_count(matrix)
+        rows, entries = matrix.getSize()[0], csr.stored_count(matrix)
         neighbours = entries / rows / matrix.getBlockSize()  # of a node; the unknowns fall by half of that
         return set(self.chosen_options) <= {"pc_gamg_threshold"} and rows <= coarsest_rows * neighbours / 2
 

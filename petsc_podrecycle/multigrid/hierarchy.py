@@ -14,7 +14,6 @@ from petsc4py import PETSc
 from ..backend import capi, csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.csr import stored_count
 from ..backend.factorisation import Form, package_for
 from ..backend.owned import owned
 from ..backend.symmetry import SLIGHT, UNSYMMETRIC
@@ -93,7 +92,7 @@ class Hierarchy:
             self.close()
             self.structure = Structure(matrix, request.given_modes, self._collectives, self._resources)
             self._layout = layout
-        entries = stored_count(matrix)
+        entries = csr.stored_count(matrix)
         if abs(entries - self._chosen_for) > OTHER_PATTERN * self._chosen_for:
             self._prospect, self._chosen_for = None, entries
         was_factored, self.version = self.is_factored, None
