@@ -48,7 +48,7 @@ class Changing:
         mat.setType(self.kind)
         mat.setPreallocationNNZ((20, 20))
         mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        if self.kind == "sbaij":
+        if "sbaij" in self.kind:
             mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         self._insert(mat, entries)
         return mat

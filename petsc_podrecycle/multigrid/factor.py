@@ -126,6 +126,8 @@ class KeptFactor:
                 diagonal = cleanup.enter_context(owned(aij.getDiagonal()))
                 diagonal.scale(1 + NULL_SHIFT)
                 aij.setDiagonal(diagonal)
+            if self._comm.size == 1:  # CHOLMOD would read MPIAIJ as SEQAIJ
+                aij = cleanup.enter_context(owned(aij.getDiagonalBlock()))
             yield aij
 
     def _factors(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from changing import Changing, membrane
 from grids import Grid, buckled, clamped, run_sequence, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Norm, Solver, printed, raises
@@ -77,6 +78,13 @@ def test_a_factor_is_kept_while_the_matrix_drifts_and_renewed_when_it_jumps(pace
         assert solver.converges(entries, rhs, sparse_mat(entries, block=2).convert(kind)) <= 4
     factor = hierarchy(solver).factor
     assert factor.analyses == 1 and (factor.factorisations <= 2 if pace < 1 else factor.factorisations == 8)
+
+
+@can_factor
+@pytest.mark.parametrize("kind", ["mpiaij", "mpibaij", "mpisbaij"])
+def test_a_parallel_type_is_factored_on_any_number_of_ranks(kind):
+    solver, matrix = Solver(pc=RecycledGAMG()), Changing(membrane(12, 2), 2, kind)
+    assert solver.converges(matrix.entries, np.ones(matrix.size), matrix.mat) == 1
 
 
 @can_factor
