@@ -56,7 +56,7 @@ test-differential: .venv/installed-test
 test-sanitized: .venv/installed-test
 	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r petsc_podrecycle tests pyproject.toml build/sanitized
 	cd build/sanitized && $(CC) -O1 -g -std=gnu11 -fPIC -shared -Wno-psabi -fsanitize=address,undefined \
-	  -fno-sanitize-recover=all petsc_podrecycle/multigrid/kernels.c -o petsc_podrecycle/multigrid/libkernels.so
+	  -fno-sanitize-recover=all petsc_podrecycle/matrix/kernels.c -o petsc_podrecycle/matrix/libkernels.so
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6" ASAN_OPTIONS=detect_leaks=0 \
 	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) tests/multigrid
 
@@ -73,10 +73,10 @@ bench: .venv/installed-demo
 paper: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/python -m benchmarks.paper $(ARGS)
 
-.venv/installed-demo: pyproject.toml petsc_podrecycle/multigrid/kernels.c
+.venv/installed-demo: pyproject.toml petsc_podrecycle/matrix/kernels.c
 	scripts/setup .venv demo
 	touch $@
 
-.venv/installed-test: pyproject.toml petsc_podrecycle/multigrid/kernels.c
+.venv/installed-test: pyproject.toml petsc_podrecycle/matrix/kernels.c
 	scripts/setup .venv demo,test
 	touch $@ .venv/installed-demo

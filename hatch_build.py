@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import platform
+import re
 import shlex
 import subprocess
 import sysconfig
@@ -12,8 +14,14 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = Path("petsc_podrecycle/multigrid/kernels.c")
+SOURCE = Path("petsc_podrecycle/matrix/kernels.c")
 FLAGS = ["-O3", "-std=gnu11", "-ffp-contract=fast", "-fPIC", "-shared", "-Wno-psabi"]
+
+
+def platform_tag() -> str:
+    """From macOS 11 on, installers take only a minor version of 0. We compile for this processor alone."""
+    name = re.sub(r"^(macosx-(?!10\.)\d+)(\.\d+)*-", r"\1.0-", sysconfig.get_platform())
+    return re.sub(r"[-.]", "_", name.replace("universal2", platform.machine()))
 
 
 class Kernels(BuildHookInterface):
@@ -30,5 +38,4 @@ class Kernels(BuildHookInterface):
                 return
             os.replace(Path(folder, name.name), library)
         # The library uses neither Python nor PETSc, so one wheel serves all their versions.
-        platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-        build_data.update(pure_python=False, tag=f"py3-none-{platform}", artifacts=[f"/{name}"])
+        build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}", artifacts=[f"/{name}"])

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from petsc_podrecycle.backend.arrays import Array
 from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.backend.owned import owned
-from petsc_podrecycle.multigrid.modes import null_space_of, rigid_body_modes
+from petsc_podrecycle.matrix.modes import null_space_of, rigid_body_modes
 from petsc_podrecycle.sequences.system import System
 
 

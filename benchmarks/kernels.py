@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.cli.display import markdown_table
-from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 from .peers import MODELS
 
@@ -48,7 +48,7 @@ def main() -> None:
         pc = PETSc.PC().createPython(RecycledGAMG(factor="never"))
         pc.setOperators(system.matrix)
         pc.setUp()
-        cycle = multigrid_of(pc).hierarchy.levels.cycle
+        cycle = multigrid_of(pc).selector.methods["multigrid"].cycle
         half, smoother, interpolation = cycle.matrices[0], cycle.smoothers[0], cycle.interpolations[0]
         x, y = np.ones((2, system.rhs.getLocalSize()))
         block, images = (np.ones((len(x), COLUMNS), order="F") for _ in range(2))

@@ -12,8 +12,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from petsc_podrecycle.backend.factorisation import Form, is_offered, package_for
 from petsc_podrecycle.cli import display
+from petsc_podrecycle.direct.packages import Form, is_offered, package_for
 from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
 from petsc_podrecycle.models.moving_load import moving_load
 from petsc_podrecycle.models.pancake import pancake

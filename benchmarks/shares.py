@@ -18,7 +18,11 @@ REDUCED = [("update.py", "_blend"), ("whitening.py", "whiten")]
 ON_RANK_0 = [*REDUCED, ("coarsest.py", "solve"), ("coarsest.py", "_factor")]
 PARTS = {
     "GAMG's coarsening, once": [("gamg.py", "interpolations"), ("cycle.py", "__init__")],
-    "copying and checking each matrix": [("levels.py", "follow"), ("hierarchies.py", "_select")],
+    "copying and checking each matrix": [
+        ("selector.py", "_problem"),
+        ("multigrid.py", "update_finest"),
+        ("pool.py", "_select"),
+    ],
     "coarse problems": [("cycle.py", "update")],
     "cycles": [("cycle.py", "apply")],
     "A p": [("operator.py", "apply_in_iteration")],

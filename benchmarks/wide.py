@@ -12,8 +12,8 @@ from dataclasses import replace
 
 from petsc4py import PETSc
 
-from petsc_podrecycle.backend.factorisation import Form, package_for
 from petsc_podrecycle.cli import display
+from petsc_podrecycle.direct.packages import Form, package_for
 from petsc_podrecycle.sequences.peers import BOTH, direct, kept_factor, tuned_cg, with_options
 from petsc_podrecycle.sequences.race import CG, Contender, race
 

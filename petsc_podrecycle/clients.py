@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .settings import GAMG, OPTIONS, PREFIX, Settings
+from .settings import GAMG, MULTIGRID_OPTIONS, MULTIGRID_PREFIX, OPTIONS, PREFIX, MultigridSettings, Settings
 
 __all__ = ["GAMG", "RECYCLED_GAMG", "SOLVER", "options", "release_space"]
 
@@ -25,7 +26,8 @@ def options(
     fallback : bool, optional
         Also solve the systems that CG cannot take: indefinite and unsymmetric ones.
     **overrides
-        The solver's own options (`space="beam"`), and any PETSc option (`ksp_rtol=1e-8`). Another
+        The solver's own options (`space="beam"`), those of RecycledGAMG (`factor="never"`), and any PETSc
+        option (`ksp_rtol=1e-8`, or nested as in Firedrake: `ksp={"rtol": 1e-8}`). Another
         `pc_type` replaces GAMG and its options.
 
     Returns
@@ -47,7 +49,17 @@ def options(
     ('petsc_podrecycle.PODRecycle', 'gamg', 'beam', 1e-08)
     """
     # Every PETSc option has an underscore, so a bare unknown word is a slip and gets an error.
+    overrides = dict(_flattened(overrides))
     own = {name: value for name, value in overrides.items() if name in OPTIONS or "_" not in name}
+    of_pc = {name: overrides.pop(name) for name in MULTIGRID_OPTIONS if name in overrides}
+    own = {name: value for name, value in own.items() if name not in of_pc}
+    MultigridSettings().updated(of_pc)
+    if (
+        of_pc
+        and multigrid != "recycled"
+        and overrides.get("pc_python_type") != RECYCLED_GAMG["pc_python_type"]
+    ):
+        raise ValueError(f'{", ".join(of_pc)} belongs to RecycledGAMG, which multigrid="recycled" chooses')
     if fallback:
         own["fallback"] = fallback if isinstance(fallback, str) else "auto"
     Settings.from_options(own)
@@ -70,8 +82,18 @@ def options(
             for name, v in own.items()
             if v is not None
         },
+        **{MULTIGRID_PREFIX + name: value for name, value in of_pc.items() if value is not None},
         **{name: value for name, value in overrides.items() if name not in own},
     }
+
+
+def _flattened(given: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Firedrake joins the keys of nested dictionaries with underscores, and DOLFINx takes only flat ones."""
+    for name, value in given.items():
+        if isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}".removesuffix("_") + "_")
+        else:
+            yield f"{prefix}{name}", value
 
 
 def release_space(name: str | None = None, comm: Any = None) -> None:

@@ -9,7 +9,7 @@ from .settings import MULTIGRID_OPTIONS, MULTIGRID_PREFIX, MultigridSettings, he
 if TYPE_CHECKING:  # importing PETSc would initialise it, perhaps ahead of the user's petsc4py.init
     from petsc4py import PETSc
 
-    from .multigrid.preconditioner import Multigrid
+    from .preconditioner.recycled import RecycledPC
 
 HANDOVER = "recycledgamg"
 
@@ -62,7 +62,7 @@ class RecycledGAMG:
     def __init__(self, **options: Any) -> None:
         MultigridSettings().updated(options)
         self._options = options
-        self._multigrids: dict[int, Multigrid] = {}  # by the handle of their PC
+        self._multigrids: dict[int, RecycledPC] = {}  # by the handle of their PC
 
     def rebuild(self) -> None:
         """Build the whole hierarchy anew before the next solve. Collective."""
@@ -72,9 +72,9 @@ class RecycledGAMG:
     # PETSc calls the methods below.
 
     def create(self, pc: PETSc.PC) -> None:
-        from .multigrid.preconditioner import Multigrid
+        from .preconditioner.recycled import RecycledPC
 
-        multigrid = self._multigrids[pc.handle] = pc.getAttr(HANDOVER) or Multigrid(pc)
+        multigrid = self._multigrids[pc.handle] = pc.getAttr(HANDOVER) or RecycledPC(pc)
         pc.setAttr(HANDOVER, None)
         multigrid.attach(pc)
         multigrid.configure(self._options)
@@ -86,7 +86,7 @@ class RecycledGAMG:
 
         multigrid, database = self._multigrids[pc.handle], Database(pc)
         multigrid.configure({name: database.get(MULTIGRID_PREFIX + name) for name in MULTIGRID_OPTIONS})
-        multigrid.gamg.read_options(pc)
+        multigrid.read_options(pc)
         if PETSc.Options().hasName("help"):
             PETSc.Sys.Print(help_text(multigrid.settings, database.prefix), comm=pc.getComm())
 

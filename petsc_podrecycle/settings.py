@@ -6,7 +6,7 @@ import difflib
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any, ClassVar
 
 PREFIX = "ksp_podrecycle_"
@@ -188,19 +188,22 @@ class MultigridSettings:
         "auto", _choice("auto", "never", "always"), "whether a kept factor of A may replace the levels"
     )
     factor_memory: float = _option(12.0, _FACTOR, "most memory for that factor, over the matrix's own")
+    is_memory_given: bool = False  # the default limit gives way where the fallback needs a factor
 
     def updated(self, given: Mapping[str, Any]) -> MultigridSettings:
         chosen = {name: _parse(type(self), name, value) for name, value in given.items() if value is not None}
-        return replace(self, **chosen)
+        return replace(self, **chosen, is_memory_given=self.is_memory_given or "factor_memory" in chosen)
 
 
-OPTIONS, MULTIGRID_OPTIONS = (
-    {each.name: each for each in fields(kind)} for kind in (Settings, MultigridSettings)
-)
+def _options_of(settings: Any) -> dict[str, Field[Any]]:
+    return {option.name: option for option in fields(settings) if option.metadata}
+
+
+OPTIONS, MULTIGRID_OPTIONS = _options_of(Settings), _options_of(MultigridSettings)
 
 
 def _parse(settings: type[Settings | MultigridSettings], name: str, value: Any) -> Any:
-    options = {option.name: option for option in fields(settings)}
+    options = _options_of(settings)
     if name not in options:
         candidates = difflib.get_close_matches(name, options) or options
         raise TypeError(f"{settings.owner} has no option {name!r}; it has {', '.join(candidates)}")
@@ -237,6 +240,6 @@ def help_text(settings: Settings | MultigridSettings, prefix: str) -> str:
     lines = [
         f"  -{prefix}{settings.prefix}{option.name} <{shown(getattr(settings, option.name))}>: "
         f"{option.metadata['meaning']} ({option.metadata['kind'].allowed})"
-        for option in fields(settings)
+        for option in _options_of(settings).values()
     ]
     return "\n".join([f"{settings.owner} options:", *lines])

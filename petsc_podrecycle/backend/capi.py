@@ -135,6 +135,15 @@ def set_values_coo(matrix: PETSc.Mat, values: Array) -> None:
     )
 
 
+def sbaij_with_arrays(like: PETSc.Mat, starts: Array, columns: Array, values: Array) -> c_void_p:
+    """A SEQSBAIJ matrix on the memory of an upper triangle, which must outlive it."""
+    comm, matrix, size = c_void_p(), c_void_p(), c_int64(len(starts) - 1)
+    call("PetscObjectGetComm", c_void_p(like.handle), byref(comm))
+    arrays = (c_void_p(each.ctypes.data) for each in (starts, columns, values))
+    call("MatCreateSeqSBAIJWithArrays", comm, c_int64(1), size, size, *arrays, byref(matrix))
+    return matrix
+
+
 def is_reused(ksp: PETSc.KSP) -> bool:
     return _get("KSPGetReusePreconditioner", ksp.handle) != 0
 

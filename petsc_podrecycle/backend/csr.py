@@ -96,12 +96,31 @@ def aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:
     """Collective. PETSc converts MPIBAIJ by taking it apart and refilling it.
 
     That loses what MatStoreValues has kept and, on 3.18, the entries between ranks if new ones are refused.
+    Converting MPISBAIJ clears MAT_GETROW_UPPERTRIANGULAR.
     """
-    if matrix.getType() != "mpibaij":
+    if matrix.getType() not in ("mpibaij", "mpisbaij"):
         return matrix.convert("aij", PETSc.Mat())
     with owned(matrix.copy()) as spare:
         spare.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
         return spare.convert("aij", PETSc.Mat())
+
+
+@contextmanager
+def as_aij(matrix: PETSc.Mat, or_blocked: bool = False) -> Iterator[PETSc.Mat]:
+    """The matrix itself if it is AIJ, on the host or a device, or else a copy with its null spaces."""
+    kind = matrix.getType()
+    if "aij" in kind and (or_blocked or "baij" not in kind):
+        yield matrix
+        return
+    if not capi.is_assembled(matrix) and kind != "nest":
+        raise ValueError(
+            f"RecycledGAMG needs an assembled matrix, not one of type {kind}: give the KSP a Pmat"
+        )
+    with ExitStack() as cleanup:
+        copy = cleanup.enter_context(owned(aij_copy(matrix)))
+        copy.setNearNullSpace(cleanup.enter_context(owned(matrix.getNearNullSpace())))
+        copy.setNullSpace(cleanup.enter_context(owned(matrix.getNullSpace())))
+        yield copy
 
 
 def stored_count(matrix: PETSc.Mat) -> float:

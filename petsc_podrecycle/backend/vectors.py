@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import AbstractContextManager
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -45,9 +47,14 @@ def copy_entries(source: PETSc.Vec, target: PETSc.Vec) -> None:
         copy[:] = entries
 
 
-def image_under(matrix: PETSc.Mat, values: Array) -> Array:
-    """A v, for this rank's entries. Collective."""
+def image_under(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
+    """A v or Aᵀv, for this rank's entries. Collective."""
     with owned(matrix.createVecRight()) as source, owned(matrix.createVecLeft()) as target:
         source.setArray(values)
-        matrix.mult(source, target)
+        (matrix.multTranspose if transposed else matrix.mult)(source, target)
         return entries_of(target)
+
+
+def view_of(values: Array, comm: PETSc.Comm) -> AbstractContextManager[PETSc.Vec]:
+    """A Vec on the memory of this rank's entries. Collective."""
+    return owned(PETSc.Vec().createWithArray(values, (len(values), None), comm=comm))

@@ -10,10 +10,9 @@ from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
 from ..backend.csr import stored_count
-from ..backend.factorisation import is_offered
 from ..backend.owned import owned
-from ..multigrid.coarsest import PACKAGES
-from ..multigrid.nodes import find_nodes
+from ..direct.packages import WITH_PETSC, is_offered
+from ..matrix.nodes import find_nodes
 from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, kept_factor, tuned_cg
 from ..sequences.race import CG, Contender, recycling
 from ..sequences.system import System
@@ -89,7 +88,7 @@ def with_other_pcs(
         cause = "the matrix is singular" if traits.is_singular else "its factor might not fit in memory"
         remark(f"No direct solver races, since {cause}.")
     else:
-        packages = PACKAGES[PETSc.COMM_WORLD.size > 1 :]
+        packages = WITH_PETSC[PETSc.COMM_WORLD.size > 1 :]
         package = next(filter(is_offered, packages))
         field += [direct(package), kept_factor(package)]
     return [replace(each, may_be_dropped=True) for each in field]

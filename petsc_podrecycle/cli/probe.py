@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from threadpoolctl import threadpool_info
 
 from .. import PODRecycle, RecycledGAMG
-from ..multigrid.preconditioner import multigrid_of
+from ..preconditioner.recycled import multigrid_of
 from ..truncation.eigensolvers import eigensolver_named
 
 SIZE = 400

@@ -1,72 +1,95 @@
-"""A factor or multigrid: begin with the one whose first solve looks cheaper, then rent or buy."""
+"""Which method runs: begin with the one whose first solve looks cheapest, then change when that pays."""
 
 from __future__ import annotations
 
-from .prices import Outlook
+from collections import defaultdict
+from dataclasses import dataclass
+
+from .prices import CostEstimate
 from .renewal import running_mean
 
 MARGIN = 0.85  # of multigrid's first solve, for a factor to begin, since later matrices cost it more
 LASTING = 3  # a run of losses is expected to go on for this many times its length
+OTHER_PATTERN = 0.25  # change of the number of entries from which estimates begin afresh
+
+
+def is_other_pattern(entries: float, earlier: float) -> bool:
+    return abs(entries - earlier) > OTHER_PATTERN * earlier
+
+
+@dataclass
+class Losses:
+    """The work lost by not using a method: so far, in the rest of a run of losses, and in the last solve."""
+
+    past: float = 0.0
+    foreseen: float = 0.0
+    last: float = 0.0
 
 
 class Choice:
-    """Changes sides once the work lost to the other side exceeds the price of entering it."""
+    """Changes to another method once the work lost to it exceeds the price of beginning there."""
 
-    def __init__(self, multigrid: Outlook, factor: Outlook) -> None:
-        self.outlooks = {False: multigrid, True: factor}  # by whether it is the factor's
-        self.is_factor: bool | None = None  # the side in use
-        self._seen: dict[tuple[bool, bool], float] = {}  # work of a solve, by side and whether A was new
-        self._lost = self._foreseen = self._last_loss = 0.0
+    def __init__(self) -> None:
+        self.estimates: dict[str, CostEstimate] = {}  # of the methods that can take the present matrix
+        self.current: str | None = None
+        self._seen: dict[tuple[str, bool], float] = {}  # work of a solve, by method and whether A was new
+        self._losses: dict[str, Losses] = defaultdict(Losses)
         self._patience, self._changes = 1.0, 0
-        self._is_paid_for = False  # the next solve, by the entry
+        self._is_paid_for = False  # the price of beginning covers the next solve
 
-    def _expected(self, is_factor: bool, is_new_matrix: bool) -> float:
-        outlook = self.outlooks[is_factor]
-        modelled = outlook.new_matrix if is_new_matrix else outlook.same_matrix
-        seen = self._seen.get((is_factor, is_new_matrix), modelled)
-        return min(seen, modelled) if is_factor else seen  # a factor can always be renewed
+    def _rivals(self, with_reserve: bool = False) -> list[str]:
+        allowed = (name for name, cost in self.estimates.items() if with_reserve or not cost.objection)
+        return [name for name in allowed if name != self.current]
 
-    def _is_worth_leaving(self, loss: float) -> bool:
-        return self._lost + loss > self._patience * self.outlooks[not self.is_factor].entry
+    def _expected(self, name: str, is_new_matrix: bool) -> float:
+        cost = self.estimates[name]
+        modelled = cost.new_matrix if is_new_matrix else cost.same_matrix
+        seen = self._seen.get((name, is_new_matrix), modelled)
+        return min(seen, modelled) if cost.is_exact else seen  # a factor can always be renewed
+
+    def _pays(self, name: str, loss: float) -> bool:
+        return self._losses[name].past + loss > self._patience * self.estimates[name].entry
+
+    def _first_solve(self, name: str) -> float:
+        cost = self.estimates[name]
+        return (cost.entry + cost.same_matrix) / (MARGIN if cost.is_exact else 1)
 
     @property
-    def wants_factor(self) -> bool:
-        if self.is_factor is None:
-            multigrid, factor = self.outlooks[False], self.outlooks[True]
-            return factor.entry + factor.same_matrix < MARGIN * (multigrid.entry + multigrid.same_matrix)
-        return self.is_factor != self._is_worth_leaving(self._foreseen)
+    def preferred(self) -> str | None:
+        rivals = self._rivals()
+        if self.current in self.estimates and not self.estimates[self.current].objection:
+            rivals = [name for name in rivals if self._pays(name, self._losses[name].foreseen)]
+        return min(rivals, key=self._first_solve, default=self.current)
 
-    def is_overdue(self, work: float, is_new_matrix: bool) -> bool:
+    def is_overdue(self, work: float, is_new_matrix: bool, with_reserve: bool) -> bool:
         """Within a solve that has taken `work` so far. The rest of it, or the next, will lose as much."""
-        return self._is_worth_leaving(2 * (work - self._expected(not self.is_factor, is_new_matrix)))
+        if self.current not in self.estimates or self.estimates[self.current].is_exact:
+            return False
+        rivals = self._rivals(with_reserve)
+        return any(self._pays(name, 2 * (work - self._expected(name, is_new_matrix))) for name in rivals)
 
-    def note_side(self, is_factor: bool) -> None:
-        if is_factor != self.is_factor:
+    def note_method(self, name: str) -> None:
+        if name != self.current:
             self._changes += 1
             self._patience *= 2 if self._changes > 2 else 1  # each return makes the next change wait longer
-            self.is_factor, self._lost, self._foreseen = is_factor, 0.0, 0.0
-            self._last_loss = 0.0
-            self._is_paid_for = is_factor
+            self.current, self._is_paid_for = name, name in self.estimates and self.estimates[name].is_exact
+            self._losses.clear()
 
-    def note_failure(self) -> None:
-        """Of a factorisation. Each doubles the wait for the next attempt."""
-        self.is_factor, self._lost, self._foreseen = False, 0.0, 0.0
-        self._patience *= 2
-
-    def note_abandoned(self, work: float, is_new_matrix: bool) -> None:
-        """An overdue solve, which was about half done."""
-        self.note_solve(2 * work, is_new_matrix)
+    def note_failure(self, name: str, successor: str) -> None:
+        """Of a method's set-up. Each doubles the wait for the next attempt."""
+        self.current, self._patience = successor, 2 * self._patience
+        self._losses[name] = Losses(last=self._losses[name].last)
 
     def note_solve(self, work: float, is_new_matrix: bool) -> None:
-        """`work` holds the renewals for this solve."""
-        if self._is_paid_for:
+        """`work` holds the set-up for this solve."""
+        if self._is_paid_for or self.current is None:
             self._is_paid_for = False
             return
-        side = bool(self.is_factor)
-        loss = work - self._expected(not side, is_new_matrix)
-        self._lost = max(0.0, self._lost + loss)
-        # No return on a forecast: multigrid's first solves are its worst, until the space has learned.
-        is_run = loss > 0 and self._last_loss > 0 and self._changes < 2
-        self._foreseen = self._foreseen + LASTING * loss if is_run else 0.0
-        self._last_loss = loss
-        self._seen[side, is_new_matrix] = running_mean(self._seen.get((side, is_new_matrix)), work)
+        for name in self._rivals(with_reserve=True):
+            before, loss = self._losses[name], work - self._expected(name, is_new_matrix)
+            # No return on a forecast: multigrid's first solves are its worst, until the space has learned.
+            is_run = loss > 0 and before.last > 0 and self._changes < 2
+            foreseen = before.foreseen + LASTING * loss if is_run else 0.0
+            self._losses[name] = Losses(max(0.0, before.past + loss), foreseen, loss)
+        key = self.current, is_new_matrix
+        self._seen[key] = running_mean(self._seen.get(key), work)

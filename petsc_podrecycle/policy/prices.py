@@ -55,11 +55,6 @@ class FactorSize:
     def analysis(self) -> float:
         return 0.7 * self.factorisation
 
-    @property
-    def bytes(self) -> float:
-        """With the zeros that fill supernodes, and the work space."""
-        return 12 * self.entries
-
 
 @dataclass(frozen=True)
 class LevelSizes:
@@ -102,21 +97,25 @@ class LevelSizes:
         )
 
 
-class Outlook(NamedTuple):
-    """What a way to precondition should cost: to begin, and for a solve with a new or the same matrix."""
+class CostEstimate(NamedTuple):
+    """What a way to precondition should cost: to begin, and for a solve with a new or the same matrix.
+
+    `objection` says why it is kept in reserve for the fallback.
+    """
 
     entry: float
     new_matrix: float
     same_matrix: float
+    is_exact: bool = False
+    objection: str | None = None
 
     @classmethod
-    def of_factor(cls, size: FactorSize) -> Outlook:
-        return cls(
-            size.analysis + size.factorisation, size.factorisation + size.substitution, size.substitution
-        )
+    def of_factor(cls, size: FactorSize) -> CostEstimate:
+        entry, substitution = size.analysis + size.factorisation, size.substitution
+        return cls(entry, size.factorisation + substitution, substitution, is_exact=True)
 
     @classmethod
-    def of_multigrid(cls, rows: float, entries: float, ranks: int) -> Outlook:
+    def of_multigrid(cls, rows: float, entries: float, ranks: int) -> CostEstimate:
         """Before it has run. An iteration is priced with its share of the coarse levels."""
         iteration = 3.5 * entries + 240 * rows + FIXED * ranks
         # Rows longer than a linear hexahedron's are of a higher degree, and GAMG gets the vertices alone.

@@ -9,14 +9,13 @@ from petsc4py import PETSc
 
 from ..backend.arrays import EPSILON, Array
 from ..backend.owned import owned
-from ..multigrid.preconditioner import Multigrid
 from ..policy.payoff import Payoff
+from ..preconditioner.recycled import RecycledPC
 from ..report import SolveReport
-from ..settings import Settings
+from ..settings import PREFIX, Settings
 from ..solver import three_stage
 from ..solver.cg import NAN_OR_INF, PC_FAILED, Reason
 from ..solver.convergence import Convergence
-from ..solver.empty_rows import EmptyRows
 from ..solver.fallback import Fallback
 from ..solver.iterate import Iterate
 from ..solver.iteration import Iteration
@@ -25,9 +24,9 @@ from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.recovery import Recovery, Upkeep
 from ..solver.scaling import Scaling
-from ..solver.stopping import StoppingRule
+from ..solver.stopping import ITERATION_LIMIT, StoppingRule
 from ..space.recycled import LastSolve, RecycledSpace
-from .detour import UNSYMMETRIC, Detour, cause_of_failure
+from .detour import SINGULAR, STALLED, UNSYMMETRIC, Detour, cause_of_failure
 from .hindrance import known_hindrance, probed_hindrance
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
@@ -43,8 +42,7 @@ COPIES = 6  # of b, the guess, the first residual, two solutions, and the diagon
 class Solve:
     """`cleanup` ends what it holds. `keeper` comes with `pc_refresh auto`, and `detour` with a fallback.
 
-    `hindrance` names what keeps the sequence from being recycled, and `cause_of_failure` why CG failed
-    where a fallback would have helped.
+    `hindrance` names what keeps the sequence from being recycled.
     """
 
     def __init__(
@@ -58,7 +56,7 @@ class Solve:
         space: RecycledSpace,
         settings: Settings,
         keeper: PCKeeper | None,
-        multigrid: Multigrid | None,
+        multigrid: RecycledPC | None,
         detour: Detour | None,
         has_space: bool,
         cleanup: ExitStack,
@@ -66,8 +64,8 @@ class Solve:
         cleanup.callback(vars(self).clear)  # the forecast closes a cycle, which would hold the vectors
         self._operator, self._scaling, self._preconditioner = operator, scaling, preconditioner
         self._space, self._settings, self._keeper, self._multigrid = space, settings, keeper, multigrid
-        if multigrid is not None and multigrid.hierarchy.has_changed_sides and has_space:
-            multigrid.hierarchy.has_changed_sides = False
+        if multigrid is not None and multigrid.selector.has_changed_method and has_space:
+            multigrid.selector.has_changed_method = False
             space.forget_preconditioner()
         self._has_space, self._payoff = has_space, Payoff(**space.payoff)
         self._update: SpaceUpdate | None = None
@@ -84,7 +82,8 @@ class Solve:
         self._is_direct = preconditioner.is_exact and settings.adaptive
         self._detour = None if convergence.accepts_negative_curvature else detour
         self._cause = None if self._is_direct else self._foreseen()  # for the fallback
-        self.cause_of_failure: str | None = None
+        self.advice: str | None = None  # after a failure: its cause, and an option that would help
+        self._prefix = ksp.getOptionsPrefix() or ""
         self.refusal: str | None = None  # why the system has no answer
         self.hindrance = space.hindrance or known_hindrance(
             preconditioner, convergence, lambda: operator.norm(x.rhs)
@@ -119,14 +118,14 @@ class Solve:
         self._recovery = Recovery(
             iteration, stopping, operator, preconditioner, self._upkeep, self._detour is not None
         )
-        prices = multigrid.hierarchy.prices if multigrid and multigrid.is_tuned else None
+        prices = multigrid.selector.method.traits.prices if multigrid and multigrid.is_set_up else None
         self._meter = SolveMeter(space, self._payoff, operator, preconditioner, iteration, stopping, prices)
 
     def _foreseen(self) -> str | None:
         return None if self._detour is None else self._detour.foreseen(self._operator, self._preconditioner)
 
     def _iterate(self) -> int:
-        iteration, stopping, detour = self._iteration, self._stopping, self._detour
+        iteration, stopping, detour, reached = self._iteration, self._stopping, self._detour, None
         if self._is_direct and not stopping.at_limit():
             reason = stopping.after_jump(iteration.solve_directly())
             if reason and reason != NAN_OR_INF:
@@ -137,27 +136,54 @@ class Solve:
         if self._cause is None:
             reason = three_stage.solve(iteration, stopping, self._recovery)
             cause = cause_of_failure(reason, self._operator) if reason < 0 else None
-            if detour is None or cause is None:
-                self.cause_of_failure = cause
+            if reason == ITERATION_LIMIT and detour is not None:
+                self.advice = self._diagnosis("CG", reason, cause, iteration.true_residual())
+            elif detour is None and cause not in (None, STALLED):
+                self.advice = (
+                    f"CG failed, since {cause}; -{self._prefix}{PREFIX}fallback auto would solve such systems"
+                )
+            if detour is None or cause is None or reason == ITERATION_LIMIT:
                 if detour is not None and reason > 0:
                     detour.note_success()
                 return reason
             detour.note_failure(cause, iteration.cg.last_directions, self._operator)
-            self._cause, self._has_space = cause, False
+            self._cause, self._has_space, reached = cause, False, iteration.x.values.copy()
             iteration.leave_space()
             stopping.back_to_guess()
         if not iteration.has_fixed_rows:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
         fallback = Fallback(iteration, self._preconditioner, stopping, self._recovery)
-        reason = fallback.solve(is_symmetric=self._cause != UNSYMMETRIC)
+        reason = fallback.solve(self._cause != UNSYMMETRIC, reached)
         self._notes.append(f"{fallback.method or 'no fallback'}: {self._cause}")
+        if reason in (ITERATION_LIMIT, Reason.DIVERGED_BREAKDOWN):
+            cause = SINGULAR if fallback.is_singular else self._cause
+            self.advice = self._diagnosis(fallback.method or "CG", reason, cause, iteration.cg.residual.array)
         return reason
+
+    def _diagnosis(self, method: str, reason: int, cause: str | None, residual: Array) -> str:
+        iteration, norm = self._iteration, self._operator.norm
+        left, is_limit = norm(residual) / (norm(iteration.x.rhs) or 1), reason == ITERATION_LIMIT
+        parts = [f"{method} {'ended' if is_limit else 'stalled'} after {iteration.count} iterations"]
+        parts[0] += f" with a relative residual of {left:.1e}"
+        if cause not in (None, STALLED):
+            parts.append(str(cause))
+        if self._multigrid is not None and self._multigrid.selector.name != "factor":
+            parts.append(f"no factor: {self._multigrid.selector.no_factor}")
+        if cause == SINGULAR:
+            parts.append("check the supports and constraints, or attach the null space with MatSetNullSpace")
+        if is_limit:
+            parts.append(f"raise -{self._prefix}ksp_max_it")
+        elif cause != SINGULAR:
+            parts.append(f"loosen -{self._prefix}ksp_rtol, or allow a factor")
+        return "; ".join(parts)
 
     def run(self, ksp: PETSc.KSP, number: int) -> SolveReport:
         iteration, stopping, was_kept = self._iteration, self._stopping, self._preconditioner.is_kept
-        reason, sketch, empty = stopping.at_guess(), None, EmptyRows(self._operator, iteration.x)
-        if not reason and empty.loaded is not None:
-            reason, self.refusal = Reason.DIVERGED_BREAKDOWN, f"row {empty.loaded} is empty, but has a load"
+        reason, sketch, empty = stopping.at_guess(), None, self._operator.empty_rows
+        if reason == Reason.DIVERGED_DTOL and self._detour is not None and stopping.convergence.is_default:
+            reason = 0  # the fallback always tries
+        if not reason and (loaded := iteration.x.first_loaded(empty)) is not None:
+            reason, self.refusal = Reason.DIVERGED_BREAKDOWN, f"row {loaded} is empty, but has a load"
             self._notes.append(self.refusal)
         if not reason:
             iteration.solve_dirichlet_rows()
@@ -171,7 +197,8 @@ class Solve:
         needs_work = not reason
         if needs_work:
             reason = self._iterate()
-            empty.clear()
+            iteration.complete_dirichlet_rows()
+            iteration.x.clear(empty)
             iteration.x.publish()
         if reason > 0:
             self._note_end(ksp, reason)
@@ -195,7 +222,7 @@ class Solve:
         if reason == Reason.DIVERGED_INDEFINITE_MAT:
             reason = stopping.at_negative_curvature() or reason
         if reason > 0:
-            self.cause_of_failure = None
+            self.advice = None
         ksp.setConvergedReason(reason)
         return self._report(number, reason)
 

@@ -8,31 +8,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend.arrays import Array
+from ..matrix.inspection import Symmetry
 from ..solver.cg import Reason
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.stopping import ITERATION_LIMIT
-from .hindrance import MATRIX_ASYMMETRY
 
 INDEFINITE, INDEFINITE_PC = "A is indefinite", "the preconditioner is indefinite"
-UNSYMMETRIC = "A is not symmetric"
+UNSYMMETRIC, STALLED = "A is not symmetric", "CG has stalled or diverged"
+SINGULAR = "A is singular or nearly so, and b has a part that no A x can match"
 CAUSES = {
     Reason.DIVERGED_INDEFINITE_MAT: INDEFINITE,
     Reason.DIVERGED_INDEFINITE_PC: INDEFINITE_PC,
     Reason.DIVERGED_NONSYMMETRIC: UNSYMMETRIC,
+    Reason.DIVERGED_DTOL: STALLED,
+    Reason.DIVERGED_BREAKDOWN: STALLED,
 }
-TOO_UNSYMMETRIC = 1e-3  # for CG to be worth a trial
 LONGEST_PAUSE = 15  # solves
 
 
 def cause_of_failure(reason: int, operator: Operator) -> str | None:
     """Of CG, if another method could do better. Collective."""
-    is_suspect = reason in CAUSES or reason in (
-        Reason.DIVERGED_DTOL,
-        Reason.DIVERGED_BREAKDOWN,
-        ITERATION_LIMIT,
-    )
-    return UNSYMMETRIC if is_suspect and operator.asymmetry() > MATRIX_ASYMMETRY else CAUSES.get(reason)
+    is_suspect = reason in CAUSES or reason == ITERATION_LIMIT
+    return UNSYMMETRIC if is_suspect and operator.symmetry else CAUSES.get(reason)
 
 
 class Detour:
@@ -46,14 +44,13 @@ class Detour:
 
     def foreseen(self, operator: Operator, preconditioner: Preconditioner) -> str | None:
         """Why CG would fail on this system, as far as two products and its last failures can tell."""
-        asymmetry = preconditioner.asymmetry_of_matrix
-        if asymmetry is None and not operator.is_matrix_free:
-            asymmetry = operator.asymmetry()
-        self._asymmetry = asymmetry or 0.0
-        if asymmetry is not None and asymmetry > (
-            self._bearable if operator.is_nearly_symmetric else TOO_UNSYMMETRIC
-        ):
-            return UNSYMMETRIC
+        if not operator.is_matrix_free:
+            self._asymmetry = operator.inspection.asymmetry
+            bearable = Symmetry.FAINT if operator.known is None else Symmetry.SLIGHT
+            if operator.symmetry > bearable or (operator.symmetry and self._asymmetry > self._bearable):
+                return UNSYMMETRIC
+            if operator.inspection.has_constraints:
+                return INDEFINITE
         if not preconditioner.is_definite:
             return INDEFINITE_PC
         if self._witness is not None and self._curvature(operator, self._witness) < 0:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ..backend.arrays import EPSILON
-from ..backend.symmetry import SLIGHT, free_asymmetry
+from ..matrix.inspection import Symmetry
 from ..solver.convergence import Convergence
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
@@ -15,7 +15,7 @@ UNSYMMETRIC_MATRIX = "A is not symmetric, as with friction or non-associated flo
 UNSYMMETRIC_PC = "the preconditioner is not symmetric, so a projection harms it"
 DEFLATING_PC = "a PC of type deflation needs its own projection, which ours would break"
 BELOW_ROUNDING = "the tolerance is below machine precision, where the space gains nothing"
-MATRIX_ASYMMETRY, PC_ASYMMETRY = 1e-6, 1e-4  # beyond finite differences and inner iterations
+PC_ASYMMETRY = 1e-4  # an inner iteration leaves less
 
 
 def known_hindrance(
@@ -30,13 +30,11 @@ def known_hindrance(
 
 def probed_hindrance(operator: Operator, preconditioner: Preconditioner) -> str | None:
     """After a solve that the space hindered. Costs two products and two applications."""
-    if preconditioner.asymmetry_of_matrix is not None:  # our own, which is symmetric
-        return UNSYMMETRIC_MATRIX if preconditioner.asymmetry_of_matrix > SLIGHT else None
-    if operator.asymmetry() > MATRIX_ASYMMETRY:
-        if operator.diagonal is None:
-            return UNSYMMETRIC_MATRIX
-        rest = free_asymmetry(
-            operator.image_of, operator.diagonal, operator.lone_rows(), operator.collectives
-        )
-        return UNSYMMETRIC_MATRIX if rest > MATRIX_ASYMMETRY else KEPT_COLUMNS
-    return UNSYMMETRIC_PC if operator.asymmetry(preconditioner.apply) > PC_ASYMMETRY else None
+    found = operator.inspection
+    if operator.known is not None:  # our own PC is symmetric, and makes up for all but a large asymmetry
+        return UNSYMMETRIC_MATRIX if found.symmetry is Symmetry.UNSYMMETRIC else None
+    if found.symmetry > (Symmetry.FAINT if operator.is_matrix_free else Symmetry.SYMMETRIC):
+        return UNSYMMETRIC_MATRIX
+    if found.keeps_columns:
+        return KEPT_COLUMNS
+    return UNSYMMETRIC_PC if operator.asymmetry_of(preconditioner.apply) > PC_ASYMMETRY else None

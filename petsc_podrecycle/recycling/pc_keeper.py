@@ -19,8 +19,8 @@ from ..backend.database import Database
 from ..backend.likeness import Drift
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
-from ..multigrid.preconditioner import multigrid_of
 from ..policy.renewal import Renewal
+from ..preconditioner.recycled import multigrid_of
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling

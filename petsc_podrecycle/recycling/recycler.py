@@ -17,8 +17,8 @@ from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
-from ..multigrid.hierarchies import Hierarchies
-from ..multigrid.preconditioner import multigrid_of
+from ..preconditioner.pool import Pool
+from ..preconditioner.recycled import multigrid_of
 from ..report import SolveReport
 from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
 from ..solver.iterate import Iterate
@@ -87,9 +87,9 @@ class Recycler:
         name = self.settings.space
         with owned(ksp.getPC()) as pc:
             if multigrid := multigrid_of(pc):
-                multigrid.has_own_solver, multigrid.may_pivot = True, self.settings.fallback == "auto"
+                multigrid.has_own_solver, multigrid.has_fallback = True, self.settings.fallback == "auto"
             if multigrid and name is not None:
-                multigrid.lease.offer(companion(self._comm, name, lambda: Hierarchies(self._comm)))
+                multigrid.lease.offer(companion(self._comm, name, lambda: Pool(self._comm)))
         if self._may_keep_pc:
             self._keeper.hold(ksp)
 
@@ -178,12 +178,16 @@ class Recycler:
                         pc_options,
                         reuses_pc,
                     )
-                multigrid, fast_copy, products = multigrid_of(pc), None, 0
+                multigrid, fast_copy, known, products = multigrid_of(pc), None, None, 0
                 if multigrid is not None:
                     collectives.everywhere(pc.setUp)  # older PETSc waits for the first application
                     multigrid.require_set_up(pc)
-                    fast_copy, products = multigrid.copy_for(ksp, pc, matrix)
-                operator = Operator(matrix, solution, transposed, collectives, limit, fast_copy, cleanup)
+                    products = multigrid.verify(ksp, pc, matrix)
+                    traits, known = multigrid.facts_for(matrix)
+                    fast_copy = traits.fast_copy
+                operator = Operator(
+                    matrix, solution, transposed, collectives, limit, fast_copy, known, cleanup
+                )
                 operator.products += products
                 scaling = Scaling(operator, pmat)
                 may_keep = self._may_keep_pc
@@ -219,11 +223,8 @@ class Recycler:
                     self._announcer.say(f"plain CG, since {solve.hindrance}")
                 if solve.refusal and not self.settings.monitor:
                     self._announcer.say(solve.refusal)
-                if solve.cause_of_failure and self._announcer.is_new("fallback"):
-                    self._announcer.write(
-                        f"CG failed, since {solve.cause_of_failure}; "
-                        f"-{ksp.getOptionsPrefix() or ''}{PREFIX}fallback auto would solve such systems"
-                    )
+                if solve.advice and self._announcer.is_new(f"failure {report.reason}"):
+                    self._announcer.write(solve.advice)
         except BaseException:
             capi.unwind_solve(ksp, rhs)
             raise

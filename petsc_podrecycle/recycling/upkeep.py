@@ -7,10 +7,9 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from ..backend.owned import owned
-from ..backend.symmetry import SLIGHT, UNSYMMETRIC
-from ..multigrid.preconditioner import Multigrid
 from ..policy.prices import SETUP_PER_FLOP, FactorSize
 from ..policy.renewal import Progress, Renewal
+from ..preconditioner.recycled import RecycledPC
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
 
@@ -31,15 +30,17 @@ class UsersUpkeep:
         self._renewal, self._pc, self._preconditioner, self._operator = renewal, pc, preconditioner, operator
         self._iteration_price, self._lost = iteration_price, 0.0
 
-    def is_overdue(self, progress: Progress) -> bool:
+    def is_overdue(self, progress: Progress, in_fallback: bool) -> bool:
         return self._preconditioner.is_kept and self._renewal.is_overdue(progress)
 
-    def renew(self, progress: Progress) -> None:
+    def renew(self, progress: Progress, in_fallback: bool) -> None:
         self._lost = self._renewal.note_abandoned(progress)
         self._preconditioner.rebuild()
 
-    def leave_symmetric_part(self) -> bool:
-        return False
+    def escalate(self, progress: Progress) -> bool:
+        if was_kept := self._preconditioner.is_kept:
+            self.renew(progress, in_fallback=True)
+        return was_kept
 
     def note_solve(self, progress: Progress) -> float:
         """Returns the iterations lost to an old PC."""
@@ -70,13 +71,11 @@ class UsersUpkeep:
         return float(SETUP_PER_FLOP * flops / iteration) if flops > iteration / 10 else 0.0
 
 
-def describe(preconditioner: Preconditioner, operator: Operator, multigrid: Multigrid) -> None:
+def describe(preconditioner: Preconditioner, operator: Operator, multigrid: RecycledPC) -> None:
     """Give the solver what RecycledGAMG knows. Collective."""
-    facts = multigrid.facts_for(operator.matrix)
-    operator.is_nearly_symmetric = UNSYMMETRIC < (facts.asymmetry or 0.0) <= SLIGHT
-    preconditioner.is_exact, preconditioner.is_definite = facts.is_exact, facts.is_definite
-    preconditioner.cycle_contrast, preconditioner.asymmetry_of_matrix = facts.contrast, facts.asymmetry
-    preconditioner.dirichlet_rows = facts.dirichlet_rows
+    traits, _ = multigrid.facts_for(operator.matrix)
+    preconditioner.is_exact, preconditioner.is_definite = traits.is_exact, traits.is_definite
+    preconditioner.cycle_contrast = traits.contrast
 
 
 class MultigridUpkeep:
@@ -84,7 +83,7 @@ class MultigridUpkeep:
 
     def __init__(
         self,
-        multigrid: Multigrid,
+        multigrid: RecycledPC,
         ksp: PETSc.KSP,
         pc: PETSc.PC,
         preconditioner: Preconditioner,
@@ -96,22 +95,24 @@ class MultigridUpkeep:
             preconditioner,
             operator,
         )
-        self._may_renew, self._earlier = multigrid.may_change(ksp), 0
+        self._may_change = self._may_renew = multigrid.may_change(ksp) and multigrid.is_set_up
+        self._earlier = 0
 
-    def is_overdue(self, progress: Progress) -> bool:
-        return self._may_renew and self._multigrid.is_tuned and self._multigrid.hierarchy.is_overdue(progress)
+    def is_overdue(self, progress: Progress, in_fallback: bool) -> bool:
+        return self._may_renew and self._multigrid.selector.is_overdue(progress, in_fallback)
 
-    def renew(self, progress: Progress) -> None:
-        self._multigrid.hierarchy.note_abandoned(progress)
+    def renew(self, progress: Progress, in_fallback: bool) -> None:
+        self._multigrid.selector.note_abandoned(progress, in_fallback)
         self._set_up()
 
-    def leave_symmetric_part(self) -> bool:
-        hierarchy = self._multigrid.hierarchy
-        if not (self._may_renew and self._multigrid.is_tuned and hierarchy.structure.asymmetry > UNSYMMETRIC):
-            return False
-        hierarchy.distrusts_symmetric_part = True
-        self._set_up()
-        return True
+    def escalate(self, progress: Progress) -> bool:
+        selector = self._multigrid.selector
+        before = selector.name
+        while self._may_change and self._multigrid.is_set_up and selector.escalate(progress):
+            self._set_up()
+            if selector.name != before or self._preconditioner.is_exact:
+                return True
+        return False
 
     def _set_up(self) -> None:
         self._may_renew, self._earlier = False, self._preconditioner.applications
@@ -121,6 +122,6 @@ class MultigridUpkeep:
         describe(self._preconditioner, self._operator, self._multigrid)
 
     def note_solve(self, progress: Progress) -> float:
-        if self._multigrid.hierarchy.is_factored:  # the stopping rule's own applications weigh here
+        if self._multigrid.selector.name == "factor":  # the stopping rule's own applications weigh here
             progress = progress._replace(steps=max(0, self._preconditioner.applications - self._earlier - 1))
         return self._multigrid.note_solve(progress)

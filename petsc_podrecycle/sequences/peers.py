@@ -7,9 +7,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..backend.factorisation import CHOLMOD, is_offered
+from ..backend.memory import node_memory
 from ..clients import RECYCLED_GAMG
-from ..space.memory import node_memory
+from ..direct.packages import CHOLMOD, is_offered
 from .race import CG, Contender, recycling
 
 KEPT_FACTOR = "kept factor"

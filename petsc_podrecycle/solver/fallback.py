@@ -7,23 +7,25 @@ b − A x itself.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.arrays import Array, dot
 from ..backend.owned import owned
 from .cg import NAN_OR_INF, Reason
 from .iteration import Iteration
 from .observation import Norms
-from .operator import Map, Operator
 from .preconditioner import Preconditioner
 from .recovery import Recovery
 from .stopping import StoppingRule
 
 RESTART = 100  # of GMRES
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
+NEAR_NULL = 1e-6  # ‖A z‖ / ‖z‖ in the rows' scales; single precision keeps our cycle's null vectors near 1e-7
 UNSEEN = Norms(math.inf, math.inf)
 
 
@@ -34,33 +36,58 @@ def _has_halved(residual: Norms, before: Norms) -> bool:
 class _Action:
     """The context of a Python Mat or PC."""
 
-    def __init__(self, operator: Operator, action: Map) -> None:
-        self._operator, self._action = operator, action
+    def __init__(self, action: Callable[[Array], Array]) -> None:
+        self._action = action
 
     def mult(self, _: PETSc.Object, source: PETSc.Vec, target: PETSc.Vec) -> None:
         with source.getBuffer(readonly=True) as entries, target as image:
-            image[:] = self._operator.image_of(entries, self._action)
+            image[:] = self._action(entries)
 
     apply = mult
 
 
 class Fallback:
-    """The methods are collective."""
+    """A solve that fails ends at the iterate with the least true residual. The methods are collective."""
 
     def __init__(
         self, iteration: Iteration, preconditioner: Preconditioner, stopping: StoppingRule, recovery: Recovery
     ) -> None:
         self._iteration, self._preconditioner = iteration, preconditioner
-        self._stopping, self._recovery = stopping, recovery
-        operator = iteration.operator
-        self._rhs, self._correction, self._built = (operator.vector() for _ in range(3))
-        self.method = ""
+        self._stopping, self._recovery, self._operator = stopping, recovery, iteration.operator
+        self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
+        self.method, self.is_singular = "", False
         self._failure: Exception | None = None
+        self._best, self.least_residual = iteration.x.values, math.inf
+        self._is_late = False
 
-    def solve(self, is_symmetric: bool) -> int:
-        """From the present x. Returns the converged reason."""
-        iteration, stopping, least = self._iteration, self._stopping, UNSEEN
+    def solve(self, is_symmetric: bool, candidate: Array | None) -> int:
+        """From the present x; `candidate` is where CG had got to. Returns the converged reason."""
+        iteration = self._iteration
         iteration.has_fallen_back = True
+        self._keep_if_best(iteration.x.values, iteration.cg.residual.array)
+        if candidate is not None:
+            self._keep_if_best(candidate, iteration.x.rhs - self._operator.image_of(candidate))
+        reason = self._iterate(is_symmetric)
+        if reason < 0 or reason == Reason.CONVERGED_ITS:
+            iteration.move_to(self._best)
+            self._stopping.measure()
+            self.is_singular = reason < 0 and self._finds_null_vector()
+        return reason
+
+    def _keep_if_best(self, values: Array, residual: Array) -> None:
+        if (norm := self._operator.norm(residual)) < self.least_residual:
+            self._best, self.least_residual = values.copy(), norm
+
+    def _finds_null_vector(self) -> bool:
+        """At a least-squares solution A M⁻¹ r vanishes, although r does not."""
+        operator, z = self._operator, self._iteration.cg.precondition().array
+        roots = 1.0 if operator.scales is None else np.sqrt(operator.scales)
+        image = operator.norm(operator.image_of(z) / roots)
+        return operator.scales is not None and image < NEAR_NULL * operator.norm(z * roots)
+
+    def _iterate(self, is_symmetric: bool) -> int:
+        iteration, stopping, least = self._iteration, self._stopping, UNSEEN
+        counts_steps = not (stopping.convergence.is_default and stopping.convergence.has_norm)
         while not (reason := stopping.at_limit()):
             uses_minres = is_symmetric and self._preconditioner.is_definite
             self.method, generation = "MINRES" if uses_minres else "GMRES", self._preconditioner.generation
@@ -68,42 +95,72 @@ class Fallback:
             if self._reason and (self._reason != NAN_OR_INF or not uses_minres):
                 return self._reason
             residual = stopping.latest.norms(iteration.cg.residual.array)
-            if uses_minres and (has_failed or not _has_halved(residual, least)):  # M may not be definite
-                is_symmetric, least = False, UNSEEN
-                if not math.isfinite(residual.plain):
-                    stopping.back_to_guess()
-            elif generation != self._preconditioner.generation:
+            if generation != self._preconditioner.generation:
                 least = UNSEEN
+            elif uses_minres and (has_failed or not _has_halved(residual, least)):  # M may not be definite
+                is_symmetric, least = False, UNSEEN
             elif _has_halved(residual, least):
                 least = Norms(*map(min, residual, least))
             elif reason := stopping.at_stall():
                 return reason
-            elif self._recovery.leave_symmetric_part():
+            elif self._recovery.escalate():
                 least = UNSEEN
-            else:
+            elif not counts_steps:  # else the user's test alone says when to end
                 return int(Reason.DIVERGED_BREAKDOWN)
+            if least is UNSEEN and not residual.plain <= self.least_residual / CHECK_EVERY:
+                iteration.move_to(self._best)  # the next method need not undo this one's harm
+                stopping.measure()
         return reason
 
     def _run(self) -> int:
         """Until the solve ends, stalls, or gets a new preconditioner. Returns the method's own reason."""
-        iteration = self._iteration
+        iteration, count = self._iteration, self._iteration.count
         self._start, self._reason, self._failure = iteration.x.values.copy(), 0, None
-        self._rhs.assign(iteration.cg.residual.array)
         with self._method() as ksp:
             ksp.solve(self._rhs.vec, self._correction.vec)
             reason = int(ksp.getConvergedReason())
         if self._failure is not None:
             raise self._failure
+        if count == iteration.count:  # r is 0 or not finite, and a fixed count of steps must still run out
+            iteration.count_step(0.0)
+            self._reason = self._stopping.after_jump(math.inf, is_after=True)
         if not self._reason:
             self._recovery.renew_if_overdue()
         return reason
 
+    def _scaled_system(self) -> tuple[_Action, _Action]:
+        """The operator and the preconditioner for (W⁻¹ A W⁻¹) y = W⁻¹ r / σ, whose right-hand side it sets.
+
+        PETSc's MINRES has absolute bounds on r·z and on y, so both get a size near 1. Constraints may have
+        any units, and GMRES would see only the unknowns with the largest numbers, so there W = √S.
+        """
+        operator, residual = self._operator, self._iteration.cg.residual.array
+        has_constraints = operator.diagonal is not None and not operator.diagonal.is_positive
+        weights = self._weights = (
+            np.sqrt(operator.scales) if has_constraints and operator.scales is not None else 1.0
+        )
+        size, gain = operator.norm(residual / weights) or 1.0, 1.0
+
+        def multiply(values: Array) -> Array:
+            return operator.image_of(values / weights, operator.apply_in_iteration) / weights
+
+        def precondition(values: Array) -> Array:
+            return operator.image_of(values * weights, self._preconditioner.apply) * (weights / gain)
+
+        if self.method == "MINRES":
+            unit = residual / weights / size
+            z = precondition(unit)
+            gain = operator.norm(multiply(z)) or 1.0
+            size *= math.sqrt(abs(operator.collectives.sum(dot(unit, z))[0]) / gain) or 1.0
+        self._size = size
+        self._rhs.assign(residual / weights / size)
+        return _Action(multiply), _Action(precondition)
+
     @contextmanager
     def _method(self) -> Iterator[PETSc.KSP]:
-        operator = self._iteration.operator
-        comm, sizes = operator.matrix.getComm(), operator.matrix.getSizes()
+        comm, sizes = self._operator.matrix.getComm(), self._operator.matrix.getSizes()
+        product, preconditioner = self._scaled_system()
         with ExitStack() as cleanup:
-            product = _Action(operator, operator.apply_in_iteration)
             matrix = cleanup.enter_context(owned(PETSc.Mat().createPython(sizes, product, comm)))
             matrix.setUp()
             ksp = cleanup.enter_context(owned(PETSc.KSP().create(comm)))
@@ -112,7 +169,7 @@ class Fallback:
             ksp.setGMRESRestart(RESTART)
             pc = cleanup.enter_context(owned(ksp.getPC()))
             pc.setType("python")
-            pc.setPythonContext(_Action(operator, self._preconditioner.apply))
+            pc.setPythonContext(preconditioner)
             ksp.setOperators(matrix)
             ksp.setTolerances(max_it=capi.MOST_ITERATIONS)
             ksp.setConvergenceTest(self._test)
@@ -122,7 +179,7 @@ class Fallback:
     def _test(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
         """An exception would leave the method's vectors locked, so it waits until that has returned."""
         try:
-            self._iteration.operator.collectives.sum()  # raises if a product failed on any rank
+            self._operator.collectives.sum()  # raises if a product failed on any rank
             return int(Reason.CONVERGED_ITS) if self._is_done(ksp, step, norm) else 0
         except Exception as error:
             self._failure = error
@@ -141,17 +198,19 @@ class Fallback:
         self._steps, self._last = step, norm
         must_stop = bool(stopping.at_limit()) or self._recovery.is_overdue()
         is_on_the_way = norm > self._goal and not must_stop
-        if is_on_the_way and step % RESTART:
+        was_late, self._is_late = self._is_late, self._recovery.is_late
+        if is_on_the_way and step % RESTART and was_late == self._is_late:
             stopping.convergence.show(iteration.count, self._scale * norm)
             return False
         capi.build_solution(ksp, self._built.vec)
-        iteration.move_to(self._start + self._built.array)
-        # The norm of MINRES depends on PETSc's version.
-        error = norm if self.method == "GMRES" else math.inf
+        iteration.move_to(self._start + self._built.array * (self._size / self._weights))
+        self._keep_if_best(iteration.x.values, iteration.cg.residual.array)
+        # Only unweighted GMRES has ‖M⁻¹r‖ itself as its norm.
+        error = self._size * norm if self.method == "GMRES" and np.isscalar(self._weights) else math.inf
         self._reason, checked = stopping.after_jump(error, is_after=True), self._checked
         if is_on_the_way:  # rounding may keep the goal out of reach
             self._reason = self._reason or stopping.at_stall()
-            return bool(self._reason) or self._recovery.leave_symmetric_part()
+            return bool(self._reason) or self._recovery.escalate()
         self._checked = stopping.latest.true
         self._goal, self._scale = CHECK_EVERY * norm, stopping.norm / (norm or 1)
         return bool(self._reason or must_stop or not norm > 0 or not _has_halved(self._checked, checked))

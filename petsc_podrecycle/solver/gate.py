@@ -28,6 +28,7 @@ def gate(seen: Observation) -> int:
         )
     else:
         stands = not seen.iteration.is_private or seen.is_fresh or recurrence_holds(seen)
+        stands = stands and not FLOOR.has_blown_up(seen)
     return (seen.reason or int(Reason.CONVERGED_RTOL)) if stands else 0
 
 
@@ -53,6 +54,15 @@ class Floor:
     curvature: float = (
         1  # |xᴴAx| / xᴴ|D|x in ε, below which x is a null vector: test_an_x_that_has_blown_up_…
     )
+
+    def has_blown_up(self, seen: Observation) -> bool:
+        """A factor of a singular matrix makes M⁻¹b huge, and any r passes: test_a_body_that_loses_…"""
+        x = seen.iteration.x
+        energy, terms = seen.iteration.operator.collectives.sum(
+            np.vdot(x.values, x.rhs - seen.residual).real, seen.scaling.energy(x.values)
+        )
+        is_null_vector = abs(energy) < self.margin**2 * EPSILON * terms
+        return is_null_vector and not seen.true.plain <= self.fall * seen.sizes.rhs.plain
 
     def covers(self, seen: Observation, residual: float) -> bool:
         x, operator = seen.iteration.x, seen.iteration.operator

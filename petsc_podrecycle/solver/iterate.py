@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
@@ -54,6 +55,20 @@ class Iterate:
     def back_to_guess(self) -> None:
         with self.vec as entries:
             entries[:] = 0 if self.guess is None else self.guess
+
+    def first_loaded(self, rows: Array | None) -> int | None:
+        """The global number of the first marked row on which b is not zero. Collective."""
+        if rows is None:
+            return None
+        numbers = np.flatnonzero(rows & (self.rhs != 0)) + self._operator.matrix.getOwnershipRange()[0]
+        least, _ = self._operator.collectives.extremes(1.0 * numbers)
+        return int(least) if np.isfinite(least) else None
+
+    def clear(self, rows: Array | None) -> None:
+        """The unknowns of empty rows are zero. The recycled space may have left anything there."""
+        if rows is not None:
+            with self.vec as entries:
+                entries[rows] = 0
 
     def publish(self) -> None:
         """Make x current for monitors and convergence tests."""

@@ -62,12 +62,20 @@ class Iteration:
         )
         self.longest_step = 0.0  # α ‖M⁻¹r‖
         self.notes: list[str] = []
-        self.first_residual = x.rhs if x.guess is None else self.true_residual()
+        self.first_residual = x.rhs if x.guess is None else x.true_residual(self.cg.image)
         self.cg.residual.assign(self.first_residual)
         self.first_norm = operator.norm(self.first_residual)
 
     def true_residual(self) -> Array:
+        self.complete_dirichlet_rows()
         return self.x.true_residual(self.cg.image)
+
+    def complete_dirichlet_rows(self) -> None:
+        """In Aᵀ the kept columns make those unknowns follow from the others, and act on none."""
+        if self.operator.transposed and self.operator.dirichlet_rows is not None:
+            values = self._dirichlet_values(self.x.true_residual(self.cg.image))
+            with self.x.vec as entries:
+                entries += values
 
     def preconditioned_rhs(self) -> Array:
         return self.operator.image_of(self.x.rhs, self._preconditioner.apply)
@@ -81,17 +89,15 @@ class Iteration:
 
     def _dirichlet_values(self, rhs: Array) -> Array | None:
         """What solves the Dirichlet rows, and 0 elsewhere. None unless A keeps their columns."""
-        rows, operator = self._preconditioner.dirichlet_rows, self.operator
-        if rows is None or operator.transposed or (diagonal := operator.signed_diagonal) is None:
-            return None
-        return rows * rhs / np.where(rows, diagonal, 1)
+        rows, diagonal = self.operator.dirichlet_rows, self.operator.diagonal
+        return None if rows is None or diagonal is None else rows * rhs / np.where(rows, diagonal.values, 1)
 
     def _eliminated_rhs(self) -> Array:
         """b of the symmetric problem, which is the one that M stands for."""
-        rows, rhs = self._preconditioner.dirichlet_rows, self.x.rhs
-        if rows is None or (values := self._dirichlet_values(rhs)) is None:
+        rhs = self.x.rhs
+        if (values := self._dirichlet_values(rhs)) is None:
             return rhs
-        return np.where(rows, rhs, rhs - self.operator.image_of(values))
+        return np.where(values != 0, rhs, rhs - self.operator.image_of(values))
 
     def solve_dirichlet_rows(self) -> None:
         """What is left is symmetric, although the matrix keeps their columns."""

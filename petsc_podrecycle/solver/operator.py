@@ -16,9 +16,10 @@ from ..backend.arrays import Array, dot
 from ..backend.collectives import Collectives
 from ..backend.likeness import is_same_product
 from ..backend.owned import owned
-from ..backend.symmetry import asymmetry, lone_rows, random_pair
 from ..backend.threads import BlasLimit
-from ..backend.vectors import Vector, copy_entries, entries_of, is_on_host
+from ..backend.vectors import Vector, copy_entries, is_on_host
+from ..matrix.diagonal import Diagonal, diagonal_of
+from ..matrix.inspection import Inspection, Symmetry, asymmetry, inspect, random_pair
 from ..space.block import dense_view
 
 BLOCK_PRODUCT_TYPES = ("seqaij", "mpiaij", "seqbaij", "seqdense")
@@ -29,28 +30,16 @@ Map = Callable[[Vector, Vector], None]
 class FastCopy(Protocol):
     """The same symmetric matrix, in a storage whose products are faster."""
 
-    @property
-    def main_diagonal(self) -> Array: ...
-    def is_copy_of(self, matrix: PETSc.Mat) -> bool: ...
     def multiply(self, x: Array, y: Array) -> None: ...
     def multiply_block(self, columns: Array, images: Array) -> None: ...
 
 
-def diagonal_of(matrix: PETSc.Mat) -> Array | None:
-    """None if the matrix does not give it."""
-    if not capi.is_assembled(matrix):
-        return None
-    with owned(matrix.getDiagonal()) as diagonal:
-        return entries_of(diagonal)
-
-
-def sizes_of(diagonal: Array | None) -> Array | None:
-    """|D| with 1 for 0, as PCJACOBI has it."""
-    return None if diagonal is None else np.where(diagonal == 0, 1, abs(diagonal))
-
-
 class Operator:
-    """A or Aᵀ, with a count of its products. `cleanup` destroys the work vectors."""
+    """A or Aᵀ, with a count of its products. `cleanup` destroys the work vectors.
+
+    `known` is the PC's inspection of the matrix. That PC stands for the symmetric part, without the columns
+    of Dirichlet rows.
+    """
 
     def __init__(
         self,
@@ -60,20 +49,26 @@ class Operator:
         collectives: Collectives,
         limit: BlasLimit,
         fast_copy: FastCopy | None,
+        known: Inspection | None,
         cleanup: ExitStack,
     ) -> None:
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._limit, self._cleanup = template, limit, cleanup
-        self._fast_copy = fast_copy
-        self.signed_diagonal = diagonal_of(matrix) if fast_copy is None else fast_copy.main_diagonal.flatten()
-        self.diagonal = sizes_of(self.signed_diagonal)
+        self._fast_copy, self.known = fast_copy, known
+        self.diagonal: Diagonal | None = None
+        if known is not None and (fast_copy is not None or not known.is_plain):  # the PC has tested it
+            self.diagonal = known.diagonal
+        elif capi.is_assembled(matrix):
+            self.diagonal = diagonal_of(matrix, collectives)
+        self.scales = self.diagonal and self.diagonal.scales
+        self.dirichlet_rows = None if known is None else known.dirichlet_rows
         self.products = self.work_vectors = 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
         self.version = capi.version_of(matrix) if capi.is_tracked(matrix) else None
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
         self.is_matrix_free = not capi.is_assembled(matrix) and matrix.getType() != "nest"
         self.was_found_unchanged = False
-        self.is_nearly_symmetric = False  # but not quite, as the PC has found
+        self.is_nearly_symmetric = known is not None and known.symmetry in (Symmetry.FAINT, Symmetry.SLIGHT)
         self.flops = 0.0  # of one product, on this rank
         null_space = matrix.getTransposeNullSpace() if transposed else matrix.getNullSpace()
         cleanup.callback(null_space.destroy)
@@ -88,12 +83,12 @@ class Operator:
 
     def drop_stale_copy(self) -> bool:
         """True if the copy has turned out to differ from the user's matrix. That does all products then."""
-        if self._fast_copy is None:
+        if self._fast_copy is None or self.known is None:
             return False
         self.products += 1
-        if self._fast_copy.is_copy_of(self.matrix):
+        if self.known.still_describes(self.matrix, self.collectives):
             return False
-        self._fast_copy = self.version = None
+        self._fast_copy = self.version = self.known = None
         return True
 
     def vector(self) -> Vector:
@@ -143,6 +138,9 @@ class Operator:
         """Checks of the answer use `apply`, which is always the user's own matrix."""
         if self._fast_copy is None:
             self.apply(source.vec, target.vec)
+            if self.transposed and (rows := self.dirichlet_rows) is not None:  # they follow from the others
+                target.array[rows] = self.diagonal.values[rows] * source.array[rows]  # type: ignore[union-attr]
+                target.changed()
         else:
             self._fast_copy.multiply(source.array, target.array)
             target.changed()
@@ -166,7 +164,7 @@ class Operator:
             return
         if count < 2 or self.transposed or not self.has_block_product:
             for i in range(count):
-                images[:, i] = self.image_of(columns[:, i])
+                images[:, i] = self.image_of(columns[:, i], self.apply_in_iteration)
             return
         size, comm = self.matrix.getSize()[0], self.matrix.getComm()
         source, target = dense_view(columns, size, comm), dense_view(images, size, comm)
@@ -180,7 +178,7 @@ class Operator:
     def still_maps(self, column: Array, image: Array) -> bool:
         """For a random column, that shows the matrix to be the one that gave `image`."""
         found = self.image_of(column, self.apply_in_iteration)
-        self.was_found_unchanged = is_same_product(found, image, column, self.diagonal, self.collectives)
+        self.was_found_unchanged = is_same_product(found, image, column, self.scales, self.collectives)
         return self.was_found_unchanged
 
     def part_in_null_space(self, values: Array) -> Array | None:
@@ -214,15 +212,30 @@ class Operator:
         defect -= self.image_of(values - part)
         return defect
 
-    def lone_rows(self) -> Array:
-        """Marks those with nothing beside the diagonal. For a matrix that gives its diagonal."""
-        assert self.diagonal is not None and self.signed_diagonal is not None
-        probe = random_pair(len(self.diagonal), self.collectives.comm.rank)[0] / np.sqrt(self.diagonal)
-        return lone_rows(probe, self.image_of(probe), self.signed_diagonal)
+    @functools.cached_property
+    def _own_inspection(self) -> Inspection:
+        return inspect(self.image_of, self._template.getLocalSize(), self.diagonal, self.collectives)
 
-    def asymmetry(self, inverse: Map | None = None) -> float:
-        """Of A or, if given, of an approximate `inverse` of it."""
+    @property
+    def inspection(self) -> Inspection:
+        """It costs two or three products, unless the PC has made it. Collective."""
+        return self.known or self._own_inspection
+
+    @property
+    def symmetry(self) -> Symmetry:
+        """As CG meets it. Kept columns do no harm under a PC that leaves them out. Collective."""
+        found = self.inspection
+        return Symmetry.UNSYMMETRIC if found.keeps_columns and self.known is None else found.symmetry
+
+    @property
+    def empty_rows(self) -> Array | None:
+        """Marks them if any rank has one. Collective."""
+        return None if self.diagonal is None or self.diagonal.is_positive else self.inspection.empty_rows
+
+    def asymmetry_of(self, inverse: Map) -> float:
+        """Of an approximate inverse of A."""
         pair = random_pair(self._template.getLocalSize(), self.collectives.comm.rank)
-        scales = 1.0 if self.diagonal is None else self.diagonal ** (0.5 if inverse else -0.5)
-        images = [scales * self.image_of(scales * probe, inverse) for probe in pair]
-        return asymmetry(pair, images, self.collectives)
+        roots = 1.0 if self.scales is None else np.sqrt(self.scales)
+        return asymmetry(
+            pair, [roots * self.image_of(roots * probe, inverse) for probe in pair], self.collectives
+        )

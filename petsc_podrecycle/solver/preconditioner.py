@@ -7,7 +7,6 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from ..backend import capi
-from ..backend.arrays import Array
 from ..backend.likeness import Drift
 from ..backend.vectors import Vector
 from .operator import Operator
@@ -25,8 +24,6 @@ class Preconditioner:
         self.drift: Drift | None = None  # from the matrix that a kept PC was built for
         self.fresh_contraction = 1.0  # of ‖r‖ in one step, when the PC was last new
         self.cycle_contrast = 0.0  # of the diagonal if the PC is our own multigrid cycle, else 0
-        self.asymmetry_of_matrix: float | None = None  # if the PC knows it
-        self.dirichlet_rows: Array | None = None  # if it knows that the matrix keeps their columns
         self.is_definite = True  # as far as it knows
         self.is_factor = self.is_exact = False  # it inverts the operator: when rebuilt; now
         self.generation = 0  # counts the changes within the solve

@@ -7,21 +7,25 @@ import functools
 import numpy as np
 from petsc4py import PETSc
 
+from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.likeness import logs_of, signature_of
-from .operator import Operator, diagonal_of, sizes_of
+from ..matrix.diagonal import diagonal_of
+from .operator import Operator
 
 WIDE = 1e8  # ratio of diagonal entries from which penalty rows are looked for
 DOMINANT = 1e-7  # the rest of such a row over its diagonal
 
 
 class Scaling:
-    """`diagonal` is |D| on this rank, or None on all ranks if the matrix does not give it."""
+    """`diagonal` has the scales D of this rank's rows, or is None if the matrix does not give them."""
 
     def __init__(self, operator: Operator, pmat: PETSc.Mat) -> None:
         self._operator = operator
         self._is_operators = operator.diagonal is not None
-        self.diagonal = operator.diagonal if self._is_operators else sizes_of(diagonal_of(pmat))
+        self.diagonal = operator.scales
+        if self.diagonal is None and capi.is_assembled(pmat):
+            self.diagonal = diagonal_of(pmat, operator.collectives).scales
 
     @functools.cached_property
     def logs(self) -> Array | None:

@@ -234,6 +234,10 @@ class StoppingRule:
         is_rounding = seen.true.scaled <= FLOOR.margin * seen.noise.scaled or passes_test_of_cg(seen, 1.0)
         return gate(seen) if self.convergence.is_default and is_rounding else 0
 
+    def measure(self) -> None:
+        """After x was set from outside."""
+        self.norm = self.convergence.measure(self._iteration.cg)
+
     def back_to_guess(self) -> None:
         self._iteration.back_to_guess()
         self.norm, self._rounding = self.initial_norm, 0.0

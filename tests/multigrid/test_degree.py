@@ -8,7 +8,7 @@ from grids import clamped, sparse_mat
 from problems import IS_COMPLEX, Solver
 
 from petsc_podrecycle import RecycledGAMG
-from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 
@@ -21,7 +21,8 @@ def solved(body, modes=None, block=None):
     )
     count = solver.converges(body.matrix, body.load, matrix)
     return count, [
-        each.total for each in multigrid_of(solver.ksp.getPC()).hierarchy.levels.cycle.interpolations
+        each.total
+        for each in multigrid_of(solver.ksp.getPC()).selector.methods["multigrid"].cycle.interpolations
     ]
 
 

@@ -9,12 +9,13 @@ from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Norm, Solver, printed, raises
 
 from petsc_podrecycle import RecycledGAMG
-from petsc_podrecycle.backend import factorisation
 from petsc_podrecycle.backend.collectives import Collectives
-from petsc_podrecycle.backend.factorisation import Factorisation, Form, package_for
 from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
-from petsc_podrecycle.multigrid.fill import estimated_entries
-from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+from petsc_podrecycle.direct import packages
+from petsc_podrecycle.direct.fill import estimated_entries
+from petsc_podrecycle.direct.packages import Form, package_for
+from petsc_podrecycle.direct.solver import DirectSolver
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 PACKAGE = None if IS_COMPLEX else package_for(Form.CHOLESKY, WORLD.size)
 can_factor = pytest.mark.skipif(not PACKAGE, reason="needs a real PETSc with CHOLMOD or MUMPS")
@@ -39,8 +40,12 @@ def brick(*sides):
     return sum(term * weight for term, weight in zip(terms, (1, 1, 1, 1e-3))).tocsr()
 
 
-def hierarchy(solver):
-    return multigrid_of(solver.ksp.getPC()).hierarchy
+def is_factored(solver):
+    return selector(solver).name == "factor"
+
+
+def selector(solver):
+    return multigrid_of(solver.ksp.getPC()).selector
 
 
 def solves(solver, system, **layout):
@@ -60,8 +65,8 @@ def test_a_fresh_factor_costs_one_substitution_and_one_product(capfd):
         assert solver.converges(entries, load, matrix) == 1
         assert (solver.report.matvecs, solver.report.pc_applications, solver.report.space_size) == (1, 1, 0)
     assert (
-        not hierarchy(solver).levels.policy.interpolation_builds
-        and hierarchy(solver).factor.factorisations == 1
+        not selector(solver).methods["multigrid"].policy.interpolation_builds
+        and selector(solver).methods["factor"].factorisations == 1
     )
     assert f"kept factor: Cholesky by {PACKAGE}" in view(solver, capfd)
     assert not matrix.isSymmetricKnown()[0] and not matrix.getOptionsPrefix() and matrix.getRefCount() <= 3
@@ -76,7 +81,7 @@ def test_a_factor_is_kept_while_the_matrix_drifts_and_renewed_when_it_jumps(pace
     for step in range(8):
         entries, rhs = plate(pace * step, contrast=5)
         assert solver.converges(entries, rhs, sparse_mat(entries, block=2).convert(kind)) <= 4
-    factor = hierarchy(solver).factor
+    factor = selector(solver).methods["factor"]
     assert factor.analyses == 1 and (factor.factorisations <= 2 if pace < 1 else factor.factorisations == 8)
 
 
@@ -104,11 +109,11 @@ def test_a_new_pattern_gets_a_new_analysis_when_the_factor_is_renewed():
     solves(solver, (entries, rhs))
     assert (
         solves(solver, (entries + 1e-4 * spring.T @ spring, rhs)) <= 4
-        and hierarchy(solver).factor.analyses == 1
+        and selector(solver).methods["factor"].analyses == 1
     )
     assert (
         solves(solver, (entries + 1e3 * spring.T @ spring, rhs)) == 1
-        and hierarchy(solver).factor.analyses == 2
+        and selector(solver).methods["factor"].analyses == 2
     )
 
 
@@ -133,10 +138,15 @@ def test_a_bulky_body_begins_with_multigrid_until_its_matrix_proves_constant(cap
     matrix, sides = sparse_mat(entries), []
     for number in range(40):
         solver.converges(entries, random.standard_normal(entries.shape[0]), matrix)
-        sides.append(hierarchy(solver).is_factored)
+        sides.append(is_factored(solver))
         if not number:
             assert "no factor: multigrid looks cheaper" in view(solver, capfd)
-    assert sides == sorted(sides) and not sides[1] and sides[-1] and hierarchy(solver).levels.cycle is None
+    assert (
+        sides == sorted(sides)
+        and not sides[1]
+        and sides[-1]
+        and selector(solver).methods["multigrid"].cycle is None
+    )
 
 
 @can_factor
@@ -153,23 +163,24 @@ def test_weak_multigrid_is_left_within_the_first_solve():
         random.standard_normal(entries.shape[0]),
         sparse_mat(entries, modes=np.ones((entries.shape[0], 1))),
     )
-    assert solver.iterations > 20 and hierarchy(solver).is_factored
+    assert solver.iterations > 20 and is_factored(solver)
 
 
 @can_factor
 @pytest.mark.parametrize("sides", [(90, 90, 2), (18, 18, 18), (200, 6, 6)])
 def test_the_estimate_of_the_fill_is_within_a_factor_of_two(sides):
     matrix = sparse_mat(brick(*sides))
-    analysis = Factorisation(matrix, Form.CHOLESKY, PACKAGE, is_thin=False)
-    assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / analysis.entries < 2
-    analysis.destroy()
+    direct = DirectSolver(matrix.getComm(), "test_")
+    direct.factor(matrix, Form.CHOLESKY)
+    assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / direct.analysis.entries < 2
+    direct.close()
 
 
 @can_factor
 @pytest.mark.parametrize("wish", ["auto", "always"])
 def test_no_factor_is_made_beyond_the_bound_on_memory(wish, capfd):
     solver = Solver(pc=RecycledGAMG(factor=wish, factor_memory=1.5))
-    assert solves(solver, plate(), block=2) > 1 and not hierarchy(solver).factor.factorisations
+    assert solves(solver, plate(), block=2) > 1 and not selector(solver).methods["factor"].factorisations
     said = WORLD.bcast(capfd.readouterr().err)
     assert ("multigrid runs, not a factor" in said) == (wish == "always")
     assert "-pc_recycledgamg_factor_memory is 1.5" in view(solver, capfd)
@@ -182,7 +193,7 @@ def test_a_null_space(is_attached):
     matrix, solver, rhs = sparse_mat(entries), Solver(pc=RecycledGAMG()), entries @ GRID.spot(0.0)
     if is_attached:
         matrix.setNullSpace(PETSc.NullSpace().create(constant=True))
-    assert (solver.converges(entries, rhs, matrix) <= 2) == is_attached == hierarchy(solver).is_factored
+    assert (solver.converges(entries, rhs, matrix) <= 2) == is_attached == is_factored(solver)
     assert abs(solver.solve(matrix, rhs)).max() < 2
 
 
@@ -191,7 +202,7 @@ def test_a_factorisation_that_fails_leaves_the_solves_to_multigrid(capfd):
     solver, (entries, rhs) = Solver(pc=RecycledGAMG(factor="always")), plate()
     solver.ksp.setTolerances(max_it=300)
     solver.solve(sparse_mat(buckled(entries, 3), block=2), rhs)
-    assert solver.reason < 0 and not hierarchy(solver).is_factored
+    assert solver.reason < 0 and not is_factored(solver)
     assert "ERROR" not in "".join(capfd.readouterr())
     assert solves(solver, plate(), block=2) == 1
 
@@ -210,7 +221,7 @@ def test_options_for_gamg_are_said_to_have_no_effect(capfd):
 
 @pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 def test_without_a_package_auto_stays_with_multigrid_and_always_is_an_error(monkeypatch, capfd):
-    monkeypatch.setattr(factorisation, "PACKAGES", ("none_of_this_name",))
+    monkeypatch.setattr(packages, "PACKAGES", ("none_of_this_name",))
     solver = Solver(pc=RecycledGAMG())
     assert solves(solver, plate(), block=2) > 1 and "no factor: this PETSc lacks" in view(solver, capfd)
     with raises(ValueError, "factor always needs a PETSc with"):
@@ -234,9 +245,9 @@ def test_the_users_own_factor_is_renewed_at_once_where_keeping_it_loses(norm):
 @can_factor
 def test_the_choice_begins_afresh_after_a_lumped_mass_matrix():
     solver, entries = Solver(pc=RecycledGAMG()), brick(22, 22, 22)
-    for matrix, is_factored in (sp.eye(entries.shape[0], format="csr"), True), (entries, False):
+    for matrix, expected in (sp.eye(entries.shape[0], format="csr"), True), (entries, False):
         solves(solver, (matrix, np.ones(entries.shape[0])))
-        assert hierarchy(solver).is_factored == is_factored
+        assert is_factored(solver) == expected
 
 
 @can_factor

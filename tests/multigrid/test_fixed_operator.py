@@ -10,7 +10,7 @@ from problems import IS_COMPLEX, WORLD, gathered, raises, residual, to_vec
 
 from petsc_podrecycle import release_space
 from petsc_podrecycle.clients import SOLVER
-from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
@@ -88,7 +88,7 @@ def test_a_solver_within_another_of_its_name_builds_its_own_hierarchy(inner_side
     solved(inner, other)
     outer.setMonitor(lambda _, step, norm: solved(inner, other, wave=2) and None if step == 2 else None)
     solved(outer, membrane(12))
-    assert multigrid_of(outer.getPC()).hierarchy is not multigrid_of(inner.getPC()).hierarchy
+    assert multigrid_of(outer.getPC()).selector is not multigrid_of(inner.getPC()).selector
     release_space()
 
 
@@ -136,7 +136,7 @@ def test_an_asymmetry_between_ranks_is_seen():
     entries, ksp = membrane(12).tolil(), new_ksp(MULTIGRID, ksp_type="gmres", ksp_pc_side="right")
     entries[0, 143] = -0.5
     solved(ksp, entries.tocsr())
-    assert multigrid_of(ksp.getPC()).hierarchy.asymmetry > 1e-7
+    assert multigrid_of(ksp.getPC()).selector.inspection.asymmetry > 1e-7
 
 
 BEAM = Grid(100, 6)

@@ -10,10 +10,12 @@ from grids import sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, dense_of, gathered
 
+from petsc_podrecycle.amg.interpolation import Interpolation
+from petsc_podrecycle.amg.smoother import DEFINITE, Smoother
+from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.backend.csr import local_rows
-from petsc_podrecycle.multigrid.half_matrix import HalfMatrix
-from petsc_podrecycle.multigrid.interpolation import Interpolation
-from petsc_podrecycle.multigrid.smoother import DEFINITE, Smoother
+from petsc_podrecycle.matrix.half_matrix import HalfMatrix
+from petsc_podrecycle.matrix.inspection import asymmetry, random_pair
 
 pytestmark = [
     pytest.mark.skipif(IS_COMPLEX, reason="the kernels are real"),
@@ -37,8 +39,10 @@ def load():
         matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
         with local_rows(matrix) as rows:
             half = HalfMatrix(rows, size, PETSc.COMM_WORLD, cleanup)
-            asymmetry = half.load(rows, matrix.getDiagonal().array.copy()).asymmetry
-        return half, slice(*matrix.getOwnershipRange()), asymmetry, cleanup
+            diagonal = matrix.getDiagonal().array.copy()
+            pair, roots = random_pair(len(diagonal), WORLD.rank), np.sqrt(diagonal)
+            found = asymmetry(pair, half.load(rows, diagonal, pair / roots) / roots, Collectives(WORLD))
+        return half, slice(*matrix.getOwnershipRange()), found, cleanup
 
     with ExitStack() as cleanup:
         yield half_of

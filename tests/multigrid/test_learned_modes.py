@@ -8,7 +8,7 @@ from problems import IS_COMPLEX, WORLD, Solver, printed
 
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.backend.collectives import Collectives
-from petsc_podrecycle.multigrid.nodes import find_nodes
+from petsc_podrecycle.matrix.nodes import find_nodes
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 GRID = Grid(200, 6)  # its nodes do not divide evenly among two ranks

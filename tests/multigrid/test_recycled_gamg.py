@@ -9,10 +9,10 @@ from problems import IS_COMPLEX, WORLD, Solver, gathered, printed, raises, resid
 
 import petsc_podrecycle
 from petsc_podrecycle import RecycledGAMG
-from petsc_podrecycle.backend.factorisation import is_offered
 from petsc_podrecycle.clients import GAMG, SOLVER
-from petsc_podrecycle.multigrid import kernels
-from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+from petsc_podrecycle.direct.packages import is_offered
+from petsc_podrecycle.matrix import kernels
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 real = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 either_solver = pytest.mark.parametrize("preset", ["cg", "auto"])
@@ -35,7 +35,7 @@ def state(solver):
 
 
 def builds(solver):
-    policy = state(solver).hierarchy.levels.policy
+    policy = state(solver).selector.methods["multigrid"].policy
     return policy.coarse_builds, policy.interpolation_builds
 
 
@@ -71,18 +71,16 @@ def test_the_cycle_is_symmetric_positive_definite_however_stale(limit):
     pc, matrix = configured(PETSc.PC().create(), options), sparse_mat(old)
     pc.setOperators(matrix)
     pc.setUp()
-    hierarchy = multigrid_of(pc).hierarchy
-    hierarchy.levels.follow(
-        sparse_mat(new, matrix), matrix.getDiagonal().array.copy(), 1, 0
-    )  # the smoother alone
+    multigrid = multigrid_of(pc).selector.methods["multigrid"]
+    multigrid.update = multigrid.update_finest  # the smoother alone
+    sparse_mat(new, matrix)
+    pc.setUp()
     pc.setReusePreconditioner(True)
     result, columns = matrix.createVecRight(), []
     for unit in np.eye(grid.size):
         pc.apply(to_vec(matrix, unit), result)
         columns.append(gathered(result.array_r))
-    assert (len(hierarchy.levels.cycle.interpolations) > 1) == (
-        limit == 10
-    ) and hierarchy.levels.policy.coarse_builds == 1
+    assert (len(multigrid.cycle.interpolations) > 1) == (limit == 10) and multigrid.policy.coarse_builds == 1
     np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-9 * np.max(columns))
     assert np.linalg.eigvalsh(columns).min() > 0
 
@@ -239,7 +237,7 @@ def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
         ksp.setOperators(as_mat(beam()[0]))
         ksp.setUp()
         assert not PETSc.Options().getAll()
-        return multigrid_of(ksp.getPC()).hierarchy.levels.cycle.interpolations[0].total
+        return multigrid_of(ksp.getPC()).selector.methods["multigrid"].cycle.interpolations[0].total
 
     assert coarse_rows(pc_gamg_aggressive_coarsening=0, mg_levels_pc_type="sor") > 1.5 * coarse_rows()
     assert capfd.readouterr().err.count("-mg_levels_pc_type has no effect") == (WORLD.rank == 0)
@@ -282,7 +280,7 @@ def test_a_reused_pc_is_left_alone_and_the_solver_then_multiplies_with_the_users
     solver.ksp.getPC().setReusePreconditioner(True)
     second = beam(1, 3)[0]
     assert residual(second, rhs, solver.solve(as_mat(second, matrix), rhs)) <= 1e-8
-    assert state(solver).hierarchy.levels.policy.matrices == 1 and not solver.report.notes
+    assert state(solver).selector.methods["multigrid"].policy.matrices == 1 and not solver.report.notes
 
 
 @real
@@ -307,11 +305,11 @@ def test_options():
 def test_destroying_the_solver_frees_the_hierarchy():
     solver, (dense, rhs) = Solver(pc=RecycledGAMG(factor="never")), beam()
     solver.converges(dense, rhs, matrix := as_mat(dense))
-    hierarchy = state(solver).hierarchy
-    coarse = hierarchy.levels.cycle.interpolations[0].coarse_matrix
+    multigrid = state(solver).selector.methods["multigrid"]
+    coarse = multigrid.cycle.interpolations[0].coarse_matrix
     solver.ksp.destroy()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
-    assert hierarchy.levels.matrix is None and not coarse.handle and matrix.getRefCount() == 1
+    assert multigrid.matrix is None and not coarse.handle and matrix.getRefCount() == 1
 
 
 @real
@@ -339,5 +337,5 @@ def test_options_are_read_while_a_prefix_is_pushed_as_dolfinx_does(pushed):
     database["ksp_rtol"] = 0.1
     for _ in pushed:
         database.prefixPop()
-    assert multigrid_of(ksp.getPC()).hierarchy.levels.cycle is not None
+    assert multigrid_of(ksp.getPC()).selector.methods["multigrid"].cycle is not None
     assert set(database.getAll()) == {f"u_v_{name}" for name in [*MULTIGRID, "ksp_rtol"]}

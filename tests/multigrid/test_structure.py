@@ -12,8 +12,8 @@ from problems import IS_COMPLEX, WORLD, Solver, gathered, to_vec
 from scipy.sparse.linalg import spsolve
 
 from petsc_podrecycle import RecycledGAMG
-from petsc_podrecycle.backend.factorisation import Form, package_for
-from petsc_podrecycle.multigrid.preconditioner import multigrid_of
+from petsc_podrecycle.direct.packages import Form, package_for
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 BODY = Body("Q1 hexahedra", 14, 5, 5)
@@ -95,7 +95,7 @@ FORMS = [
 def test_each_form_gets_the_nodal_cycle_and_is_recycled(form, capfd):
     solver, counts = run(form)
     plain = plain_iterations(", ".join(word for word in ("rollers", "no modes") if word in form))
-    assert multigrid_of(solver.ksp.getPC()).hierarchy.levels.matrix.size == 3
+    assert multigrid_of(solver.ksp.getPC()).selector.methods["multigrid"].matrix.size == 3
     assert sum(counts) <= (2.2 if form == "shuffled" else 1.4) * plain  # that order is bad for a sweep
     assert solver.report.vectors_used and not WORLD.bcast(capfd.readouterr().err)
 
@@ -104,7 +104,7 @@ def test_each_form_gets_the_nodal_cycle_and_is_recycled(form, capfd):
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_can_be_factored(form):
     solver, counts = run(form, "always")
-    assert multigrid_of(solver.ksp.getPC()).hierarchy.is_factored
+    assert multigrid_of(solver.ksp.getPC()).selector.name == "factor"
     assert counts[0] == 1 or "friction" in form
 
 
@@ -131,7 +131,7 @@ def test_components_that_are_not_coupled():
     entries = sp.kron(clamped(grid.diffusion(), grid.left), sp.diags([1.0, 2, 3]), "csr")
     solver = Solver(pc=RecycledGAMG(factor="never"))
     assert solver.converges(entries, np.cos(np.arange(3 * grid.size)), sparse_mat(entries, block=3)) < 20
-    assert multigrid_of(solver.ksp.getPC()).is_tuned
+    assert multigrid_of(solver.ksp.getPC()).selector.name == "multigrid"
 
 
 def test_the_block_of_a_discontinuous_element_is_no_node():
@@ -145,7 +145,7 @@ def test_the_block_of_a_discontinuous_element_is_no_node():
     entries = (sp.kron(line, mass) + sp.kron(mass, line)).tocsr()[order][:, order].tobsr((9, 9)).tocsr()
     solver = Solver(pc=RecycledGAMG(factor="never"))
     solver.converges(entries, np.ones(len(order)), sparse_mat(entries))
-    levels = multigrid_of(solver.ksp.getPC()).hierarchy.levels
+    levels = multigrid_of(solver.ksp.getPC()).selector.methods["multigrid"]
     assert levels.matrix.size == 1 and levels.cycle.interpolations[0].total < 0.15 * len(order)
 
 

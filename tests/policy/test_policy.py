@@ -4,7 +4,7 @@ import pytest
 
 from petsc_podrecycle.policy.choice import Choice
 from petsc_podrecycle.policy.payoff import Payoff
-from petsc_podrecycle.policy.prices import Outlook
+from petsc_podrecycle.policy.prices import CostEstimate
 from petsc_podrecycle.policy.renewal import Progress, Renewal
 
 
@@ -73,22 +73,28 @@ def test_rent_or_buy_is_near_the_best_fixed_period(loss, price, solves_each):
     )
 
 
+def between(multigrid, factor):
+    choice = Choice()
+    choice.estimates = {"multigrid": multigrid, "factor": factor}
+    return choice
+
+
 @pytest.mark.parametrize(("with_multigrid", "with_factor"), [(100, 20), (10, 90), (50, 50)])
 @pytest.mark.parametrize("factor_entry", [50, 400])
 def test_the_choice_settles_on_the_cheaper_side(factor_entry, with_multigrid, with_factor):
-    choice, sides = Choice(Outlook(200, 30, 30), Outlook(factor_entry, with_factor, 5)), []
+    choice, sides = between(CostEstimate(200, 30, 30), CostEstimate(factor_entry, with_factor, 5, True)), []
     for _ in range(40):
-        choice.note_side(choice.wants_factor)
-        choice.note_solve(with_factor if choice.is_factor else with_multigrid, is_new_matrix=True)
-        sides.append(choice.is_factor)
+        choice.note_method(choice.preferred)
+        sides.append(choice.current == "factor")
+        choice.note_solve(with_factor if sides[-1] else with_multigrid, is_new_matrix=True)
     assert sides[0] == (factor_entry == 50) and sum(a != b for a, b in zip(sides, sides[1:])) <= 2
     assert with_multigrid == with_factor or sides[-1] == (with_factor < with_multigrid)
 
 
 def test_a_few_hard_solves_while_the_space_learns_do_not_bring_the_factor_back():
-    choice = Choice(Outlook(1100, 300, 200), Outlook(1000, 500, 40))
-    choice.note_side(True)
-    choice.note_side(False)
+    choice = between(CostEstimate(1100, 300, 200), CostEstimate(1000, 500, 40, True))
+    choice.note_method("factor")
+    choice.note_method("multigrid")
     for work in (700, 600, 800):
         choice.note_solve(work, is_new_matrix=True)
-    assert not choice.wants_factor
+    assert choice.preferred == "multigrid"

@@ -6,7 +6,7 @@ from grids import Grid, configured, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, to_vec
 
-from petsc_podrecycle.backend.factorisation import is_offered
+from petsc_podrecycle.direct.packages import is_offered
 from petsc_podrecycle.sequences.peers import tuned_cg
 
 

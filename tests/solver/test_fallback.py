@@ -8,8 +8,8 @@ from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Shell, Solver, gathered, raises, to_vec
 
 from petsc_podrecycle import options
-from petsc_podrecycle.backend.factorisation import Form, package_for
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
+from petsc_podrecycle.direct.packages import Form, package_for
 
 GRID = Grid(24, 8)
 FIXED = np.repeat(GRID.left, 2)

@@ -15,8 +15,8 @@ from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, gathered, raises
 
 from petsc_podrecycle import release_space
-from petsc_podrecycle.backend.factorisation import Form, package_for
 from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
+from petsc_podrecycle.direct.packages import Form, package_for
 
 RTOL = 1e-8
 CAN_PIVOT = package_for(Form.LU, WORLD.size) and not IS_COMPLEX

@@ -15,11 +15,11 @@ from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
-from . import kernels
-from .exchange import Addresses, fetched
-from .half_matrix import HalfMatrix
-from .kernels import Blocks
-from .nodes import scrambled
+from ..matrix import kernels
+from ..matrix.exchange import Addresses, fetched
+from ..matrix.half_matrix import HalfMatrix
+from ..matrix.kernels import Blocks
+from ..matrix.nodes import scrambled
 
 WORDS = 8  # of 64 bits that stand for a node's neighbours
 MOST_BEND = 0.2  # distance of a node from the middle of its edge, over the edge's length

@@ -1,4 +1,4 @@
-"""PETSc's GAMG: the source of the interpolations, and the fallback where the tuned cycle cannot run."""
+"""PETSc's GAMG: its options, and the interpolations that it makes."""
 
 from __future__ import annotations
 
@@ -11,11 +11,9 @@ from petsc4py import PETSc
 
 from ..backend import capi, csr
 from ..backend.arrays import Array
-from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
-from .kernels import digest
 from .prolongator import smoothed
 from .threshold import Threshold, safe_threshold
 
@@ -28,43 +26,37 @@ IDLE_CYCLE = {
 }
 
 
-class Gamg:
+class GamgOptions:
     """Remembers the user's options, since DOLFINx and Firedrake remove them before the set-up."""
 
     def __init__(self) -> None:
-        self.options: dict[str, str] = {}
-        self._fallback: PETSc.PC | None = None
-        self._fallback_pattern: object = None
+        self.given: dict[str, str] = {}
 
     def read_options(self, outer: PETSc.PC) -> None:
-        self.options = {**self.options, **Database(outer).peek(*USERS_OPTIONS)}
-        with _configured(outer, self.options) as gamg:  # so that PETSc checks them, and counts them as used
+        self.given = {**self.given, **Database(outer).peek(*USERS_OPTIONS)}
+        with configured(outer, self.given) as gamg:  # so that PETSc checks them, and counts them as used
             gamg.destroy()
 
     @property
-    def chosen_options(self) -> list[str]:
+    def chosen(self) -> list[str]:
         """Those that the user, and not `options()`, has given."""
-        return [name for name, value in self.options.items() if str(GAMG.get(name)) != value]
+        return [name for name, value in self.given.items() if str(GAMG.get(name)) != value]
 
     @property
     def cycle_options(self) -> list[str]:
         """Those of them that concern GAMG's own cycle alone."""
-        return [
-            name
-            for name in self.chosen_options
-            if name.startswith(("mg_", "pc_mg_")) and name != "pc_mg_levels"
-        ]
+        return [name for name in self.chosen if name.startswith(("mg_", "pc_mg_")) and name != "pc_mg_levels"]
 
     def interpolations(
         self, outer: PETSc.PC, matrix: PETSc.Mat, coarsest_rows: int, wanted: Threshold
     ) -> list[PETSc.Mat]:
         """Finest first, down to about `coarsest_rows` unknowns. The caller destroys them."""
-        with as_aij(matrix) as aij:
+        with csr.as_aij(matrix) as aij:
             threshold = wanted.value
-            if "pc_gamg_threshold" not in self.options:
+            if "pc_gamg_threshold" not in self.given:
                 threshold = safe_threshold(aij, wanted, partial(self._left_out, outer, aij))
             options = {"pc_gamg_coarse_eq_limit": str(coarsest_rows), "pc_gamg_threshold": f"{threshold},0"}
-            options = {**IDLE_CYCLE, **options, **self.options}
+            options = {**IDLE_CYCLE, **options, **self.given}
             if self._expects_one_level(aij, coarsest_rows):
                 with ExitStack() as cleanup:
                     found = _coarsen(outer, aij, {**options, "pc_gamg_agg_nsmooths": "0"})
@@ -76,7 +68,7 @@ class Gamg:
         """Then half of GAMG's set-up would go into a coarse matrix that is of no use to us."""
         rows, entries = matrix.getSize()[0], csr.stored_count(matrix)
         neighbours = entries / rows / matrix.getBlockSize()  # of a node; the unknowns fall by half of that
-        return set(self.chosen_options) <= {"pc_gamg_threshold"} and rows <= coarsest_rows * neighbours / 2
+        return set(self.chosen) <= {"pc_gamg_threshold"} and rows <= coarsest_rows * neighbours / 2
 
     def _left_out(self, outer: PETSc.PC, matrix: PETSc.Mat, threshold: float) -> Array:
         """Marks this rank's rows that are in no aggregate: those that are empty until P is smoothed."""
@@ -86,44 +78,15 @@ class Gamg:
             "pc_gamg_agg_nsmooths": "0",
         }
         with ExitStack() as cleanup:
-            found = _coarsen(outer, matrix, {**self.options, **IDLE_CYCLE, **options})
+            found = _coarsen(outer, matrix, {**self.given, **IDLE_CYCLE, **options})
             levels = [cleanup.enter_context(owned(each)) for each in found]
             if not levels:
                 return np.zeros(matrix.getLocalSize()[0], bool)
             return np.asarray(np.diff(levels[0].getValuesCSR()[0]) == 0)
 
-    def set_up_fallback(self, outer: PETSc.PC, matrix: PETSc.Mat) -> None:
-        """GAMG as `options()` has it."""
-        options = {**{name: str(value) for name, value in GAMG.items()}, **self.options}
-        with as_aij(matrix) as aij:
-            pattern = None
-            if aij.getType() in csr.TYPES:
-                with csr.local_rows(aij) as rows:
-                    pattern = digest(rows.pattern)
-            # GAMG would keep its products on the word of the nonzero state.
-            if Collectives(matrix.getComm().tompi4py()).sum(pattern != self._fallback_pattern)[0]:
-                self.drop_fallback()
-            with _configured(outer, options, self._fallback) as gamg:
-                self._fallback, self._fallback_pattern = gamg, object()  # until it has succeeded
-                gamg.setReusePreconditioner(False)
-                capi.forget_set_up(gamg.handle)
-                gamg.setOperators(aij)
-                gamg.setUp()
-                gamg.setReusePreconditioner(True)  # else it would follow the matrix at an application
-                self._fallback_pattern = pattern
-
-    def apply_fallback(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
-        if self._fallback is not None:  # else there are no rows
-            (self._fallback.applyTranspose if transposed else self._fallback.apply)(source, target)
-
-    def drop_fallback(self) -> None:
-        if self._fallback is not None:
-            self._fallback.destroy()
-        self._fallback = None
-
 
 @contextmanager
-def _configured(
+def configured(
     outer: PETSc.PC, options: Mapping[str, str], gamg: PETSc.PC | None = None
 ) -> Iterator[PETSc.PC]:
     with Database(outer).overridden({**options, "pc_type": "gamg"}):
@@ -136,24 +99,7 @@ def _configured(
 
 
 def _coarsen(outer: PETSc.PC, matrix: PETSc.Mat, options: Mapping[str, str]) -> list[PETSc.Mat]:
-    with _configured(outer, options) as gamg, owned(gamg):
+    with configured(outer, options) as gamg, owned(gamg):
         gamg.setOperators(matrix)
         gamg.setUp()
         return [gamg.getMGInterpolation(level) for level in range(gamg.getMGLevels() - 1, 0, -1)]
-
-
-@contextmanager
-def as_aij(matrix: PETSc.Mat) -> Iterator[PETSc.Mat]:
-    """GAMG takes AIJ, on the host or a device."""
-    kind = matrix.getType()
-    if "aij" in kind and "baij" not in kind:
-        yield matrix
-        return
-    if not capi.is_assembled(matrix) and kind != "nest":
-        raise ValueError(
-            f"RecycledGAMG needs an assembled matrix, not one of type {kind}: give the KSP a Pmat"
-        )
-    with ExitStack() as cleanup:
-        copy = cleanup.enter_context(owned(csr.aij_copy(matrix)))
-        copy.setNearNullSpace(cleanup.enter_context(owned(matrix.getNearNullSpace())))
-        yield copy

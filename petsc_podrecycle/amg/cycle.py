@@ -13,10 +13,10 @@ from ..backend.collectives import Collectives
 from ..backend.csr import local_rows
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
-from .coarsest import CoarsestSolver
-from .half_matrix import HalfMatrix, typical_size
+from ..matrix.half_matrix import HalfMatrix, typical_size
+from ..matrix.kernels import PADDED
+from .coarsest import CoarsestSettings, CoarsestSolver
 from .interpolation import Interpolation
-from .kernels import PADDED
 from .smoother import DEFINITE, Smoother
 
 
@@ -33,7 +33,7 @@ class Cycle:
         matrix: HalfMatrix,
         smoother: Smoother,
         interpolations: Sequence[PETSc.Mat],
-        package: str,
+        coarsest: CoarsestSettings,
         cleanup: ExitStack,
     ) -> None:
         self._collectives = collectives = Collectives(matrix.comm.tompi4py())
@@ -45,11 +45,11 @@ class Cycle:
             is_last = level == len(interpolations)
             own = given.getSize()[1] * collectives.is_root if is_last else given.getLocalSize()[1]
             interpolation = Interpolation(
-                given, self.matrices[-1], own, cleanup, upper=is_last and package != "petsc"
+                given, self.matrices[-1], own, cleanup, upper=is_last and coarsest.package != "petsc"
             )
             self.interpolations.append(interpolation)
             if is_last:
-                self.coarsest = CoarsestSolver(interpolation, package, cleanup)
+                self.coarsest = CoarsestSolver(interpolation, coarsest, cleanup)
             else:
                 with local_rows(interpolation.coarse_matrix) as rows:
                     size = divisor_of(interpolations[level].getBlockSizes()[0])
@@ -70,8 +70,8 @@ class Cycle:
                 diagonal.setArray(np.where(diagonal.array_r == 0, typical, diagonal.array_r * (1 + 1e-14)))
                 coarse.setDiagonal(diagonal)
                 with local_rows(coarse) as rows:
-                    fits = matrix.load(rows, entries_of(diagonal)).fits_single_precision
-            if self._collectives.sum(smoother.update() != DEFINITE)[0] or not fits:
+                    matrix.load(rows, entries_of(diagonal))
+            if self._collectives.sum(smoother.update() != DEFINITE)[0] or not matrix.fits_single_precision:
                 return  # the levels above are still definite
             self._depth += 1
         if self.coarsest is not None:

@@ -9,79 +9,78 @@ import atexit
 import math
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import capi
+from ..amg.gamg import GamgOptions
+from ..backend import capi, csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.factorisation import Form, package_for
+from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
-from ..backend.symmetry import UNSYMMETRIC
+from ..direct.packages import Form, is_offered, package_for
+from ..direct.solver import USERS_OPTIONS
+from ..matrix.inspection import Inspection
+from ..matrix.modes import count_modes, lending, rigid_body_modes
 from ..policy.renewal import Progress
 from ..settings import MULTIGRID_PREFIX, MultigridSettings
-from .causes import Broken, Unusable
-from .coarsest import require_package
-from .gamg import Gamg
-from .half_matrix import HalfMatrix
-from .hierarchies import Lease
-from .hierarchy import Hierarchy, Request
-from .modes import count_modes, lending, rigid_body_modes
-from .structure import ReorderedCopy
+from .method import Broken, Request, Traits
+from .pool import Lease
+from .selector import DIRECT, FIRST, LAST, Selector
 
 # With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
 STATIONARY = ("chebyshev", "preonly", "richardson")
 
-_by_handle: dict[int, Multigrid] = {}
+_by_handle: dict[int, RecycledPC] = {}
 atexit.register(capi.outlive_python, _by_handle)
 _take_coordinates = capi.coordinates_callback(
     lambda handle, points: _by_handle[handle].set_coordinates(points)
 )
 
 
-class Facts(NamedTuple):
-    """What a solver may know of this PC and its operator. `contrast` is 0 if GAMG's own cycle runs."""
-
-    is_exact: bool = False
-    is_definite: bool = True
-    contrast: float = 0.0
-    asymmetry: float | None = None  # apart from the Dirichlet rows
-    dirichlet_rows: Array | None = None  # if the operator keeps their columns
-
-
-def multigrid_of(pc: PETSc.PC) -> Multigrid | None:
+def multigrid_of(pc: PETSc.PC) -> RecycledPC | None:
     return _by_handle.get(pc.handle)
 
 
-class Multigrid:
+class RecycledPC:
     """The methods are collective."""
 
     def __init__(self, pc: PETSc.PC) -> None:
         comm, self._handle = pc.getComm(), pc.handle
         self._collectives, self._announcer = Collectives(comm.tompi4py()), Announcer("RecycledGAMG", comm)
-        self.settings, self.gamg, self.lease = MultigridSettings(), Gamg(), Lease(comm)
-        self.unusable: str | None = None  # why the fallback runs
+        self.settings, self.gamg, self.lease = MultigridSettings(), GamgOptions(), Lease(comm)
+        self._direct_options: dict[str, str] = {}
+        self._version: object = None  # of the matrix of the last set-up
         self.broken: str | None = None
-        self.has_own_solver = self.may_pivot = False  # PODRecycle; its fallback can use LDLᵀ and LU
+        self.has_own_solver = self.has_fallback = False  # PODRecycle is the KSP; it has `fallback auto`
         self._coordinates: Array | None = None
-        self._has_built = self._has_used_copy = self._is_inner = False
+        self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
         self._applications = 0
         self._is_measured = False  # by the solver
 
     def configure(self, given: Mapping[str, Any]) -> None:
         settings = self.settings.updated(given)
-        require_package(settings.coarse_solver)
+        if (package := settings.coarse_solver) is not None and not is_offered(package):
+            raise ValueError(f"-{MULTIGRID_PREFIX}coarse_solver {package}: this PETSc was built without it")
         ranks = self._collectives.comm.size
         if settings.factor == "always" and package_for(Form.CHOLESKY, ranks) is None:
             raise ValueError(
                 f"-{MULTIGRID_PREFIX}factor always needs a PETSc with {'CHOLMOD or ' * (ranks == 1)}MUMPS"
             )
         self.settings = settings
+
+    def read_options(self, pc: PETSc.PC) -> None:
+        """Those for GAMG and the direct solver are remembered, since a client may remove them."""
+        self.gamg.read_options(pc)
+        self._read_direct_options(pc)
+
+    def _read_direct_options(self, pc: PETSc.PC) -> None:
+        database = Database(pc)
+        self._direct_options |= {name: database.get(name) or "" for name in database.peek(*USERS_OPTIONS)}
 
     def attach(self, pc: PETSc.PC) -> None:
         _by_handle[pc.handle] = self
@@ -98,24 +97,19 @@ class Multigrid:
 
     def reset(self) -> None:
         self.lease.end()
-        self.gamg.drop_fallback()
         self._has_built, self._coordinates = False, None
 
     @property
-    def hierarchy(self) -> Hierarchy:
-        return self.lease.hierarchies.current
+    def selector(self) -> Selector:
+        return self.lease.pool.current
 
     @property
     def is_set_up(self) -> bool:
         return self._has_built and not self.lease.was_lost
 
-    @property
-    def is_tuned(self) -> bool:
-        return self.is_set_up and not self.unusable
-
     def set_up(self, pc: PETSc.PC) -> None:
-        self._has_built = self._has_used_copy = False
-        self.unusable = self.broken = None
+        self._has_built = self._has_served = False
+        self.broken = None
         try:
             with ExitStack() as cleanup:
                 _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
@@ -138,54 +132,28 @@ class Multigrid:
                 "RecycledGAMG got a matrix with values that are not assembled: call MatAssemblyEnd"
             )
         self.lease.renew()
-        if not rows:
-            self.unusable = "the matrix has no rows"
-            self.gamg.drop_fallback()
-            return
-        if self._coordinates is not None:
+        if self._version is None:
+            self._read_direct_options(pc)
+        if self._coordinates is not None and rows:
             modes = rigid_body_modes(self._coordinates, matrix, collectives)
-        with lending(modes, matrix):
-            given_modes = count_modes(matrix, collectives)
+        with csr.as_aij(matrix, or_blocked=True) as stored, lending(modes, stored):
+            given = self.gamg, self._direct_options, count_modes(stored, collectives)
+            request = Request(pc, self.settings, *given, self.has_own_solver, self.has_fallback)
             try:
-                self._tune(pc, matrix, given_modes)
-            except Unusable as cause:
-                self._fall_back(pc, matrix, str(cause))
-
-    def _tune(self, pc: PETSc.PC, matrix: PETSc.Mat, given_modes: int) -> None:
-        request = Request(
-            self.settings,
-            partial(self.gamg.interpolations, pc),
-            given_modes,
-            self.has_own_solver,
-            self.may_pivot,
-        )
-        try:
-            self.lease.hierarchies.follow(matrix, request)
-        except (Broken, Unusable):
-            raise
-        except BaseException:
-            self.hierarchy.close()  # it may be half built
-            raise
-        self.gamg.drop_fallback()
-        if self.hierarchy.is_factored:
-            for name in self.gamg.chosen_options:
-                self._announcer.say(f"-{name} has no effect while a factor is kept")
-            return
-        if self.settings.factor == "always":
-            self._announcer.say(f"multigrid runs, not a factor: {self.hierarchy.no_factor}")
-        for name in self.gamg.cycle_options:
-            self._announcer.say(f"-{name} has no effect on the tuned cycle")
-
-    def _fall_back(self, pc: PETSc.PC, matrix: PETSc.Mat, cause: str) -> None:
-        if capi.is_assembled(matrix):
-            with owned(matrix.createVecRight()) as ones, owned(matrix.createVecLeft()) as sums:
-                ones.set(1)
-                matrix.mult(ones, sums)
-                if not math.isfinite(sums.norm(PETSc.NormType.NORM_1)):
-                    raise Broken("the matrix holds NaN or Inf")
-        self.gamg.set_up_fallback(pc, matrix)
-        self.unusable = cause
-        self._announcer.say(f"GAMG's own cycle runs, since {cause}")
+                self.lease.pool.update(stored, request)
+            except Broken:
+                raise
+            except BaseException:
+                self.selector.close()  # it may be half built
+                raise
+        self._version, selector = capi.version_of(matrix), self.selector
+        notices = selector.method.notices(request)
+        if selector.name == LAST and rows:
+            notices.append(f"GAMG's own cycle runs, since {selector.refusals[FIRST]}")
+        elif selector.name != DIRECT and self.settings.factor == "always":
+            notices.append(f"multigrid runs, not a factor: {selector.no_factor}")
+        for notice in notices:
+            self._announcer.say(notice)
 
     def require_set_up(self, pc: PETSc.PC) -> None:
         """PETSc does not know that a hierarchy was handed on, nor try again while it reuses the PC."""
@@ -196,11 +164,9 @@ class Multigrid:
         self.require_set_up(pc)
         if self.broken:
             target.set(np.inf)
-        elif self.unusable:
-            self.gamg.apply_fallback(source, target, transposed)
         else:
-            self.hierarchy.apply(source, target, transposed)
-            if not self._is_measured:
+            self.selector.method.apply(source, target, transposed)
+            if not self._is_measured and self.selector.name != LAST:
                 with source.getBuffer(readonly=True) as residual, target.getBuffer(readonly=True) as result:
                     self._last_rho = float(residual @ result)
             self._first_rho = self._first_rho if self._applications else self._last_rho
@@ -214,29 +180,28 @@ class Multigrid:
 
     def after_solve(self, ksp: PETSc.KSP) -> None:
         self.lease.is_busy = self._is_inner
-        if not self.is_tuned:
+        if not self.is_set_up:
             return
-        hierarchy, is_stationary = self.hierarchy, ksp.getType() in STATIONARY
+        selector, is_stationary = self.selector, ksp.getType() in STATIONARY
+        is_factor = selector.name == DIRECT
         if not self._is_measured and self._applications:
             first, last = self._collectives.sum(self._first_rho, self._last_rho)
             digits = math.log10(first / last) / 2 if first > last > 0 else 0.0
-            if not is_stationary if hierarchy.is_factored else digits > 0:
+            if not is_stationary if is_factor else digits > 0:
                 # CG in its own norm applies the PC once more, at the end.
-                steps = ksp.getIterationNumber() if hierarchy.is_factored else self._applications
-                hierarchy.note_solve(Progress(max(0, steps - 1), digits))
+                steps = ksp.getIterationNumber() if is_factor else self._applications
+                selector.record(Progress(max(0, steps - 1), digits))
         limit = self.settings.rebuild_above
         if limit is not None and ksp.getIterationNumber() > limit:
-            hierarchy.request_rebuild()
+            selector.method.request_rebuild()
         # A fresh factor that needs more steps suggests values that changed without a set-up.
-        is_doubtful = (
-            hierarchy.is_factored and not hierarchy.factor.renewal.is_stale and ksp.getIterationNumber() > 2
-        )
-        if (hierarchy.is_due or is_doubtful) and not self._is_inner and not is_stationary:
+        is_doubtful = selector.method.traits.is_exact and ksp.getIterationNumber() > 2
+        if (selector.is_due or is_doubtful) and not self._is_inner and not is_stationary:
             capi.forget_set_up(self._handle)  # the next matrix may be this one
 
     def rebuild(self) -> None:
         """At the user's request."""
-        self.hierarchy.request_rebuild()
+        self.selector.method.request_rebuild()
         if self._is_inner:
             self._announcer.say(
                 "rebuild() waits for the next matrix, since an enclosing solve may be running"
@@ -247,45 +212,29 @@ class Multigrid:
 
     # For PODRecycle.
 
-    def copy_for(
-        self, ksp: PETSc.KSP, pc: PETSc.PC, matrix: PETSc.Mat
-    ) -> tuple[HalfMatrix | ReorderedCopy | None, int]:
-        """The finest level if it can stand for this matrix in products, and the products spent on telling.
+    def verify(self, ksp: PETSc.KSP, pc: PETSc.PC, matrix: PETSc.Mat) -> int:
+        """Before a solve that relies on our knowledge of this matrix. Returns the products spent.
 
-        A copy made since the last solve is not tested here, since the gate of this solve will test it.
+        What was learned since the last solve is not tested here, since the gate of this solve will test it.
         """
-        self._is_measured, copy = True, self._copy_of(matrix)
-        is_doubted = self._has_used_copy or ksp.getNormType() == PETSc.KSP.NormType.NONE
-        is_tested = copy is not None and is_doubted
-        if copy is not None and is_tested and not copy.is_copy_of(matrix):
-            copy = None
+        self._is_measured, (traits, found) = True, self.facts_for(matrix)
+        is_doubted = self._has_served or ksp.getNormType() == PETSc.KSP.NormType.NONE
+        is_tested = is_doubted and found is not None and (traits.fast_copy is not None or not found.is_plain)
+        if found is not None and is_tested and not found.still_describes(matrix, self._collectives):
+            self._version = ()
             if self.may_change(ksp):
                 self.set_up_again(pc)
-                copy = self._copy_of(matrix)
-        self._has_used_copy = True
-        return copy, int(is_tested)
+        self._has_served = True
+        return int(is_tested)
 
-    def _copy_of(self, matrix: PETSc.Mat) -> HalfMatrix | ReorderedCopy | None:
-        return self.hierarchy.fast_copy if self._has_followed(matrix) else None
-
-    def _has_followed(self, matrix: PETSc.Mat) -> bool:
-        """As far as counters can tell."""
-        return (
-            self.is_tuned and not self._collectives.sum(self.hierarchy.version != capi.version_of(matrix))[0]
-        )
-
-    def facts_for(self, matrix: PETSc.Mat) -> Facts:
-        if not self.is_tuned:
-            return Facts()
-        hierarchy, factor, structure = self.hierarchy, self.hierarchy.factor, self.hierarchy.structure
-        facts = Facts(False, factor.is_definite, hierarchy.levels.contrast)
-        if not self._has_followed(matrix):
-            return facts
-        is_fresh_factor = hierarchy.is_factored and not factor.renewal.is_stale
-        is_exact = is_fresh_factor and structure.asymmetry <= UNSYMMETRIC
-        return facts._replace(
-            is_exact=is_exact, asymmetry=hierarchy.asymmetry, dirichlet_rows=structure.dirichlet_rows
-        )
+    def facts_for(self, matrix: PETSc.Mat) -> tuple[Traits, Inspection | None]:
+        """The latter if the last set-up was for this matrix, as far as counters can tell."""
+        if not self.is_set_up:
+            return Traits(), None
+        traits = self.selector.method.traits
+        if self._collectives.sum(self._version != capi.version_of(matrix))[0]:
+            return traits._replace(is_exact=False, fast_copy=None), None
+        return traits, self.selector.inspection
 
     def may_change(self, ksp: PETSc.KSP) -> bool:
         """Within this solve: does nobody else rely on the PC as it is?"""
@@ -297,14 +246,14 @@ class Multigrid:
 
     def note_solve(self, progress: Progress) -> float:
         """Returns the iterations that a stale coarse problem has cost."""
-        return self.hierarchy.note_solve(progress) if self.is_tuned else 0.0
+        return self.selector.record(progress) if self.is_set_up else 0.0
 
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        return self.is_tuned and self.hierarchy.offer_modes(available, slowest)
+        return self.is_set_up and self.selector.method.offer_modes(available, slowest)
 
     def description(self) -> list[str]:
         if self.broken:
             return [f"failed, since {self.broken}"]
         if not self.is_set_up:
             return ["not set up"]
-        return [f"GAMG's own cycle, since {self.unusable}"] if self.unusable else self.hierarchy.description()
+        return self.selector.description()

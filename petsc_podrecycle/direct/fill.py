@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from . import kernels
+from ..matrix import kernels
 
 # A shell's factor has about SHELL · n log₁₀ n entries. The bulkier a body is, the more the levels of
 # a search wrap around its corner, and the more they exceed the separators that the packages find.

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import functools
 from contextlib import ExitStack
-from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,23 +14,13 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.csr import Csr, LocalRows
-from ..backend.likeness import is_same_product
-from ..backend.owned import owned
-from ..backend.symmetry import asymmetry, random_pair
 from . import kernels
 from .exchange import Addresses, Exchange
+from .inspection import random_pair
 from .kernels import PADDED, PANEL, Blocks, Source
 
 SINGLE_RANGE = 1e30  # of a row's size over the typical one; single precision ends at 1e38
 LINKED = 1e-7  # of a row's links to other nodes, in D^(-1/2) A D^(-1/2); a penalty row has less
-
-
-class Findings(NamedTuple):
-    """Of a matrix that was copied, the same on all ranks. `asymmetry` is NaN if an entry is not finite."""
-
-    asymmetry: float
-    fits_single_precision: bool
-    is_unchanged: bool
 
 
 def _layout(csr: Csr, size: int) -> int:
@@ -74,8 +63,7 @@ class HalfMatrix:
         self.lower.allocate(size, doubles=True, singles=True)
         self.coupling.allocate(size, doubles=True, singles=False)
         self.diagonal = np.zeros((nodes, size, size))
-        self._pair = random_pair(nodes * size, comm.rank)
-        self._probe, self._image = np.zeros((2, nodes * size))  # by the matrix as it was given
+        self.fits_single_precision = True
         self.is_linked = np.zeros(nodes * size, bool)  # to another node, for each row
         self._x, self._halo = self.padded_vector()
         self._y = np.zeros_like(self._x)
@@ -113,12 +101,20 @@ class HalfMatrix:
         rows = kernels.aligned_zeros(self._reach, width or PADDED[self.size])
         return rows, Exchange.of_ghosts(rows, self.ghosts, self.comm, cleanup or self._cleanup)
 
-    def load(self, rows: LocalRows, diagonal: Array) -> Findings:
-        """`rows` must have the pattern that this was made with. `diagonal` is its main diagonal."""
-        load, place, collectives = f"load_{self.size}", np.empty(self._reach, np.int32), self._collectives
+    @functools.cached_property
+    def _pair(self) -> Array:
+        return random_pair(self.nodes * self.size, self.comm.rank)
+
+    def load(self, rows: LocalRows, diagonal: Array, probes: Array | None = None) -> Array:
+        """Returns the images of two random `probes`, which are in the units of 1 / √`diagonal`.
+
+        `rows` must have the pattern that this was made with.
+        """
+        load, place = f"load_{self.size}", np.empty(self._reach, np.int32)
         sizes = np.where(diagonal == 0, 1, abs(diagonal))
         roots = np.sqrt(sizes)
-        probes, images = self._pair / roots, np.empty_like(self._pair)
+        probes = self._pair / roots if probes is None else probes
+        images = np.empty_like(probes)
         self.lower.scale = scale = 2.0 ** -np.frexp(typical_size(rows.own.values))[1]
         own, others = map(
             Source, (rows.own, rows.others._replace(columns=self._ghost_columns)), self._layouts
@@ -134,21 +130,8 @@ class HalfMatrix:
         within_nodes = np.einsum("iab,ib->ia", self.diagonal, probes[0].reshape(-1, self.size)).ravel()
         self.is_linked = abs(images[0] - within_nodes) > LINKED * roots
         is_beyond = (sizes > SINGLE_RANGE / scale) | (sizes < 1 / SINGLE_RANGE / scale)
-        findings = Findings(
-            asymmetry(self._pair, images / roots, collectives),
-            not collectives.sum((self.is_linked & is_beyond).any())[0],
-            is_same_product(images[0], self._image, probes[0], sizes, collectives),
-        )
-        self._probe, self._image = probes[0].copy(), images[0].copy()
-        return findings
-
-    def is_copy_of(self, matrix: PETSc.Mat) -> bool:
-        """By one product, since a Mat's values can change while its state stays."""
-        with owned(matrix.createVecRight()) as probe, owned(matrix.createVecLeft()) as image:
-            probe.setArray(self._probe)
-            matrix.mult(probe, image)
-            diagonal = self.main_diagonal.ravel()
-            return is_same_product(image.array_r, self._image, self._probe, diagonal, self._collectives)
+        self.fits_single_precision = not self._collectives.sum((self.is_linked & is_beyond).any())[0]
+        return images
 
     def add_coupling(self, factor: float, x: Array, halo: Exchange, y: Array) -> None:
         """y <- y + factor · G x, on padded vectors."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from ctypes import c_void_p
 from typing import NamedTuple
 
 import numpy as np
@@ -39,14 +38,17 @@ def stored_entries(matrix: PETSc.Mat) -> Iterator[Stored]:
         with csr.local_rows(matrix) as rows:
             yield Stored([(rows.own, np.arange(first, last)), (rows.others, rows.ghosts)], False)
         return
-    count, handle = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]), c_void_p(matrix.handle)
+    count = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
     read = Csr(np.zeros(last - first + 1, PETSc.IntType), np.empty(count, PETSc.IntType), np.empty(count))
-    capi.call("MatGetRowUpperTriangular", handle)
-    calls = (capi.address_of(name) for name in ("MatGetRow", "MatRestoreRow"))
-    code = kernels.run("read_rows", *calls, matrix.handle, first, last, count, kernels.Source(read, 0))
-    capi.call("MatRestoreRowUpperTriangular", handle)
-    if code:
-        raise PETSc.Error(code)
+    with ExitStack() as cleanup:
+        if "sbaij" in kind:  # PETSc cannot be asked for the option that this needs, so a copy gets it
+            matrix = cleanup.enter_context(owned(matrix.copy()))
+            matrix.setOption(PETSc.Mat.Option.GETROW_UPPERTRIANGULAR, True)
+        calls = (capi.address_of(name) for name in ("MatGetRow", "MatRestoreRow"))
+        if code := kernels.run(
+            "read_rows", *calls, matrix.handle, first, last, count, kernels.Source(read, 0)
+        ):
+            raise PETSc.Error(code)
     yield Stored(
         [(Csr(read.starts, read.columns[: read.starts[-1]], read.values[: read.starts[-1]]), None)],
         "sbaij" in kind,
@@ -78,6 +80,17 @@ class Reordering:
         for column, target in zip(columns.T, result.T):
             target[:] = self.to_slots(column)
         return result
+
+    @contextmanager
+    def in_slots(self, source: PETSc.Vec, target: PETSc.Vec) -> Iterator[tuple[Array, Array]]:
+        """The entries of `source`, and an array that ends up in `target`."""
+        with source.getBuffer(readonly=True) as given, target as result:
+            if self._exchange is None:
+                yield given, result
+            else:
+                found = np.empty_like(self._slots)
+                yield self.to_slots(given), found
+                self.to_rows(found, result)
 
     def to_rows(self, values: Array, target: Array) -> None:
         if self._exchange is not None:

@@ -1,4 +1,4 @@
-"""A hierarchy for each of several interleaved sequences, and which solver has the use of them."""
+"""A selector for each of several interleaved sequences, and which solver has the use of them."""
 
 from __future__ import annotations
 
@@ -7,20 +7,20 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.likeness import Drift, logs_of, signature_of
-from ..backend.owned import owned
-from ..backend.vectors import entries_of
+from ..matrix.diagonal import diagonal_of
 from ..policy.interleaving import Interleaving
-from .hierarchy import Hierarchy, Request, require_tunable
+from .method import Request, obstacle_to_kernels
+from .selector import LAST, Selector
 
 
-class Hierarchies:
-    """Sequences share one hierarchy until one of them returns and so proves that they alternate."""
+class Pool:
+    """Sequences share one selector until one of them returns and so proves that they alternate."""
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
-        self.current = Hierarchy(comm)
+        self.current = Selector(comm)
         self._all = [self.current]
-        self._sequences: Interleaving[Hierarchy] = Interleaving()
+        self._sequences: Interleaving[Selector] = Interleaving()
         self._layout: object = None
         self.holder: Lease | None = None  # if they are shared
 
@@ -32,20 +32,19 @@ class Hierarchies:
             self.holder.adopt()
 
     def close(self) -> None:
-        for hierarchy in self._all:
-            hierarchy.close()
+        for selector in self._all:
+            selector.close()
         self._all, self._sequences = [self.current], Interleaving()
 
-    def follow(self, matrix: PETSc.Mat, request: Request) -> None:
-        """Give the matrix to the hierarchy of its sequence, which becomes `current`. Collective."""
-        require_tunable(matrix)
+    def update(self, matrix: PETSc.Mat, request: Request) -> None:
+        """Give the matrix to the selector of its sequence, which becomes `current`. Collective."""
         if (layout := matrix.getOwnershipRanges().tolist()) != self._layout:
             self.close()
             self._layout = layout
-        with owned(matrix.getDiagonal()) as vector:
-            diagonal = entries_of(vector)
-        self._select(signature_of(logs_of(diagonal)))
-        self.current.follow(matrix, diagonal, request)
+        diagonal = diagonal_of(matrix, self._collectives)
+        if not obstacle_to_kernels(matrix):  # GAMG's own cycle keeps nothing that would pay for its memory
+            self._select(signature_of(logs_of(diagonal.scales)))
+        self.current.update(matrix, request, diagonal)
 
     def _select(self, signature: Array) -> None:
         sequences = self._sequences
@@ -57,35 +56,35 @@ class Hierarchies:
                     if track.state is running.state:
                         track.state = None
                 if running.state is None:
-                    self._all.append(Hierarchy(self._comm))
+                    self._all.append(Selector(self._comm))
                 self.current = running.state or self._all[-1]
         in_use = [self.current, *(track.state for track in sequences.waiting)]
-        for hierarchy in [each for each in self._all if each not in in_use]:
-            self._all.remove(hierarchy)
-            hierarchy.close()
+        for selector in [each for each in self._all if each not in in_use]:
+            self._all.remove(selector)
+            selector.close()
 
 
 class Lease:
-    """The hierarchies of one PC: its own, or those of a name, which serve one PC at a time.
+    """The selectors of one PC: its own, or those of a name, which serve one PC at a time.
 
     A new PC takes them over from an idle one, which a client may never use again, yet not have destroyed.
     If that one does come back, it builds its own from then on. The methods are collective.
     """
 
     def __init__(self, comm: PETSc.Comm) -> None:
-        self.hierarchies = self._own = Hierarchies(comm)
+        self.pool = self._own = Pool(comm)
         self.is_busy = False  # a solve relies on them
         self.was_lost = False  # since the last `renew`
-        self._offered: Hierarchies | None = None
+        self._offered: Pool | None = None
         self._has_rival = False
 
-    def offer(self, shared: Hierarchies) -> None:
+    def offer(self, shared: Pool) -> None:
         self._offered = shared
 
     def renew(self) -> None:
         """At a set-up."""
         shared, self._offered, self.was_lost = self._offered, None, False
-        if shared is None or shared is self.hierarchies or self._has_rival:
+        if shared is None or shared is self.pool or self._has_rival:
             return
         if (holder := shared.holder) is not None:
             if holder.is_busy:
@@ -93,11 +92,13 @@ class Lease:
             holder.end()
             holder.was_lost = holder._has_rival = True
         self.end()
-        self.hierarchies, shared.holder = shared, self
+        self.pool, shared.holder = shared, self
 
     def adopt(self) -> None:
-        self._own, self.hierarchies.holder = self.hierarchies, None
+        self._own, self.pool.holder = self.pool, None
 
     def end(self) -> None:
         self._own.close()
-        self.hierarchies.holder, self.hierarchies = None, self._own
+        if self.pool.current.name == LAST:  # GAMG holds this PC's matrix and options
+            self.pool.close()
+        self.pool.holder, self.pool = None, self._own

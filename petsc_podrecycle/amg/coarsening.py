@@ -13,11 +13,11 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
+from ..matrix.dense_rows import without_dense_rows
+from ..matrix.half_matrix import HalfMatrix
+from ..matrix.modes import lending, orthonormal
 from .degree import from_vertices
-from .gamg import as_aij
-from .half_matrix import HalfMatrix
 from .interpolation import Interpolation
-from .modes import lending, orthonormal
 from .threshold import Threshold, wanted_threshold
 
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
@@ -67,12 +67,13 @@ def _aggregated(
     share = matrix.getSize()[0] // (3 * collectives.comm.size**2)  # all ranks wait for rank 0
     rows = min(most, max(least, share))
     with ExitStack() as cleanup:
-        source = cleanup.enter_context(as_aij(matrix))
+        source = cleanup.enter_context(csr.as_aij(matrix))
         if size != source.getBlockSize():  # GAMG knows the nodes by the block size
             first, last = (row // size for row in source.getOwnershipRange())
             numbers = np.arange(first, last, dtype=PETSc.IntType)
             nodes = cleanup.enter_context(owned(PETSc.IS().createBlock(size, numbers, source.getComm())))
             source = cleanup.enter_context(owned(source.createSubMatrix(nodes, nodes)))
             source.setOption(PETSc.Mat.Option.SPD, True)
+        source, _ = cleanup.enter_context(without_dense_rows(source, collectives))
         cleanup.enter_context(lending(None if modes is None else orthonormal(modes, collectives), source))
         return aggregate(source, rows, wanted_threshold(half, collectives))

@@ -15,10 +15,10 @@ from ..backend import capi
 from ..backend.arrays import Array, distinct
 from ..backend.csr import Csr
 from ..backend.owned import owned
-from . import kernels
-from .exchange import Addresses, Exchange, fetched
-from .half_matrix import HalfMatrix
-from .kernels import PADDED, Blocks, Source
+from ..matrix import kernels
+from ..matrix.exchange import Addresses, Exchange, fetched
+from ..matrix.half_matrix import HalfMatrix
+from ..matrix.kernels import PADDED, Blocks, Source
 
 
 def _rows_in_reach(interpolation: PETSc.Mat, matrix: HalfMatrix) -> Csr:

@@ -12,9 +12,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend.arrays import Array
-from . import kernels
-from .exchange import Exchange
-from .half_matrix import HalfMatrix
+from ..matrix import kernels
+from ..matrix.exchange import Exchange
+from ..matrix.half_matrix import HalfMatrix
 
 DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 

@@ -13,7 +13,6 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of, image_under
 from .exchange import Addresses, fetched
-from .gamg import as_aij
 
 SIZES = (6, 3, 2)
 SAMPLES = 40  # runs of six rows on each rank
@@ -40,7 +39,7 @@ def find_nodes(matrix: PETSc.Mat, given_modes: int, collectives: Collectives) ->
     (first, last), size = matrix.getOwnershipRange(), matrix.getBlockSize()
     if size > 1:
         return Nodes(size, last - first)
-    with as_aij(matrix) as aij:
+    with csr.as_aij(matrix) as aij:
         size = _consecutive_size(aij, collectives)
         if size > 1 and _is_vector_field(aij, np.arange(first, last) % size, size, collectives):
             is_aligned = not (matrix.getOwnershipRanges() % size).any()

@@ -1,39 +1,45 @@
-"""The levels of the multigrid, and which of their parts follows a new matrix."""
+"""The tuned multigrid, and which of its parts follows a new matrix."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import capi, csr
+from ..amg.coarsening import interpolations_for
+from ..amg.coarsest import CoarsestSettings
+from ..amg.cycle import Cycle, divisor_of
+from ..amg.smoother import INDEFINITE, SINGULAR, Smoother
+from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.likeness import Drift, logs_of
 from ..backend.owned import owned
-from ..backend.symmetry import UNSYMMETRIC
-from ..policy.prices import FactorSize, LevelSizes, Prices
+from ..backend.threads import BlasLimit
+from ..direct.packages import WITH_PETSC, is_offered
+from ..matrix import kernels
+from ..matrix.diagonal import Diagonal
+from ..matrix.half_matrix import HalfMatrix
+from ..matrix.inspection import EXACT, Symmetry
+from ..matrix.modes import angle_to, attached_modes
+from ..matrix.structure import ReorderedCopy
+from ..policy.prices import CostEstimate, FactorSize, LevelSizes
 from ..policy.rebuild import WITHOUT_ROTATIONS, Rebuild, RebuildPolicy
-from . import kernels
-from .causes import Broken, Unsymmetric, Unusable
-from .coarsening import Aggregation, interpolations_for
-from .cycle import Cycle, divisor_of
-from .half_matrix import HalfMatrix
-from .modes import angle_to, attached_modes
-from .smoother import INDEFINITE, SINGULAR, Smoother
+from ..policy.renewal import Progress
+from .method import Broken, Method, Problem, Request, Traits, Unsuitable, obstacle_to_kernels
 
-EXACT = 1e-14  # asymmetry up to which half of the matrix may stand for the whole in products
 NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
 LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
 TURNED = 0.05  # sine of the angle between two near null spaces, from which the newer may be the better
 
 
-class Levels:
-    """The methods are collective. It holds no reference to the user's matrix."""
+class Multigrid(Method):
+    """It holds no reference to the user's matrix."""
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
@@ -46,9 +52,10 @@ class Levels:
         self.policy = RebuildPolicy()
         self.matrix: HalfMatrix | None = None
         self.cycle: Cycle | None = None
-        self.version: object = None  # of the matrix that the finest level holds
-        self.is_exact = self.is_new = False
-        self.work = 0.0  # of renewals, until someone books it
+        self._is_current = False  # the finest level holds the matrix of the last update
+        self._loaded: Diagonal | None = None  # of the matrix that `load` has put there since
+        self._fast_copy: HalfMatrix | ReorderedCopy | None = None
+        self._work = 0.0  # of renewals, until a solve is recorded
         self.contrast = 1.0  # of the diagonal over the rows that are no mere constraints
         self._interpolations: list[PETSc.Mat] | None = None
         self._nodal_size = 1
@@ -59,30 +66,51 @@ class Levels:
         self._was_linked: Array | None = None  # when the interpolation was built
         self._logs = self._coarse_logs = np.zeros(0)  # of the diagonal: now, and in the coarse problem
 
-    def follow(self, matrix: PETSc.Mat, diagonal: Array, nodal_size: int, given_modes: int) -> None:
-        """Copy a new matrix into the finest level and its smoother."""
-        collectives, had_matrix, self.version = self._collectives, self.version is not None, None
-        self._nodal_size = nodal_size
+    def estimate(self, problem: Problem) -> CostEstimate:
+        if obstacle := obstacle_to_kernels(problem.matrix):
+            raise Unsuitable(obstacle)
+        if problem.inspection.symmetry is Symmetry.UNSYMMETRIC and not problem.request.has_fallback:
+            raise Unsuitable("the matrix is far from symmetric")
+        if problem.inspection.has_constraints and problem.request.has_fallback:
+            raise Unsuitable("the matrix is not positive definite")
+        return CostEstimate.of_multigrid(problem.matrix.getSize()[0], problem.entries, self._comm.size)
+
+    def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
+        if self.matrix is None or self._structure.is_copied:
+            return None
+        self._loaded = diagonal
+        return self._load(matrix, diagonal.values, probes)
+
+    def _load(self, matrix: PETSc.Mat, diagonal: Array, probes: Array | None = None) -> Array:
         with csr.local_rows(matrix) as rows:
-            half = self._for_pattern(matrix, rows)
-            found = half.load(rows, diagonal)
-        status = self._smoother.update()
+            return self._for_pattern(matrix, rows).load(rows, diagonal, probes)
+
+    def update(self, problem: Problem) -> None:
+        matrix = self.update_finest(problem)
+        with BlasLimit().applied():
+            self._update_coarse(matrix, problem.request)
+
+    def update_finest(self, problem: Problem) -> PETSc.Mat:
+        """Copy a new matrix into the finest level and its smoother. Returns its canonical form."""
+        (matrix, diagonal), structure, collectives = problem.canonical(), problem.structure, self._collectives
+        had_matrix, self._is_current, given_modes = self._is_current, False, problem.request.given_modes
+        self._structure, self._nodal_size = structure, (nodal_size := structure.nodes.size)
+        if structure.is_copied or self._loaded is not problem.diagonal:
+            self._load(matrix, diagonal)
+        half, status, self._loaded = self.matrix, self._smoother.update(), None
+        assert half is not None
         singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
-        if math.isnan(found.asymmetry):
-            raise Broken("the matrix holds NaN or Inf")
-        if found.asymmetry > UNSYMMETRIC:
-            raise Unsymmetric
         if singular:
-            raise Broken("a diagonal block is singular")
+            raise (Unsuitable if problem.request.has_fallback else Broken)("a diagonal block is singular")
         if indefinite:
-            raise Unusable("the matrix is not positive definite")
-        if not found.fits_single_precision:
-            raise Unusable("the entries span more than single precision can hold")
+            raise Unsuitable("the matrix is not positive definite")
+        if not half.fits_single_precision:
+            raise Unsuitable("the entries span more than single precision can hold")
         if self._has_outgrown_interpolation(half):
             self.close()
-            self.follow(matrix, diagonal, nodal_size, given_modes)
-            return
-        self.version, self.is_exact = capi.version_of(matrix), found.asymmetry <= EXACT
+            return self.update_finest(problem)
+        copy = ReorderedCopy(half, structure) if structure.is_copied else half
+        self._is_current, self._fast_copy = True, copy if problem.inspection.asymmetry <= EXACT else None
         self._given_modes, self._logs = given_modes, logs_of(diagonal)
         self.policy.growth_by_modes = 1 + self._modes_to_learn / nodal_size
         self.policy.lacks_rotations = nodal_size > 1 and not given_modes and self._modes is None
@@ -92,10 +120,10 @@ class Levels:
             self.policy.request(Rebuild.INTERPOLATION)
         elif self._have_modes_turned(matrix):
             self.policy.note_turned_modes()
-        self.is_new = not (had_matrix and found.is_unchanged)
-        if self.is_new:
+        if problem.inspection.is_new or not had_matrix:
             drift = Drift(self._logs, self._logs if self.cycle is None else self._coarse_logs, collectives)
             self.policy.note_matrix(drift.greatest, drift.root_mean_square)
+        return matrix
 
     def _has_outgrown_interpolation(self, half: HalfMatrix) -> bool:
         """GAMG leaves out rows without links, such as all of a lumped mass matrix, and no rate shows that."""
@@ -121,9 +149,9 @@ class Levels:
         self._pattern = pattern
         return self.matrix
 
-    def renew(self, matrix: PETSc.Mat, aggregate: Aggregation, package: str) -> None:
-        """Rebuild what the policy asks for. `matrix` is the one last followed."""
-        half, policy = self.matrix, self.policy
+    def _update_coarse(self, matrix: PETSc.Mat, request: Request) -> None:
+        """Rebuild what the policy asks for."""
+        half, policy, aggregate = self.matrix, self.policy, partial(request.gamg.interpolations, request.pc)
         assert half is not None
         due = policy.due if self._interpolations is not None else Rebuild.INTERPOLATION
         if due == Rebuild.INTERPOLATION:
@@ -139,20 +167,25 @@ class Levels:
             self._interpolations = [self._given.enter_context(owned(each)) for each in given]
             self._was_linked, self._built_modes = half.is_linked, self._given_modes
         if self.cycle is None:
-            self.cycle = Cycle(half, self._smoother, self._interpolations or [], package, self._coarse)
+            package = request.settings.coarse_solver or next(filter(is_offered, WITH_PETSC))
+            coarsest = CoarsestSettings(package, request.direct_options)
+            self.cycle = Cycle(half, self._smoother, self._interpolations or [], coarsest, self._coarse)
             due = max(due, Rebuild.COARSE)
         if due:
             with owned(matrix.getNullSpace()) as null_space:
                 self.cycle.update(is_singular=bool(null_space.handle))
             self._coarse_logs = self._logs
             policy.note_rebuild(due, self._sizes(self.cycle))
-            self.work += policy.sizes.coarse_problem
+            self._work += policy.sizes.coarse_problem
 
-    def apply(self, residual: Array, result: Array) -> None:
+    def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
         assert self.cycle is not None
-        if len(residual) != len(self._logs):  # the kernels would not notice
-            raise ValueError(f"RecycledGAMG was set up for {len(self._logs)} rows here, not {len(residual)}")
-        self.cycle.apply(residual, result)
+        with self._structure.reordering.in_slots(source, target) as (residual, result):
+            if len(residual) != len(self._logs):  # the kernels would not notice
+                raise ValueError(
+                    f"RecycledGAMG was set up for {len(self._logs)} rows here, not {len(residual)}"
+                )
+            self.cycle.apply(residual, result)
 
     def _near_null_space(self, matrix: PETSc.Mat) -> Array | None:
         """The matrix's own or the translations, and the learned modes. None if GAMG's default will do."""
@@ -182,7 +215,7 @@ class Levels:
         count = self._modes_to_learn
         if self._built_modes or available < count or not self.policy.wants_modes:
             return False
-        modes = slowest(count)
+        modes = self._structure.reordering.columns_to_slots(slowest(count))
         # Earlier ones are no longer slow, just because the interpolation holds them.
         self._modes = (
             modes if self._modes is None else np.hstack([self._modes[:, :count], modes[:, : count // 2]])
@@ -204,21 +237,39 @@ class Levels:
         )
         return LevelSizes(rows, finest, levels, interpolations, products, last, self._comm.size)
 
-    def work_of(self, iterations: int) -> float:
+    def work_of(self, progress: Progress) -> float:
         """Of a solve and its renewals, but for what the modes that are still to be learned will save."""
         share = 1 - WITHOUT_ROTATIONS * self.policy.lacks_rotations
-        return self.work + share * iterations * self.policy.sizes.iteration
+        return self._work + share * (progress.steps + 1) * self.policy.sizes.iteration
 
     @property
-    def prices(self) -> Prices:
-        return self.policy.sizes.prices
+    def traits(self) -> Traits:
+        return Traits(contrast=self.contrast, prices=self.policy.sizes.prices, fast_copy=self._fast_copy)
+
+    def record(self, progress: Progress) -> float:
+        self._work = 0.0
+        return self.policy.note_solve(progress)
+
+    @property
+    def is_due(self) -> bool:
+        return bool(self.policy.due)
+
+    def request_rebuild(self, abandoned: Progress | None = None) -> None:
+        self.policy.request(Rebuild.INTERPOLATION)
+
+    def notices(self, request: Request) -> list[str]:
+        package = self.cycle.coarsest.package if self.cycle and self.cycle.coarsest else None
+        idle = [name for name in request.direct_options if not name.startswith(f"mat_{package}_")]
+        return [f"-{name} has no effect on the tuned cycle" for name in [*request.gamg.cycle_options, *idle]]
 
     def description(self) -> list[str]:
         cycle, policy = self.cycle, self.policy
         assert cycle is not None
         rows = [int(policy.sizes.rows), *(interpolation.total for interpolation in cycle.interpolations)]
         coarsest = cycle.coarsest
-        solver = f"Cholesky by {coarsest.package}" if coarsest and coarsest.is_usable else "left out"
+        solver = f"Cholesky by {coarsest.package}" if coarsest else "left out"
+        if coarsest and coarsest.failure:
+            solver = f"left out, since {coarsest.failure}"
         learned = "" if self._modes is None else f" and {self._modes.shape[1]} learned modes"
         return [
             f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.matrices[0].size}",
@@ -227,4 +278,5 @@ class Levels:
             f"coarsest level: {solver}",
             f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
             f"{policy.interpolation_builds} interpolations so far",
+            *self._structure.description(),
         ]

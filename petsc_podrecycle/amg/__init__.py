@@ -1,0 +1,1 @@
+"""Algebraic multigrid: the levels, the steps that build them, and the cycle."""

@@ -1,0 +1,118 @@
+"""The step ahead of a method: from the user's matrix to a symmetric one with whole nodes.
+
+A matrix that is so already passes as it is. Another is copied: into nodal order, with unit rows for empty
+rows and missing components, without the columns of Dirichlet rows, and as its symmetric part.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import capi, csr
+from ..backend.arrays import Array
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from . import kernels
+from .canonical import Canonical, Reordering, stored_entries
+from .half_matrix import HalfMatrix, typical_size
+from .inspection import Inspection
+from .modes import attached_modes, null_space_of, orthonormal
+from .nodes import Nodes, find_nodes
+
+
+class Structure:
+    """Of the matrices with one layout. The methods are collective."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        first: Inspection,
+        given_modes: int,
+        collectives: Collectives,
+        cleanup: ExitStack,
+    ) -> None:
+        self._collectives, self._copy = collectives, cleanup.enter_context(ExitStack())
+        if first.has_constraints:  # only a factor takes the whole, and has no use for nodes
+            self.nodes = nodes = Nodes(matrix.getBlockSize(), matrix.getLocalSize()[0])
+        else:
+            self.nodes = nodes = find_nodes(matrix, given_modes, collectives)
+        self.reordering = Reordering(nodes, matrix.getLocalSize()[0], matrix.getComm(), cleanup)
+        kind = matrix.getType()
+        is_readable = "baij" not in kind or (kind in csr.TYPES and nodes.size in kernels.PADDED)
+        self._needs_copy = nodes.places is not None or not is_readable
+        self._was_skew = self.is_copied = False
+        self._canonical: Canonical | None = None
+        self._form: object = None
+        self._modes: object = None
+        self._changes: list[str] = []
+
+    def canonical(self, matrix: PETSc.Mat, found: Inspection, keeps_skew: bool) -> tuple[PETSc.Mat, Array]:
+        """The matrix for a method, valid until the next call, and its diagonal."""
+        assert found.diagonal is not None
+        collectives, diagonal, is_lone = self._collectives, found.diagonal.values, found.is_lone
+        is_skew = bool(found.symmetry) and not keeps_skew
+        self.is_copied = self._needs_copy or found.keeps_columns or found.has_empty_rows or is_skew
+        changes = {
+            "in nodal order": self.nodes.places is not None,
+            "without the columns of Dirichlet rows": found.keeps_columns,
+            f"as its symmetric part, at an asymmetry of {found.asymmetry:.1e}": is_skew,
+        }
+        self._changes = [change for change, is_made in changes.items() if is_made]
+        if not self.is_copied:
+            return matrix, diagonal
+        self._was_skew |= is_skew  # a change of the copy's form costs more than a needless mean
+        symmetrises, eliminates = self._was_skew and not keeps_skew, found.keeps_columns
+        to_slots = self.reordering.to_slots
+        is_unit = to_slots(1.0 * ~(is_lone & (diagonal == 0))) == 0  # an empty row, or a slot without one
+        diagonal = np.where(is_unit, typical_size(diagonal), to_slots(diagonal))
+        with stored_entries(matrix) as stored:
+            form = stored.pattern, symmetrises
+            if collectives.sum(form != self._form)[0] or self._canonical is None:
+                self._copy.close()
+                self._form = self._modes = None
+                self._canonical = Canonical(matrix, stored, self.nodes, symmetrises, self._copy)
+                self._form = form
+            self._canonical.fill(stored, diagonal, to_slots(1.0 * is_lone) if eliminates else None)
+        self._attach_spaces(matrix, self._canonical.matrix)
+        return self._canonical.matrix, diagonal
+
+    def _attach_spaces(self, users: PETSc.Mat, copy: PETSc.Mat) -> None:
+        with ExitStack() as cleanup:
+            kernel, near = (
+                cleanup.enter_context(owned(each))
+                for each in (users.getNullSpace(), users.getNearNullSpace())
+            )
+            copy.setNullSpace(kernel)  # a method only asks whether there is one
+            identity = capi.version_of(near) if near.handle else ()
+            if not self._collectives.sum(identity != self._modes)[0]:
+                return
+            self._modes, directions, space = identity, self.nodes.directions, PETSc.NullSpace()
+            if near.handle or directions is not None:
+                columns = attached_modes(near, users) if near.handle else np.eye(self.nodes.size)[directions]
+                columns = orthonormal(self.reordering.columns_to_slots(columns), self._collectives)
+                space = null_space_of(columns, copy, cleanup)
+            copy.setNearNullSpace(space)
+
+    def description(self) -> list[str]:
+        return [f"works on a copy of the matrix {', '.join(self._changes)}".rstrip()] * self.is_copied
+
+
+class ReorderedCopy:
+    """The finest level, as a stand-in for a user's matrix that had to be copied."""
+
+    def __init__(self, half: HalfMatrix, structure: Structure) -> None:
+        self._half, self._reordering = half, structure.reordering
+
+    def multiply(self, x: Array, y: Array) -> None:
+        source = self._reordering.to_slots(x)
+        self._half.multiply(source, image := np.empty_like(source))
+        self._reordering.to_rows(image, y)
+
+    def multiply_block(self, columns: Array, images: Array) -> None:
+        sources = self._reordering.columns_to_slots(columns)
+        self._half.multiply_block(sources, found := np.empty(sources.shape, order="F"))
+        for image, target in zip(found.T, images.T):
+            self._reordering.to_rows(image, target)

@@ -1,1 +1,0 @@
-"""The recycled multigrid: the hierarchy, the cycle and its kernels."""

@@ -1,0 +1,1 @@
+"""The methods of RecycledGAMG, the choice among them, and their reuse."""

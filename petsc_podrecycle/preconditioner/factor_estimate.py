@@ -1,0 +1,84 @@
+"""What a factor would cost, and whether there is room for it."""
+
+from __future__ import annotations
+
+from ..backend.collectives import Collectives
+from ..backend.memory import has_room
+from ..direct.fill import bulk, estimated_entries
+from ..direct.packages import NoFactor, modelled_bytes
+from ..matrix.dense_rows import without_dense_rows
+from ..policy.choice import is_other_pattern
+from ..policy.prices import CostEstimate, FactorSize
+from ..settings import MULTIGRID_PREFIX
+from .method import Problem, Unsuitable
+
+BYTES_OF_ENTRY = 12  # in AIJ storage
+BYTES_TO_ANALYSE = 20  # for each entry of A, on rank 0, where the packages gather and order the pattern
+NEGLIGIBLE = 2**22  # bytes, for which no limit is looked at but the user's
+# Shares of the free memory. A factor that merely saves time leaves room for the space and the program.
+WANTED_SHARE, NEEDED_SHARE = 0.5, 0.85
+THIN = 0.7  # the bulk up to which a quick ordering serves, as on a plane
+
+
+class FactorEstimate:
+    """For the matrices of about this one's pattern. An analysis replaces the guess. Collective."""
+
+    def __init__(self, problem: Problem, collectives: Collectives) -> None:
+        matrix, _ = problem.canonical(keeps_skew=problem.request.has_fallback)
+        self._collectives, self._stored, rows = collectives, problem.entries, matrix.getSize()[0]
+        with without_dense_rows(matrix, collectives) as (sparse, dense):  # the packages order those last
+            entries = estimated_entries(sparse, problem.structure.nodes.size, collectives) + dense * rows
+        self.is_thin = not dense and bulk(entries, rows) < THIN
+        self._size, self._is_analysed = FactorSize(rows, entries, collectives.comm.size), False
+        self._bytes = modelled_bytes(entries, rows, problem.entries)
+        self._own_bytes = self._bytes / collectives.comm.size
+
+    def suits(self, problem: Problem) -> bool:
+        return not is_other_pattern(problem.entries, self._stored)
+
+    def _is_trusted(self, problem: Problem) -> bool:
+        """The guess is too high where the ranks' parts are mingled, so it refuses no needed factor."""
+        return self._is_analysed or not (problem.is_beyond_cg or problem.request.settings.factor == "always")
+
+    def cost(self, problem: Problem) -> CostEstimate:
+        """Raises Unsuitable beyond the user's limit. Beyond the default one, it is kept in reserve."""
+        excess = self._excess(problem) if self._is_trusted(problem) else None
+        if excess and (problem.request.settings.is_memory_given or not problem.request.has_fallback):
+            if self._is_analysed or not problem.request.has_fallback:
+                raise Unsuitable(excess)
+        return CostEstimate.of_factor(self._size)._replace(objection=excess)
+
+    def _excess(self, problem: Problem) -> str | None:
+        settings = problem.request.settings
+        if not settings.is_memory_given and (problem.is_beyond_cg or self._bytes < NEGLIGIBLE):
+            return None
+        multiple = self._bytes / (BYTES_OF_ENTRY * max(self._stored, 1))
+        if multiple <= settings.factor_memory:
+            return None
+        return (
+            f"it would take {multiple:.1f} times the matrix's memory, "
+            f"and -{MULTIGRID_PREFIX}factor_memory is {settings.factor_memory:g}"
+        )
+
+    def require_room_for_analysis(self, problem: Problem, is_held: bool) -> None:
+        """Raises NoFactor. `is_held` says that a factor of this size has its memory already."""
+        if not is_held:
+            gathered = BYTES_TO_ANALYSE * self._stored
+            if self._is_trusted(problem):
+                self._require_room(problem, self._bytes, self._own_bytes)
+            self._require_room(problem, gathered, gathered * self._collectives.is_root, "its analysis")
+
+    def admit(self, problem: Problem, size: FactorSize, own_bytes: float) -> None:
+        """After an analysis. Raises NoFactor."""
+        self._size, self._own_bytes, self._is_analysed = size, own_bytes, True
+        (self._bytes,) = self._collectives.sum(own_bytes)
+        if excess := self._excess(problem):
+            raise NoFactor(excess)
+        self._require_room(problem, self._bytes, own_bytes)
+
+    def _require_room(self, problem: Problem, total: float, own: float, subject: str = "it") -> None:
+        share = NEEDED_SHARE if problem.is_beyond_cg else WANTED_SHARE
+        if total > NEGLIGIBLE and not has_room(own, share, self._collectives):
+            raise NoFactor(
+                f"{subject} would take {total / 1e6:.0f} MB, more than {share:.0%} of the free memory"
+            )

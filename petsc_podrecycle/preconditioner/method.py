@@ -1,0 +1,173 @@
+"""What RecycledGAMG asks of a way to precondition, and what it gives it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..amg.gamg import GamgOptions
+from ..backend import csr
+from ..backend.arrays import Array
+from ..matrix import kernels
+from ..matrix.diagonal import Diagonal
+from ..matrix.half_matrix import HalfMatrix
+from ..matrix.inspection import Inspection
+from ..matrix.structure import ReorderedCopy, Structure
+from ..policy.prices import CostEstimate, Prices
+from ..policy.renewal import Progress
+from ..settings import MultigridSettings
+
+if TYPE_CHECKING:
+    from .selector import Selector
+
+
+class Unsuitable(Exception):
+    """This method cannot take the matrix. Raised on all ranks, with the cause as its message."""
+
+
+class Broken(Exception):
+    """No method can take the matrix. Raised on all ranks, with the cause as its message."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a set-up is given besides the matrix.
+
+    `has_own_solver` says that PODRecycle is the KSP, and `has_fallback` that it takes any regular matrix.
+    """
+
+    pc: PETSc.PC
+    settings: MultigridSettings
+    gamg: GamgOptions
+    direct_options: Mapping[str, str]
+    given_modes: int
+    has_own_solver: bool
+    has_fallback: bool
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One matrix to precondition, valid during the set-up.
+
+    `is_beyond_cg` says that it is known not to be positive definite, or that the fallback makes no headway.
+    """
+
+    matrix: PETSc.Mat
+    entries: float
+    diagonal: Diagonal
+    inspection: Inspection
+    request: Request
+    is_beyond_cg: bool
+    get_structure: Callable[[], Structure]
+    new_selector: Callable[[], Selector]
+    _latest: dict[bool, tuple[PETSc.Mat, Array]] = field(default_factory=dict)
+
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return self.get_structure()
+
+    def canonical(self, keeps_skew: bool = False) -> tuple[PETSc.Mat, Array]:
+        """The matrix with whole nodes, and its diagonal. It is the symmetric part unless `keeps_skew`."""
+        keeps_skew &= bool(self.inspection.symmetry)
+        if keeps_skew not in self._latest:
+            self._latest.clear()
+            self._latest[keeps_skew] = self.structure.canonical(self.matrix, self.inspection, keeps_skew)
+        return self._latest[keeps_skew]
+
+
+class Traits(NamedTuple):
+    """Of a method as it is now.
+
+    Attributes
+    ----------
+    is_exact
+        It inverts the matrix that it was last given.
+    contrast
+        Of the diagonal, under the tuned cycle; 1 under a factor, and 0 under any other method.
+    prices
+        None if the flops that PETSc logs tell them.
+    fast_copy
+        Stands for the matrix in products.
+    """
+
+    is_exact: bool = False
+    is_definite: bool = True
+    contrast: float = 0.0
+    prices: Prices | None = None
+    fast_copy: HalfMatrix | ReorderedCopy | None = None
+
+
+def obstacle_to_kernels(matrix: PETSc.Mat, of_any_type: bool = False) -> str | None:
+    if not matrix.getSize()[0]:
+        return "the matrix has no rows"
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        return f"the scalar type is {np.dtype(PETSc.ScalarType).name}"
+    if not of_any_type and matrix.getType() not in (*csr.TYPES, "seqsbaij", "mpisbaij"):
+        return f"the matrix has type {matrix.getType()}"
+    return None if kernels.are_compiled() else "the kernels were not compiled"
+
+
+class Method:
+    """A subclass has `update`, `apply`, `close` and `description`. The others are for one that is reused.
+
+    All are collective.
+    """
+
+    def estimate(self, problem: Problem) -> CostEstimate | None:
+        """Raises Unsuitable. Without an estimate, the method is a last resort."""
+        return None
+
+    def update(self, problem: Problem) -> None:
+        """Become a preconditioner for this matrix, or raise Unsuitable or Broken."""
+        raise NotImplementedError
+
+    def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Free the memory. An update may follow."""
+        raise NotImplementedError
+
+    def description(self) -> list[str]:
+        raise NotImplementedError
+
+    def notices(self, request: Request) -> list[str]:
+        """Of options that have no effect on it."""
+        return []
+
+    @property
+    def traits(self) -> Traits:
+        return Traits()
+
+    def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
+        """Copy the next matrix ahead of `update`, if that gives the images of two probes for nothing."""
+        return None
+
+    def work_of(self, progress: Progress) -> float:
+        """Of the running solve and its set-up, in the unit of the cost model."""
+        return 0.0
+
+    def record(self, progress: Progress) -> float:
+        """Learn from a solve. Returns the iterations that reuse has cost it."""
+        return 0.0
+
+    def is_overdue(self, progress: Progress) -> bool:
+        """Would a rebuild end the running solve sooner?"""
+        return False
+
+    @property
+    def is_due(self) -> bool:
+        """Is a rebuild worth its price even if the matrix stays?"""
+        return False
+
+    def request_rebuild(self, abandoned: Progress | None = None) -> None:
+        """At the next update. `abandoned` is the solve that was overdue, if one was."""
+
+    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
+        """True if it takes the solver's slowest modes, of which so many are `available`."""
+        return False

@@ -1,0 +1,102 @@
+"""For [A Bᵀ; B −C] in any order of the rows: multigrid on A, and the diagonal of C + B diag(A)⁻¹ Bᵀ.
+
+The whole is positive definite, as MINRES needs: M. F. Murphy, G. H. Golub and A. J. Wathen, "A note on
+preconditioning for indefinite linear systems", SIAM J. Sci. Comput. 21(6), 2000.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import csr
+from ..backend.collectives import Collectives
+from ..backend.owned import owned
+from ..backend.vectors import view_of
+from ..matrix.modes import attached_modes, count_modes, null_space_of, orthonormal
+from ..policy.renewal import Progress
+from .method import Method, Problem, Request, Traits, Unsuitable
+
+if TYPE_CHECKING:
+    from .selector import Selector
+
+
+class SaddlePoint(Method):
+    """The definite block may be negative, and may be the whole matrix."""
+
+    def __init__(self, comm: PETSc.Comm) -> None:
+        self._comm, self._collectives = comm, Collectives(comm.tompi4py())
+        self._block: Selector | None = None
+        self._rows, self._scales = np.zeros(0, int), np.zeros(0)
+
+    def estimate(self, problem: Problem) -> None:
+        diagonal = problem.diagonal
+        if problem.request.has_fallback and not diagonal.is_positive:
+            if (
+                problem.inspection.has_constraints
+                or self._collectives.sum((diagonal.values.real < 0).any())[0]
+            ):
+                return
+        raise Unsuitable("the matrix is no saddle point")
+
+    def update(self, problem: Problem) -> None:
+        rows, self._scales = np.flatnonzero(problem.diagonal.is_definite), problem.diagonal.scales
+        count, moved = self._collectives.sum(len(rows), not np.array_equal(rows, self._rows))
+        if moved:
+            self.close()
+        self._rows, self._counts = rows, (int(count), problem.matrix.getSize()[0] - int(count))
+        with ExitStack() as cleanup:
+            block = self._definite_block(problem, cleanup)
+            settings = replace(problem.request.settings, factor="never")
+            request = replace(
+                problem.request, settings=settings, given_modes=count_modes(block, self._collectives)
+            )
+            self._block = self._block or problem.new_selector()
+            self._block.update(block, request)
+
+    def _definite_block(self, problem: Problem, cleanup: ExitStack) -> PETSc.Mat:
+        matrix = cleanup.enter_context(csr.as_aij(problem.matrix))
+        numbers = (matrix.getOwnershipRange()[0] + self._rows).astype(PETSc.IntType)
+        chosen = cleanup.enter_context(owned(PETSc.IS().createGeneral(numbers, self._comm)))
+        block = cleanup.enter_context(owned(matrix.createSubMatrix(chosen, chosen)))
+        block.scale(problem.diagonal.sign)
+        near = cleanup.enter_context(owned(matrix.getNearNullSpace()))
+        if near.handle:
+            modes = orthonormal(attached_modes(near, matrix)[self._rows], self._collectives)
+            if modes.shape[1]:
+                block.setNearNullSpace(null_space_of(modes, block, cleanup))
+        return block
+
+    def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
+        assert self._block is not None
+        with source.getBuffer(readonly=True) as residual, target as result:
+            part = residual[self._rows]
+            found = np.empty_like(part)
+            with view_of(part, self._comm) as rhs, view_of(found, self._comm) as solution:
+                self._block.method.apply(rhs, solution, transposed)
+            np.divide(residual, self._scales, out=result)
+            result[self._rows] = found
+
+    def close(self) -> None:
+        if self._block is not None:
+            self._block.close()
+        self._block = None
+
+    def description(self) -> list[str]:
+        assert self._block is not None
+        head = "saddle point: a diagonal Schur complement for {1} rows, and for the {0} definite ones:"
+        return [head.format(*self._counts), *(f"  {line}" for line in self._block.method.description())]
+
+    def notices(self, request: Request) -> list[str]:
+        return self._block.method.notices(request) if self._block else []
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(contrast=self._block.method.traits.contrast if self._block else 0.0)
+
+    def record(self, progress: Progress) -> float:
+        return self._block.record(progress) if self._block else 0.0
