@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -59,7 +60,7 @@ def options(
         and multigrid != "recycled"
         and overrides.get("pc_python_type") != RECYCLED_GAMG["pc_python_type"]
     ):
-        raise ValueError(f'{", ".join(of_pc)} belongs to RecycledGAMG, which multigrid="recycled" chooses')
+        warnings.warn(f'{", ".join(of_pc)} has no effect without multigrid="recycled"', stacklevel=2)
     if fallback:
         own["fallback"] = fallback if isinstance(fallback, str) else "auto"
     Settings.from_options(own)

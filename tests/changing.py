@@ -10,6 +10,8 @@ from problems import WORLD
 from petsc_podrecycle.backend import capi, csr
 
 Structure = PETSc.Mat.Structure
+CONVERTED = ("dense", "sell", "nest")  # a change makes a new Mat
+KINDS = [*CONVERTED, "aijperm", *(ranks + kind for ranks in ("", "mpi") for kind in ("aij", "baij", "sbaij"))]
 
 
 def tidy(entries):
@@ -45,13 +47,16 @@ class Changing:
     def _new(self, entries):
         mat = PETSc.Mat().create()
         mat.setSizes(((self.local, self.size),) * 2, self.block)
-        mat.setType(self.kind)
+        mat.setType("aij" if self.kind in CONVERTED else self.kind)
         mat.setPreallocationNNZ((20, 20))
         mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         if "sbaij" in self.kind:
             mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         self._insert(mat, entries)
-        return mat
+        if self.kind == "nest":
+            mat = PETSc.Mat().createNest([[mat]])
+            mat.assemble()
+        return mat.convert(self.kind, PETSc.Mat()) if self.kind in ("dense", "sell") else mat
 
     def _rows(self, mat, entries):
         rows = tidy(entries)[slice(*mat.getOwnershipRange())].astype(PETSc.ScalarType)
@@ -77,8 +82,11 @@ class Changing:
 
     def refill(self, entries):
         """Within the pattern."""
-        self.mat.zeroEntries()
-        self._insert(self.mat, entries)
+        if self.kind in CONVERTED:
+            self.mat = self._new(entries)
+        else:
+            self.mat.zeroEntries()
+            self._insert(self.mat, entries)
         self.entries = tidy(entries)
 
     # The values.

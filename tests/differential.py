@@ -10,16 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from grids import MULTIGRID, Grid, buckled, clamped, exact_solution, run_sequence, skewed
+from grids import MULTIGRID, Grid, buckled, clamped, exact_solution, relative_error, run_sequence, skewed
 from petsc4py import PETSc
 
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 
 WORSE = 10  # than CG's error: a shortfall if above the tolerance too, and a gross one if above GROSS
 GROSS, BUDGET = 1e-3, 0.002
-FALLBACK_BUDGET = (
-    0.02  # GMRES stops in its preconditioned norm, and the fallback must reach the true residual
-)
+FALLBACK_BUDGET = 0.003
 NO_ANSWER = 0.1  # an error or true residual of CG's, above which a negative reason is no shortfall
 LINEUPS = {  # what this solver runs with; CG then has GAMG
     "mixed": None,  # both have one of six PCs
@@ -31,6 +29,17 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
 }
 FORMS = ["by component", "kept columns", "empty rows"]
 FAULTS = ["indefinite", "unsymmetric"]
+LOAD_SIZES = [1, 1, 1e-20, 1e9, 1e30]
+GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
+SCHUR = {  # what a user without room for a factor runs on a saddle point
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_detect_saddle_point": 1,
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_precondition": "selfp",
+    **{f"fieldsplit_{field}_ksp_type": "preonly" for field in (0, 1)},
+    **{f"fieldsplit_0_{name}": value for name, value in GAMG.items()},
+    "fieldsplit_1_pc_type": "jacobi",
+}
 USUAL = {
     "elastic": False,
     "contrast": 1,
@@ -99,7 +108,11 @@ def systems(random, **named):
             "rough": rough[0] + 0.1 * step * rough[1],
             "point": np.eye(1, len(fixed), len(fixed) // 2 + step)[0],
         }[kind["load"]] * kind["units"]
-        values = given * (1 + time)
+        load, values = (kind.get("load_size", 1) * each for each in (load, given * (1 + time)))
+        if kind.get("fault") == "singular" and is_spoilt(step):
+            modes = grid.rigid_body_modes() if elastic else np.ones((grid.size, 1))
+            result.append(without_supports(matrix, load, modes, scales, kind))
+            continue
         if kind["penalty"]:
             springs = kind["penalty"] * kind["units"] * fixed
             matrix, rhs = matrix + sp.diags(springs), load + springs * values
@@ -109,6 +122,45 @@ def systems(random, **named):
         matrix, rhs = sp.diags(scales) @ matrix @ sp.diags(scales), scales * rhs
         result.append((matrix, rhs, guess, exact_solution(matrix, rhs)))
     return kind, result
+
+
+def is_spoilt(step):
+    return step % 4 in (1, 2)
+
+
+def without_supports(matrix, load, modes, scales, kind):
+    """The error leaves the rigid-body motions out. Under a load that is not balanced, any answer is wrong."""
+    modes, is_pinned = np.linalg.qr(modes)[0], np.zeros(len(load), bool)
+    is_balanced, kernel = kind["balance"] != "none", modes / scales[:, None]
+    is_pinned[[0, 1, -1][: modes.shape[1]]] = True
+
+    def deformation(values):
+        return values - modes @ (modes.T @ values)
+
+    def error(solution):
+        return relative_error(deformation(scales * solution), exact) if is_balanced else 1.0
+
+    balanced = deformation(load)
+    exact = deformation(exact_solution(clamped(matrix, is_pinned), balanced * ~is_pinned))
+    load = balanced + (not is_balanced) * np.linalg.norm(load) * modes[:, 0]
+    matrix = sp.diags(scales) @ matrix @ sp.diags(scales)
+    return matrix, scales * load, None, error, kernel if kind["balance"] == "null space attached" else None
+
+
+def constrained(system, kind, random):
+    """Multipliers tie pairs of unknowns. They have units of their own, so the error leaves them out."""
+    matrix, rhs, guess, free = system
+    size, roots = len(rhs), np.sqrt(matrix.diagonal())
+    pairs = random.permutation(np.flatnonzero((matrix != 0).getnnz(axis=1) > 1))[: 2 * kind["ties"]]
+    weights = roots[pairs] * np.tile([1, -1], kind["ties"]) / np.median(roots)
+    rows = kind["constraint_units"] * sp.csr_matrix(
+        (weights, (np.arange(len(pairs)) // 2, pairs)), (kind["ties"], size)
+    )
+    matrix = sp.bmat([[matrix, rows.T], [kind["constraint_sign"] * rows, None]], "csr")
+    rhs = np.append(rhs, kind["constraint_sign"] * rows @ free / 2)
+    guess = np.pad(guess, (0, kind["ties"])) if isinstance(guess, np.ndarray) else guess
+    exact = exact_solution(matrix, rhs)[:size]
+    return matrix, rhs, guess, lambda solution: relative_error(solution[:size], exact)
 
 
 def solver_options(random, lineup):
@@ -129,10 +181,14 @@ def solver_options(random, lineup):
     return {"ksp_type": "cg", **common, **preconditioner}, ours
 
 
+def described(kind, options):
+    hidden = {*SOLVER, *GAMG, *RECYCLED_GAMG} - {"pc_type"}
+    return " ".join(f"{k}={v}" for k, v in {**kind, **options}.items() if k not in hidden)
+
+
 def compare(kind, sequence, cg, options):
     """`cg` is CG's run through the sequence."""
-    hidden = {*SOLVER, *GAMG, *RECYCLED_GAMG} - {"pc_type"}
-    outcome = Outcome(" ".join(f"{k}={v}" for k, v in {**kind, **options}.items() if k not in hidden))
+    outcome = Outcome(described(kind, options))
     if min(cg.reasons) < 0:
         outcome.has_reference = False
         return outcome
@@ -181,18 +237,29 @@ def spoilt(system, fault):
     return matrix, rhs, guess, exact_solution(matrix, rhs)
 
 
+def fallback_traits(seed):
+    """A fifth of the sequences are saddle points, and in another fifth the body loses its supports."""
+    random = np.random.default_rng([seed, 1])
+    saddle_point = {
+        "fault": "saddle point",
+        "ties": random.integers(1, 20),
+        "constraint_units": random.choice([1, 1e-8, 1e6]),
+        "constraint_sign": random.choice([1, -1]),
+    }
+    singular = {"fault": "singular", "balance": random.choice(["none", "exact", "null space attached"])}
+    return {"load_size": random.choice(LOAD_SIZES), **random.choice([{}, {}, {}, saddle_point, singular])}
+
+
 def check(seed, lineup):
-    random = np.random.default_rng(seed)
-    (kind, sequence), (of_cg, ours) = systems(random), solver_options(random, lineup)
+    random, traits = np.random.default_rng(seed), fallback_traits(seed) if lineup == "fallback" else {}
+    (kind, sequence), (of_cg, ours) = systems(random, **traits), solver_options(random, lineup)
     if lineup == "forms":
         kind["form"] = random.choice(FORMS)
         cg = run_sequence(sequence, of_cg)
         return compare(kind, [stored(system, kind) for system in sequence], cg, ours)
     if lineup == "fallback":
-        kind["fault"], ours["pc_recycledgamg_factor"] = (
-            random.choice(FAULTS),
-            random.choice(["auto", "never"]),
-        )
+        kind.setdefault("fault", random.choice(FAULTS))
+        ours["pc_recycledgamg_factor"] = random.choice(["auto", "never"])
         if ours.get("ksp_norm_type") == "natural":  # GMRES has none
             del ours["ksp_norm_type"]
         return against_gmres(kind, sequence, ours)
@@ -200,12 +267,24 @@ def check(seed, lineup):
 
 
 def against_gmres(kind, sequence, ours):
-    """With two in every four systems spoilt."""
-    sequence = [
-        spoilt(system, kind["fault"]) if k % 4 in (1, 2) else system for k, system in enumerate(sequence)
-    ]
-    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_rtol": ours["ksp_rtol"], "ksp_max_it": 300}
-    return compare(kind, sequence, run_sequence(sequence, {**GAMG, **gmres}), {**ours, "ksp_max_it": 2000})
+    """With two in every four systems spoilt, or all of them constrained."""
+    peer, ours = {**GAMG, **GMRES, "ksp_rtol": ours["ksp_rtol"]}, {**ours, "ksp_max_it": 2000}
+    if kind["fault"] == "saddle point":
+        peer |= SCHUR
+        sequence = [constrained(system, kind, np.random.default_rng(0)) for system in sequence]
+    elif kind["fault"] in FAULTS:
+        sequence = [spoilt(each, kind["fault"]) if is_spoilt(k) else each for k, each in enumerate(sequence)]
+    elif kind["balance"] == "none":
+        return without_an_answer(kind, sequence, {**ours, "ksp_max_it": 200})
+    return compare(kind, sequence, run_sequence(sequence, peer), ours)
+
+
+def without_an_answer(kind, sequence, options):
+    """No peer is asked: the spoilt systems must get a negative reason."""
+    outcome, run = Outcome(described(kind, options)), run_sequence(sequence, options)
+    if any(reason > 0 and is_spoilt(k) for k, reason in enumerate(run.reasons)):
+        outcome.fault, outcome.gross_error = f"reasons {run.reasons}", 1.0
+    return outcome
 
 
 def check_named(preconditioners, options, noise=0, **traits):

@@ -76,7 +76,7 @@ def clamped(matrix, fixed, columns=True):
     return sp.csr_matrix((values, (entries.row, entries.col)))
 
 
-def sparse_mat(matrix, into=None, block=1, modes=None):
+def sparse_mat(matrix, into=None, block=1, modes=None, kernel=None):
     nodes = matrix.shape[0] // block
     first, last = (block * (nodes * (WORLD.rank + end) // WORLD.size) for end in (0, 1))
     rows = matrix.tocsr()[first:last].sorted_indices().astype(PETSc.ScalarType)
@@ -86,9 +86,10 @@ def sparse_mat(matrix, into=None, block=1, modes=None):
     else:
         into.setValuesCSR(*csr)
     into.assemble()
-    if modes is not None:
-        vectors = [to_vec(into, mode) for mode in np.linalg.qr(modes)[0].T]
-        into.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors))
+    into.setNullSpace(PETSc.NullSpace())
+    for columns, attach in (modes, into.setNearNullSpace), (kernel, into.setNullSpace):
+        if columns is not None:
+            attach(PETSc.NullSpace().create(vectors=[to_vec(into, v) for v in np.linalg.qr(columns)[0].T]))
     return into
 
 
@@ -106,7 +107,9 @@ def configured(solver, options):
 
 def exact_solution(matrix, rhs):
     """LU on the equilibrated matrix, refined with residuals in extended precision."""
-    scales = sp.diags(abs(matrix.diagonal()) ** -0.5)
+    sizes = abs(matrix.diagonal())
+    sizes += (sizes == 0) * (matrix.power(2) @ ((sizes > 0) / np.where(sizes, sizes, 1)))  # of constraints
+    scales = sp.diags(sizes**-0.5)
     factor, wide = splu((scales @ matrix @ scales).tocsc()), matrix.astype(np.longdouble)
     solution = np.zeros(len(rhs), np.longdouble)
     for _ in range(4):
@@ -128,6 +131,15 @@ def skewed(matrix, share):
     return (matrix + share * (upper - upper.T)).tocsr()
 
 
+def stokes(side):
+    """On a staggered grid, with all velocities ahead of all pressures, of which one is left out."""
+    slopes = [sp.diags([1.0, -1.0], [0, -1], (n + 1, n)) for n in (side - 1, side)]
+    short, long = (slope.T @ slope for slope in slopes)
+    viscous, same = sp.block_diag([sp.kronsum(long, short), sp.kronsum(short, long)]), sp.eye(side)
+    divergence = sp.hstack([sp.kron(slopes[0], same, "csr"), sp.kron(same, slopes[0], "csr")], "csr")[1:]
+    return sp.bmat([[viscous, divergence.T / side], [divergence / side, None]], "csr")
+
+
 @dataclass
 class Run:
     """An entry for each solve. Errors are relative, in the maximum norm."""
@@ -143,13 +155,20 @@ class Run:
         return [note for report in self.reports for note in report.notes]
 
 
+def relative_error(solution, exact):
+    return abs(solution - exact).max() / abs(exact).max()
+
+
 def run_sequence(systems, options, **layout):
-    """Each system is (A, b[, guess[, exact solution]]); the guess "last" is the answer before."""
+    """Each system is (A, b[, guess[, exact solution[, null space]]]); the guess "last" is the answer before.
+
+    In place of the exact solution there may be a function that gives an answer's error.
+    """
     ksp, run, mat, last, solution = configured(PETSc.KSP().create(), options), Run(), None, None, None
-    for matrix, rhs, guess, exact in ((*system, None, None)[:4] for system in systems):
+    for matrix, rhs, guess, exact, kernel in ((*system, None, None, None)[:5] for system in systems):
         if matrix is not last:
             has_pattern = last is not None and np.array_equal(last.tocsr().indices, matrix.tocsr().indices)
-            mat, last = sparse_mat(matrix, mat if has_pattern else None, **layout), matrix
+            mat, last = sparse_mat(matrix, mat if has_pattern else None, kernel=kernel, **layout), matrix
             ksp.setOperators(mat)
         guess = solution if isinstance(guess, str) else guess
         ksp.setInitialGuessNonzero(guess is not None)
@@ -158,7 +177,7 @@ def run_sequence(systems, options, **layout):
         solution, exact = gathered(x.array_r), exact_solution(matrix, rhs) if exact is None else exact
         run.reasons.append(ksp.getConvergedReason())
         run.iterations.append(ksp.getIterationNumber())
-        run.errors.append(abs(solution - exact).max() / abs(exact).max())
+        run.errors.append(exact(solution) if callable(exact) else relative_error(solution, exact))
         run.residuals.append(np.linalg.norm(rhs - matrix @ solution) / np.linalg.norm(rhs))
         if ksp.getType() == "python":
             run.reports.append(ksp.getPythonContext().last_solve)

@@ -46,6 +46,8 @@ class Inspection:
         Without the lone rows and their columns. NaN if an entry is not finite.
     is_lone
         Marks the rows with nothing beside the diagonal: Dirichlet rows and empty ones.
+    is_dominated
+        Marks those, and the rows whose other entries are lost in rounding beside a penalty.
     keeps_columns
         The column of a lone row has entries, as after MatZeroRows.
     has_constraints
@@ -59,6 +61,7 @@ class Inspection:
     diagonal: Diagonal | None
     asymmetry: float
     is_lone: Array
+    is_dominated: Array
     keeps_columns: bool
     has_empty_rows: bool
     has_constraints: bool
@@ -124,19 +127,22 @@ def inspect(
     roots = np.ones(rows) if diagonal is None else np.sqrt(diagonal.scales)
     probes, images = pair / roots, None
     if fused is not None and previous is not None and previous.is_plain:
-        probes[1, previous.is_lone] = 0
+        probes[1, previous.is_dominated] = 0
         images = fused(probes)
     image = np.array(product(probes[0]) if images is None else images[0])
-    is_lone, is_empty, is_constraint = _kinds_of_rows(probes[0], image, diagonal)
-    has_moved = previous is None or not np.array_equal(is_lone, previous.is_lone)
-    lone, empty, constraints, moved = collectives.sum(is_lone.any(), is_empty, is_constraint, has_moved)
-
-    u, v = pair[0], pair[1] * ~is_lone
+    is_dominated, is_empty, is_constraint = _kinds_of_rows(probes[0], image, diagonal)
+    u, v = pair[0], pair[1] * ~is_dominated
     of_v = (product(v / roots) if images is None else images[1]) / roots
+    is_lone = is_dominated & (of_v == 0)
+    has_moved = previous is None or not (
+        np.array_equal(is_dominated, previous.is_dominated) and np.array_equal(is_lone, previous.is_lone)
+    )
+    lone, empty, constraints, moved = collectives.sum(is_lone.any(), is_empty, is_constraint, has_moved)
     found = Inspection(
         diagonal,
         asymmetry((u, v), (image / roots, of_v), collectives),
         is_lone,
+        is_dominated,
         keeps_columns=False,
         has_empty_rows=bool(empty),
         has_constraints=bool(constraints),
@@ -151,7 +157,7 @@ def inspect(
     if lone and not is_settled and not math.isnan(found.asymmetry):
         # Zeros in the lone columns change no bit of the other rows, however small the kept entries are.
         of_free = product(probes[0] * ~is_lone)
-        (kept,) = collectives.sum(((of_free != image) & ~is_lone).any())
+        (kept,) = collectives.sum(((of_free != image) & ~is_dominated).any())
         free = asymmetry((u * ~is_lone, v), (of_free / roots, of_v), collectives)
         found = replace(found, asymmetry=free, keeps_columns=bool(kept))
     if previous is None:
@@ -161,7 +167,7 @@ def inspect(
 
 
 def _kinds_of_rows(probe: Array, image: Array, diagonal: Diagonal | None) -> tuple[Array, bool, bool]:
-    """The lone rows, and whether this rank has an empty row and a constraint."""
+    """The dominated rows, and whether this rank has an empty row and a constraint."""
     if diagonal is None:
         return np.zeros(len(probe), bool), False, False
     own = diagonal.values * probe

@@ -44,6 +44,10 @@ class RebuildPolicy:
             return Rebuild.INTERPOLATION
         return max(self._requested, Rebuild(self._coarse.is_due))
 
+    @property
+    def is_stale(self) -> bool:
+        return self._coarse.is_stale
+
     def request(self, part: Rebuild) -> None:
         self._requested = max(self._requested, part)
 

@@ -87,6 +87,8 @@ class Traits(NamedTuple):
     ----------
     is_exact
         It inverts the matrix that it was last given.
+    is_stale
+        A part of it is that of an earlier matrix.
     contrast
         Of the diagonal, under the tuned cycle; 1 under a factor, and 0 under any other method.
     prices
@@ -100,6 +102,7 @@ class Traits(NamedTuple):
     contrast: float = 0.0
     prices: Prices | None = None
     fast_copy: HalfMatrix | ReorderedCopy | None = None
+    is_stale: bool = False
 
 
 def obstacle_to_kernels(matrix: PETSc.Mat, of_any_type: bool = False) -> str | None:

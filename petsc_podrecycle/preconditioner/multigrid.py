@@ -244,7 +244,8 @@ class Multigrid(Method):
 
     @property
     def traits(self) -> Traits:
-        return Traits(contrast=self.contrast, prices=self.policy.sizes.prices, fast_copy=self._fast_copy)
+        prices, is_stale = self.policy.sizes.prices, self.policy.is_stale
+        return Traits(contrast=self.contrast, prices=prices, fast_copy=self._fast_copy, is_stale=is_stale)
 
     def record(self, progress: Progress) -> float:
         self._work = 0.0
@@ -255,7 +256,7 @@ class Multigrid(Method):
         return bool(self.policy.due)
 
     def request_rebuild(self, abandoned: Progress | None = None) -> None:
-        self.policy.request(Rebuild.INTERPOLATION)
+        self.policy.request(Rebuild.INTERPOLATION if abandoned is None else Rebuild.COARSE)
 
     def notices(self, request: Request) -> list[str]:
         package = self.cycle.coarsest.package if self.cycle and self.cycle.coarsest else None

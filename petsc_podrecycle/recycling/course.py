@@ -137,6 +137,7 @@ class Solve:
             reason = three_stage.solve(iteration, stopping, self._recovery)
             cause = cause_of_failure(reason, self._operator) if reason < 0 else None
             if reason == ITERATION_LIMIT and detour is not None:
+                cause = SINGULAR if stopping.finds_null_vector() else cause
                 self.advice = self._diagnosis("CG", reason, cause, iteration.true_residual())
             elif detour is None and cause not in (None, STALLED):
                 self.advice = (
@@ -153,10 +154,11 @@ class Solve:
         if not iteration.has_fixed_rows:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
         fallback = Fallback(iteration, self._preconditioner, stopping, self._recovery)
-        reason = fallback.solve(self._cause != UNSYMMETRIC, reached)
+        is_skew = not self._operator.is_matrix_free and self._operator.symmetry
+        reason = fallback.solve(self._cause != UNSYMMETRIC and not is_skew, reached)
         self._notes.append(f"{fallback.method or 'no fallback'}: {self._cause}")
         if reason in (ITERATION_LIMIT, Reason.DIVERGED_BREAKDOWN):
-            cause = SINGULAR if fallback.is_singular else self._cause
+            cause = SINGULAR if stopping.finds_null_vector() else self._cause
             self.advice = self._diagnosis(fallback.method or "CG", reason, cause, iteration.cg.residual.array)
         return reason
 

@@ -50,7 +50,7 @@ class Detour:
             if operator.symmetry > bearable or (operator.symmetry and self._asymmetry > self._bearable):
                 return UNSYMMETRIC
             if operator.inspection.has_constraints:
-                return INDEFINITE
+                return UNSYMMETRIC if operator.symmetry else INDEFINITE
         if not preconditioner.is_definite:
             return INDEFINITE_PC
         if self._witness is not None and self._curvature(operator, self._witness) < 0:

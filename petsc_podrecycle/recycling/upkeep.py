@@ -107,10 +107,10 @@ class MultigridUpkeep:
 
     def escalate(self, progress: Progress) -> bool:
         selector = self._multigrid.selector
-        before = selector.name
+        before = selector.name, selector.method.traits.is_stale
         while self._may_change and self._multigrid.is_set_up and selector.escalate(progress):
             self._set_up()
-            if selector.name != before or self._preconditioner.is_exact:
+            if (selector.name, selector.method.traits.is_stale) != before or self._preconditioner.is_exact:
                 return True
         return False
 

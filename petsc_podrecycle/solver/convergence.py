@@ -46,7 +46,7 @@ class Convergence:
         if self.uses_true_norm or not self.has_norm:
             return self._operator.norm(rhs)
         if self.uses_natural_norm:
-            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, iteration.preconditioned_rhs()))[0]))
+            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, iteration.preconditioned(rhs)))[0]))
         return iteration.preconditioned_rhs_norm()
 
     def aim(self, reference: float, initial_norm: float) -> None:

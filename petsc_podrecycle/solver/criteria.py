@@ -160,6 +160,11 @@ class SlowModes:
     deepest: float = 1e-5  # once slow modes have shown: test_our_cycle_…
     contrast: float = 300  # of the diagonal; one material stays below it, and pays nothing: the same
 
+    def are_ruled_out(self, seen: Observation) -> bool:
+        """In one material ‖D⁻¹r‖ can stand in for ‖M⁻¹r‖, which a null vector inflates: test_a_free_body_…"""
+        allowed = self.depth * seen.convergence.allowed_for(seen.sizes.rhs.scaled)
+        return 0 < seen.iteration.cycle_contrast <= self.contrast and seen.true.scaled <= allowed
+
     def check(self, seen: Observation) -> Verdict | None:
         iteration, convergence = seen.iteration, seen.convergence
         if not convergence.is_default or seen.contraction is None or seen.is_last_chance:

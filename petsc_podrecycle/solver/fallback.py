@@ -25,7 +25,7 @@ from .stopping import StoppingRule
 
 RESTART = 100  # of GMRES
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
-NEAR_NULL = 1e-6  # ‖A z‖ / ‖z‖ in the rows' scales; single precision keeps our cycle's null vectors near 1e-7
+STAGNANT = 0.9  # of ‖M⁻¹r‖ after RESTART steps of MINRES, whose recurrence rounding has then spoilt
 UNSEEN = Norms(math.inf, math.inf)
 
 
@@ -55,7 +55,7 @@ class Fallback:
         self._iteration, self._preconditioner = iteration, preconditioner
         self._stopping, self._recovery, self._operator = stopping, recovery, iteration.operator
         self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
-        self.method, self.is_singular = "", False
+        self.method = ""
         self._failure: Exception | None = None
         self._best, self.least_residual = iteration.x.values, math.inf
         self._is_late = False
@@ -71,19 +71,11 @@ class Fallback:
         if reason < 0 or reason == Reason.CONVERGED_ITS:
             iteration.move_to(self._best)
             self._stopping.measure()
-            self.is_singular = reason < 0 and self._finds_null_vector()
         return reason
 
     def _keep_if_best(self, values: Array, residual: Array) -> None:
         if (norm := self._operator.norm(residual)) < self.least_residual:
             self._best, self.least_residual = values.copy(), norm
-
-    def _finds_null_vector(self) -> bool:
-        """At a least-squares solution A M⁻¹ r vanishes, although r does not."""
-        operator, z = self._operator, self._iteration.cg.precondition().array
-        roots = 1.0 if operator.scales is None else np.sqrt(operator.scales)
-        image = operator.norm(operator.image_of(z) / roots)
-        return operator.scales is not None and image < NEAR_NULL * operator.norm(z * roots)
 
     def _iterate(self, is_symmetric: bool) -> int:
         iteration, stopping, least = self._iteration, self._stopping, UNSEEN
@@ -188,7 +180,7 @@ class Fallback:
     def _is_done(self, ksp: PETSc.KSP, step: int, norm: float) -> bool:
         iteration, stopping = self._iteration, self._stopping
         if not step:
-            self._steps, self._last, self._checked = 0, norm, UNSEEN
+            self._steps, self._last, self._checked, self._before = 0, norm, UNSEEN, norm
             self._scale = stopping.norm / (norm or 1)
             self._goal = norm * min(CHECK_EVERY, stopping.convergence.reduction_from(stopping.norm))
             return not 0 < norm < math.inf
@@ -210,7 +202,8 @@ class Fallback:
         self._reason, checked = stopping.after_jump(error, is_after=True), self._checked
         if is_on_the_way:  # rounding may keep the goal out of reach
             self._reason = self._reason or stopping.at_stall()
-            return bool(self._reason) or self._recovery.escalate()
+            is_stagnant, self._before = self.method == "MINRES" and norm > STAGNANT * self._before, norm
+            return bool(self._reason) or self._recovery.escalate() or is_stagnant
         self._checked = stopping.latest.true
         self._goal, self._scale = CHECK_EVERY * norm, stopping.norm / (norm or 1)
         return bool(self._reason or must_stop or not norm > 0 or not _has_halved(self._checked, checked))

@@ -77,14 +77,13 @@ class Iteration:
             with self.x.vec as entries:
                 entries += values
 
-    def preconditioned_rhs(self) -> Array:
-        return self.operator.image_of(self.x.rhs, self._preconditioner.apply)
+    def preconditioned(self, values: Array) -> Array:
+        return self.operator.image_of(values, self._preconditioner.apply)
 
     def preconditioned_rhs_norm(self) -> float:
         generation = self._preconditioner.generation
         if generation not in self._rhs_norms:
-            image = self.operator.image_of(self._eliminated_rhs(), self._preconditioner.apply)
-            self._rhs_norms[generation] = self.operator.norm(image)
+            self._rhs_norms[generation] = self.operator.norm(self.preconditioned(self._eliminated_rhs()))
         return self._rhs_norms[generation]
 
     def _dirichlet_values(self, rhs: Array) -> Array | None:

@@ -7,10 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from ..backend.arrays import EPSILON, Array
 from .convergence import Convergence
 from .iteration import Iteration
 from .scaling import Scaling
+
+NULL = 1e-13  # a Rayleigh quotient of D⁻¹A that is all rounding
+SHARPENINGS = 5  # steps z <- z − M⁻¹A z, which leave the null vectors and damp all else
 
 
 class Norms(NamedTuple):
@@ -124,6 +129,19 @@ class Observation:
             # M⁻¹b stands for x. If A is indefinite, our coarse matrix can be nearly singular and inflate it.
             reference = min(reference, self.sizes.x)
         return cg.z_norm, reference or cg.z_norm  # b = 0 with a guess
+
+    @cached_property
+    def finds_null_vector(self) -> bool:
+        """Is M⁻¹r one? A PC for a singular matrix magnifies that part, which no step can remove from r."""
+        iteration, operator = self.iteration, self.iteration.operator
+        z = iteration.cg.precondition().array.copy()
+        for _ in range(SHARPENINGS):
+            image = operator.image_of(z)
+            energy, terms = operator.collectives.sum(np.vdot(z, image).real, self.scaling.energy(z))
+            if abs(energy) < NULL * terms:
+                return True
+            z -= iteration.preconditioned(image)
+        return False
 
     @property
     def is_out_of_reach(self) -> bool:

@@ -109,6 +109,8 @@ class Recovery:
             self._examine_at += iteration.count
             if self._is_trial or self._is_harmed_by_asymmetry():
                 raise Breakdown(Reason.DIVERGED_NONSYMMETRIC)
+            if self._has_fallback and self._operator.known is not None and self.is_late:
+                raise Breakdown(Reason.DIVERGED_BREAKDOWN)  # under a weak PC, CG may still be on its way
 
     def _is_harmed_by_asymmetry(self) -> bool:
         """Kept columns do not act while the residual stays out of the Dirichlet rows."""

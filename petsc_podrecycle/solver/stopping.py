@@ -232,7 +232,12 @@ class StoppingRule:
         """b − A x no longer falls. The gate decides whether that is rounding."""
         seen = self._observe(0, is_fresh=True, contraction=1.0, step=math.inf)
         is_rounding = seen.true.scaled <= FLOOR.margin * seen.noise.scaled or passes_test_of_cg(seen, 1.0)
-        return gate(seen) if self.convergence.is_default and is_rounding else 0
+        is_done = is_rounding or SLOW_MODES.are_ruled_out(seen)
+        return gate(seen) if self.convergence.is_default and is_done else 0
+
+    def finds_null_vector(self) -> bool:
+        """After a failure."""
+        return self._observe(0).finds_null_vector
 
     def measure(self) -> None:
         """After x was set from outside."""

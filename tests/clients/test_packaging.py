@@ -1,5 +1,6 @@
 """Each way to install, into a new environment outside the checkout, on top of the PETSc stack."""
 
+import runpy
 import shutil
 import sys
 import sysconfig
@@ -15,6 +16,19 @@ def distributions(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dist")
     python("-m", "build", "--outdir", folder, ROOT)
     return {"wheel": next(folder.glob("*.whl")), "sdist": next(folder.glob("*.tar.gz"))}
+
+
+@pytest.mark.parametrize(
+    ("platform", "tag"),
+    [
+        ("macosx-14.5-arm64", "macosx_14_0_arm64"),
+        ("macosx-10.15-x86_64", "macosx_10_15_x86_64"),
+        ("linux-x86_64", "linux_x86_64"),
+    ],
+)
+def test_the_wheels_tag_is_one_that_installers_take(platform, tag, monkeypatch):
+    monkeypatch.setenv("_PYTHON_HOST_PLATFORM", platform)
+    assert runpy.run_path(str(ROOT / "hatch_build.py"))["platform_tag"]() == tag
 
 
 def assert_demo_runs(folder):

@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from changing import OF_PATTERN, OF_VALUES, Changing, membrane
+from changing import CONVERTED, KINDS, OF_PATTERN, OF_VALUES, Changing, membrane
 from grids import MULTIGRID, configured
 from hypothesis import HealthCheck, Phase, Verbosity, seed, settings
 from hypothesis import strategies as st
@@ -71,7 +71,7 @@ matrices = st.builds(
     lambda side, block, kind, is_lopsided: (side, block, kind, is_lopsided),
     st.sampled_from([6, 12, 18]),
     st.sampled_from([1, 2, 3]),
-    st.sampled_from(["aij", "aij", "aij", "baij", "sbaij", "by component"]),
+    st.sampled_from(["aij", "aij", "aij", "by component", *KINDS]),
     st.sampled_from([False, False, True]),
 )
 
@@ -80,7 +80,7 @@ class Job:
     """A solver and its matrix."""
 
     def __init__(self, lineup, matrix):
-        self.lineup, self.solves = lineup, 0
+        self.lineup, self.solves, self.is_transposed = lineup, 0, False
         self._create()
         self.take(*matrix)
 
@@ -95,8 +95,9 @@ class Job:
         if kind == "by component":
             order = np.arange(entries.shape[0]).reshape(-1, block).T.ravel()
             entries, block, kind = entries[order][:, order], 1, "aij"
-        if kind == "sbaij" and (self.lineup in KEEP_SUBMATRICES or IS_COMPLEX):
+        if kind in (*CONVERTED, "sbaij", "mpisbaij") and (self.lineup in KEEP_SUBMATRICES or IS_COMPLEX):
             kind = "aij"
+        self.is_halved, self.changes_in_place = "sbaij" in kind, kind.removeprefix("mpi") in ("aij", "baij")
         self.matrix = Changing(entries, block, kind, is_lopsided)
 
     def reset(self):
@@ -122,12 +123,14 @@ class Job:
         rhs = loaded * (0.3 + np.sin(0.05 * (1 + self.solves // 2) * np.arange(matrix.size)))
         x = matrix.vector(np.cos(np.arange(matrix.size)))
         ksp.setOperators(matrix.mat)
-        ksp.solve(matrix.vector(rhs), x)
+        is_transposed = self.is_transposed and self.lineup not in KEEP_SUBMATRICES
+        (ksp.solveTranspose if is_transposed else ksp.solve)(matrix.vector(rhs), x)
+        entries = matrix.entries.T if is_transposed else matrix.entries
         reason = ksp.getConvergedReason()
         assert len(set(WORLD.allgather((reason, ksp.getIterationNumber())))) == 1
         assert reason > 0 or self.is_reused or not must_converge
         if reason > 0:
-            residual = np.linalg.norm(rhs - matrix.entries @ gathered(x.array_r)) / np.linalg.norm(rhs)
+            residual = np.linalg.norm(rhs - entries @ gathered(x.array_r)) / np.linalg.norm(rhs)
             assert residual < (2 * RTOL if self.lineup not in NO_TRUE_RESIDUAL else 1e-4)
 
 
@@ -151,18 +154,18 @@ class LifeCycle(RuleBasedStateMachine):
     @rule(ways=st.lists(st.sampled_from(OF_VALUES), min_size=1, max_size=2), seed=seeds)
     def change_values(self, ways, seed):
         for way in ways:
-            getattr(self.job.matrix, way if self.job.matrix.kind != "sbaij" else "set_values")(seed)
+            getattr(self.job.matrix, way if self.job.changes_in_place else "set_values")(seed)
         self.job.let_gamg_follow()
 
     @rule(way=st.sampled_from(OF_PATTERN), seed=seeds)
     def change_pattern(self, way, seed):
         if self.job.lineup in KEEP_SUBMATRICES:
             self.job.reset()
-        getattr(self.job.matrix, way if self.job.matrix.kind == "aij" else "replace")(seed)
+        getattr(self.job.matrix, way if self.job.matrix.kind in ("aij", "mpiaij") else "replace")(seed)
 
     @rule(seed=seeds)
     def store_and_retrieve_values(self, seed):
-        if self.job.matrix.kind == "sbaij":
+        if not self.job.changes_in_place:
             return
         self.job.matrix.replace(seed)  # PETSc's store does not grow with the pattern
         self.job.matrix.store_values()
@@ -185,7 +188,7 @@ class LifeCycle(RuleBasedStateMachine):
     def turn_to_the_other_solver(self):
         self.jobs.reverse()
 
-    @rule(act=st.sampled_from(["reset", "options", "reuse", "guess", "release", "rebuild"]))
+    @rule(act=st.sampled_from(["reset", "options", "reuse", "guess", "transpose", "release", "rebuild"]))
     def handle_the_solver(self, act):
         job, pc = self.job, self.job.ksp.getPC()
         {
@@ -193,6 +196,7 @@ class LifeCycle(RuleBasedStateMachine):
             "options": job.ksp.setFromOptions,
             "reuse": lambda: job.reuse(not job.is_reused),
             "guess": lambda: job.ksp.setInitialGuessNonzero(not job.ksp.getInitialGuessNonzero()),
+            "transpose": lambda: setattr(job, "is_transposed", not job.is_transposed),
             "release": release_space,
             "rebuild": lambda: pc.getType() == "python" and pc.getPythonContext().rebuild(),
         }[act]()
@@ -209,7 +213,7 @@ class LifeCycle(RuleBasedStateMachine):
         job, sound = self.job, self.job.matrix.entries
         if job.ksp.getType() != "python" or job.is_reused:
             return  # PETSc's own solvers promise nothing here
-        if fault == "unsymmetric" and job.matrix.kind == "sbaij":
+        if fault == "unsymmetric" and job.is_halved:
             return
         spoilt = {
             "indefinite": sound - 0.3 * sp.diags(sound.diagonal()),
@@ -224,7 +228,7 @@ class LifeCycle(RuleBasedStateMachine):
     @rule(form=st.sampled_from(["kept columns", "empty rows", "friction"]), seed=seeds)
     def store_it_in_another_form(self, form, seed):
         job, sound = self.job, self.job.matrix.entries
-        if job.ksp.getType() != "python" or job.is_reused or job.matrix.kind == "sbaij" or IS_COMPLEX:
+        if job.ksp.getType() != "python" or job.is_reused or job.is_halved or IS_COMPLEX:
             return
         is_held = np.random.default_rng(seed).random(job.matrix.size) < 0.05
         free = sp.diags(1.0 * ~is_held)
