@@ -46,7 +46,8 @@ class RebuildPolicy:
 
     @property
     def is_stale(self) -> bool:
-        return self._coarse.is_stale
+        """Is any part that of an earlier matrix?"""
+        return self._has_aged
 
     def request(self, part: Rebuild) -> None:
         self._requested = max(self._requested, part)

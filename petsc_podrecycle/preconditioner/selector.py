@@ -180,7 +180,7 @@ class Selector:
         elif self._may_escalate:
             self._is_escalated = True
         elif self.method.traits.is_stale:
-            self.method.request_rebuild(progress)
+            self.method.request_rebuild()
         elif self.name == FIRST and self.inspection is not None and self.inspection.symmetry:
             self._distrusts_symmetric_part = True
         else:

@@ -187,12 +187,12 @@ class Solve:
         if not reason and (loaded := iteration.x.first_loaded(empty)) is not None:
             reason, self.refusal = Reason.DIVERGED_BREAKDOWN, f"row {loaded} is empty, but has a load"
             self._notes.append(self.refusal)
-        if not reason:
-            iteration.solve_dirichlet_rows()
         if iteration.x.unmatched > stopping.convergence.target:
             self._notes.append("b has a part in the null space, which was left out")
         if not reason and self._update is not None:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
+        if not reason:
+            iteration.solve_dirichlet_rows()
         if not reason and self._has_space and self._settings.recycles:
             sketch = sketch_of(iteration.first_residual, self._operator.collectives)
             reason = self._try_repeat(sketch)
