@@ -21,7 +21,7 @@ from .iteration import Iteration
 from .observation import Norms
 from .preconditioner import Preconditioner
 from .recovery import Recovery
-from .stopping import StoppingRule
+from .stopping import ITERATION_LIMIT, StoppingRule
 
 RESTART = 100  # of GMRES
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
@@ -71,6 +71,8 @@ class Fallback:
         if reason < 0 or reason == Reason.CONVERGED_ITS:
             iteration.move_to(self._best)
             self._stopping.measure()
+        if reason in (ITERATION_LIMIT, Reason.DIVERGED_BREAKDOWN):
+            return self._stopping.at_best() or reason
         return reason
 
     def _keep_if_best(self, values: Array, residual: Array) -> None:
@@ -201,7 +203,7 @@ class Fallback:
         error = self._size * norm if self.method == "GMRES" and np.isscalar(self._weights) else math.inf
         self._reason, checked = stopping.after_jump(error, is_after=True), self._checked
         if is_on_the_way:  # rounding may keep the goal out of reach
-            self._reason = self._reason or stopping.at_stall()
+            self._reason = self._reason or stopping.at_stall(is_final=False)
             is_stagnant, self._before = self.method == "MINRES" and norm > STAGNANT * self._before, norm
             return bool(self._reason) or self._recovery.escalate() or is_stagnant
         self._checked = stopping.latest.true

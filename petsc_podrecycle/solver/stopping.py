@@ -228,12 +228,18 @@ class StoppingRule:
                 return 0
         return gate(seen)
 
-    def at_stall(self) -> int:
+    def at_stall(self, is_final: bool = True) -> int:
         """b − A x no longer falls. The gate decides whether that is rounding."""
         seen = self._observe(0, is_fresh=True, contraction=1.0, step=math.inf)
-        is_rounding = seen.true.scaled <= FLOOR.margin * seen.noise.scaled or passes_test_of_cg(seen, 1.0)
-        is_done = is_rounding or SLOW_MODES.are_ruled_out(seen)
+        is_done = seen.true.scaled <= FLOOR.margin * seen.noise.scaled or SLOW_MODES.are_ruled_out(seen)
+        is_done = is_done or (is_final and passes_test_of_cg(seen, 1.0))
         return gate(seen) if self.convergence.is_default and is_done else 0
+
+    def at_best(self) -> int:
+        """The fallback has given up, and gone back to its best x. A null vector leaves only ‖r‖ to go by."""
+        if not (self.convergence.is_default and self.convergence.has_norm):
+            return 0
+        return self.at_stall() or (gate(self.latest) if self.latest.finds_null_vector else 0)
 
     def finds_null_vector(self) -> bool:
         """After a failure."""
