@@ -49,7 +49,7 @@ def main() -> None:
         pc.setOperators(system.matrix)
         pc.setUp()
         cycle = multigrid_of(pc).selector.methods["multigrid"].cycle
-        half, smoother, interpolation = cycle.matrices[0], cycle.smoothers[0], cycle.interpolations[0]
+        half, smoother, interpolation = cycle.levels[0]
         x, y = np.ones((2, system.rhs.getLocalSize()))
         block, images = (np.ones((len(x), COLUMNS), order="F") for _ in range(2))
         entries, lower, vector = system.matrix.getInfo()["nz_used"], half.lower, x.nbytes

@@ -14,10 +14,10 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
 from ..matrix.dense_rows import without_dense_rows
-from ..matrix.half_matrix import HalfMatrix
 from ..matrix.modes import lending, orthonormal
-from .degree import from_vertices
+from ..matrix.symmetric_blocks import SymmetricBlocks
 from .interpolation import Interpolation
+from .p_coarsening import from_vertices
 from .threshold import Threshold, wanted_threshold
 
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
@@ -27,7 +27,7 @@ Aggregation = Callable[[PETSc.Mat, int, Threshold], list[PETSc.Mat]]  # down to 
 
 def interpolations_for(
     matrix: PETSc.Mat,
-    half: HalfMatrix,
+    fine: SymmetricBlocks,
     nodal_size: int,
     modes: Array | None,
     has_rotations: bool,
@@ -35,20 +35,20 @@ def interpolations_for(
     collectives: Collectives,
 ) -> list[PETSc.Mat]:
     """`modes` replace the matrix's own. The caller destroys the result. Collective."""
-    may_be_quadratic = modes is not None and has_rotations and half.size == nodal_size
-    found = from_vertices(half, modes, collectives) if modes is not None and may_be_quadratic else None
+    may_be_quadratic = modes is not None and has_rotations and fine.size == nodal_size
+    found = from_vertices(fine, modes, collectives) if modes is not None and may_be_quadratic else None
     if found is None:
-        return _aggregated(matrix, half, nodal_size, modes, aggregate, collectives)
+        return _aggregated(matrix, fine, nodal_size, modes, aggregate, collectives)
     first, coarse_modes = found
     if first.getSize()[1] <= COARSEST_ROWS[0]:
         return [first]
     with ExitStack() as on_failure, ExitStack() as cleanup:
         on_failure.callback(first.destroy)
-        product = Interpolation(first, half, first.getLocalSize()[1], cleanup, block=nodal_size)
+        product = Interpolation(first, fine, first.getLocalSize()[1], cleanup, block=nodal_size)
         product.update_coarse_matrix()
         coarse = product.coarse_matrix
         with csr.local_rows(coarse) as rows, owned(coarse.getDiagonal()) as diagonal:
-            linear = HalfMatrix(rows, half.size, half.comm, cleanup)
+            linear = SymmetricBlocks(rows, fine.size, fine.comm, cleanup)
             linear.load(rows, entries_of(diagonal))
         rest = _aggregated(coarse, linear, nodal_size, coarse_modes, aggregate, collectives)
         on_failure.pop_all()
@@ -57,7 +57,7 @@ def interpolations_for(
 
 def _aggregated(
     matrix: PETSc.Mat,
-    half: HalfMatrix,
+    fine: SymmetricBlocks,
     size: int,
     modes: Array | None,
     aggregate: Aggregation,
@@ -76,4 +76,4 @@ def _aggregated(
             source.setOption(PETSc.Mat.Option.SPD, True)
         source, _ = cleanup.enter_context(without_dense_rows(source, collectives))
         cleanup.enter_context(lending(None if modes is None else orthonormal(modes, collectives), source))
-        return aggregate(source, rows, wanted_threshold(half, collectives))
+        return aggregate(source, rows, wanted_threshold(fine, collectives))

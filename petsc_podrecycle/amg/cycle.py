@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -13,8 +14,8 @@ from ..backend.collectives import Collectives
 from ..backend.csr import local_rows
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
-from ..matrix.half_matrix import HalfMatrix, typical_size
 from ..matrix.kernels import PADDED
+from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
 from .coarsest import CoarsestSettings, CoarsestSolver
 from .interpolation import Interpolation
 from .smoother import DEFINITE, Smoother
@@ -25,43 +26,51 @@ def divisor_of(block_size: int) -> int:
     return max(size for size in PADDED if block_size % size == 0)
 
 
+class Level(NamedTuple):
+    """`interpolation` comes from the next coarser level, if there is one."""
+
+    matrix: SymmetricBlocks
+    smoother: Smoother
+    interpolation: Interpolation | None = None
+
+
 class Cycle:
     """Goes on from the caller's finest level by GAMG's `interpolations`, finest first. Collective."""
 
     def __init__(
         self,
-        matrix: HalfMatrix,
-        smoother: Smoother,
+        level: Level,
         interpolations: Sequence[PETSc.Mat],
         coarsest: CoarsestSettings,
         cleanup: ExitStack,
     ) -> None:
-        self._collectives = collectives = Collectives(matrix.comm.tompi4py())
-        self.matrices, self.smoothers = [matrix], [smoother]
-        self.interpolations: list[Interpolation] = []
+        self._collectives = collectives = Collectives(level.matrix.comm.tompi4py())
+        self.levels, self._depth = [level], 0  # the depth counts the interpolations in use
         self.coarsest: CoarsestSolver | None = None
-        self._depth = 0  # interpolations in use
-        for level, given in enumerate(interpolations, 1):
-            is_last = level == len(interpolations)
+        for given, following in zip(interpolations, [*interpolations[1:], None]):
+            level, is_last = self.levels.pop(), following is None
             own = given.getSize()[1] * collectives.is_root if is_last else given.getLocalSize()[1]
             interpolation = Interpolation(
-                given, self.matrices[-1], own, cleanup, upper=is_last and coarsest.package != "petsc"
+                given, level.matrix, own, cleanup, is_last and coarsest.package != "petsc"
             )
-            self.interpolations.append(interpolation)
-            if is_last:
+            self.levels.append(level._replace(interpolation=interpolation))
+            if following is None:
                 self.coarsest = CoarsestSolver(interpolation, coarsest, cleanup)
             else:
                 with local_rows(interpolation.coarse_matrix) as rows:
-                    size = divisor_of(interpolations[level].getBlockSizes()[0])
-                    self.matrices.append(HalfMatrix(rows, size, matrix.comm, cleanup))
-                self.smoothers.append(Smoother(self.matrices[-1]))
+                    matrix = SymmetricBlocks(
+                        rows, divisor_of(following.getBlockSizes()[0]), level.matrix.comm, cleanup
+                    )
+                self.levels.append(Level(matrix, Smoother(matrix)))
+
+    @property
+    def interpolations(self) -> list[Interpolation]:
+        return [level.interpolation for level in self.levels if level.interpolation]
 
     def update(self, is_singular: bool) -> None:
         """Bring all coarse levels up to the finest."""
         self._depth = 0
-        for interpolation, matrix, smoother in zip(
-            self.interpolations, self.matrices[1:], self.smoothers[1:]
-        ):
+        for interpolation, (matrix, smoother, _) in zip(self.interpolations, self.levels[1:]):
             interpolation.update_coarse_matrix()
             coarse = interpolation.coarse_matrix
             with owned(coarse.getDiagonal()) as diagonal:
@@ -79,14 +88,13 @@ class Cycle:
             self.coarsest.factor(is_singular)
             self._depth += 1
 
-    def apply(self, residual: Array, result: Array, level: int = 0) -> None:
-        smoother = self.smoothers[level]
+    def apply(self, residual: Array, result: Array, number: int = 0) -> None:
+        _, smoother, interpolation = self.levels[number]
         smoother.before(residual)
-        if level < self._depth:
-            interpolation = self.interpolations[level]
+        if interpolation and number < self._depth:
             interpolation.restrict(smoother.residual)
-            if level + 1 < len(self.smoothers):
-                self._solve_level(interpolation.rhs, interpolation.solution, level + 1)
+            if number + 1 < len(self.levels):
+                self._solve_level(interpolation.rhs, interpolation.solution, number + 1)
             elif self.coarsest is not None:
                 self.coarsest.solve()
             interpolation.interpolate(smoother.correction)
@@ -94,14 +102,14 @@ class Cycle:
             smoother.correction.fill(0)
         smoother.after(result)
 
-    def _solve_level(self, rhs: Array, solution: Array, level: int) -> None:
+    def _solve_level(self, rhs: Array, solution: Array, number: int) -> None:
         """The first coarse level gets two cycles, which cost little and come near an exact solve.
 
         Those levels are all of one matrix, so the cycle converges, and two of it are positive definite.
         """
-        self.apply(rhs, solution, level)
-        if level == 1:
+        self.apply(rhs, solution, number)
+        if number == 1:
             image, step = np.empty((2, len(rhs)))
-            self.matrices[level].multiply(solution, image)
-            self.apply(rhs - image, step, level)
+            self.levels[number].matrix.multiply(solution, image)
+            self.apply(rhs - image, step, number)
             solution += step

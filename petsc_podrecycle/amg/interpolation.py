@@ -16,12 +16,12 @@ from ..backend.arrays import Array, distinct
 from ..backend.csr import Csr
 from ..backend.owned import owned
 from ..matrix import kernels
-from ..matrix.exchange import Addresses, Exchange, fetched
-from ..matrix.half_matrix import HalfMatrix
+from ..matrix.halo import Addresses, Halo, fetched
 from ..matrix.kernels import PADDED, Blocks, Source
+from ..matrix.symmetric_blocks import SymmetricBlocks
 
 
-def _rows_in_reach(interpolation: PETSc.Mat, matrix: HalfMatrix) -> Csr:
+def _rows_in_reach(interpolation: PETSc.Mat, matrix: SymmetricBlocks) -> Csr:
     """P's rows for the own nodes and then for the ghosts, with global columns."""
     starts, columns, values = interpolation.getValuesCSR()
     if matrix.comm.size == 1:
@@ -54,7 +54,7 @@ class Interpolation:
     def __init__(
         self,
         interpolation: PETSc.Mat,
-        matrix: HalfMatrix,
+        matrix: SymmetricBlocks,
         own: int,
         cleanup: ExitStack,
         upper: bool = False,
@@ -82,7 +82,7 @@ class Interpolation:
         self.rhs, self.solution = np.zeros((2, own))
         wanted = Addresses.of(self._unknowns[group, lane], own, comm)
         self._to_coarse, self._from_coarse = (
-            Exchange(vector, wanted, self._near.ravel(), group * PADDED[size] + lane, comm, cleanup)
+            Halo(vector, wanted, self._near.ravel(), group * PADDED[size] + lane, comm, cleanup)
             for vector in (self.rhs, self.solution)
         )
         self._scatter = kernels.bound(f"scatter_{size}", self._own_blocks)

@@ -13,8 +13,8 @@ import numpy as np
 
 from ..backend.arrays import Array
 from ..matrix import kernels
-from ..matrix.exchange import Exchange
-from ..matrix.half_matrix import HalfMatrix
+from ..matrix.halo import Halo
+from ..matrix.symmetric_blocks import SymmetricBlocks
 
 DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 
@@ -22,7 +22,7 @@ DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 class Smoother:
     """`before` leaves s in `residual`; `after` takes e from `correction`. Both are padded. Collective."""
 
-    def __init__(self, matrix: HalfMatrix) -> None:
+    def __init__(self, matrix: SymmetricBlocks) -> None:
         self._matrix, size = matrix, matrix.size
         self._inverse = np.zeros_like(matrix.diagonal)
         self._x, self._x_halo = matrix.padded_vector()
@@ -53,7 +53,7 @@ class Smoother:
             kernels.run(f"invert_{size}", matrix.nodes, matrix.diagonal, shift, self._inverse)
         return status
 
-    def _couple(self, vector: Array, halo: Exchange) -> None:
+    def _couple(self, vector: Array, halo: Halo) -> None:
         """s <- s + (D̃ − D − G) v."""
         self._matrix.add_coupling(-1.0, vector, halo, self.residual)
         if len(self._border):

@@ -12,7 +12,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
-from ..matrix.half_matrix import HalfMatrix
+from ..matrix.symmetric_blocks import SymmetricBlocks
 
 WEAK, MOST_THRESHOLD = 1 / 3, 0.08  # a link below this share of a node's strongest is weak
 UNIFORM = 24  # ratio of diagonal entries in one material: 8 from a corner to the interior, 3 from flat cells
@@ -26,7 +26,7 @@ class Threshold(NamedTuple):
     is_doubtful: bool
 
 
-def wanted_threshold(matrix: HalfMatrix, collectives: Collectives) -> Threshold:
+def wanted_threshold(matrix: SymmetricBlocks, collectives: Collectives) -> Threshold:
     """Aggregates should not span weak links, as across a thin part, a contact or a change of material."""
     strongest = matrix.strongest_links()
     linked = strongest[strongest > 0]

@@ -14,7 +14,7 @@ from ..backend.arrays import Array, distinct
 from ..backend.csr import Csr
 from ..backend.owned import owned
 from . import kernels
-from .exchange import Addresses, Exchange, fetched
+from .halo import Addresses, Halo, fetched
 from .nodes import Nodes
 
 
@@ -59,22 +59,22 @@ class Reordering:
     """Moves vectors between the user's rows and the nodes' slots. Slots without a row get 0. Collective."""
 
     def __init__(self, nodes: Nodes, rows: int, comm: PETSc.Comm, cleanup: ExitStack) -> None:
-        self._exchange = None
+        self._halo = None
         if nodes.places is not None:
             self._slots, self._rows = np.zeros(nodes.slots), np.zeros(rows)
             wanted = Addresses.of(nodes.places, nodes.slots, comm)
-            self._exchange = Exchange(self._slots, wanted, self._rows, np.arange(rows), comm, cleanup)
+            self._halo = Halo(self._slots, wanted, self._rows, np.arange(rows), comm, cleanup)
 
     def to_slots(self, values: Array) -> Array:
         """The result may be `values` itself."""
-        if self._exchange is None:
+        if self._halo is None:
             return values
         self._rows[:], self._slots[:] = values, 0
-        self._exchange.add_back()
+        self._halo.add_back()
         return self._slots.copy()
 
     def columns_to_slots(self, columns: Array) -> Array:
-        if self._exchange is None:
+        if self._halo is None:
             return columns
         result = np.empty((len(self._slots), columns.shape[1]), order="F")
         for column, target in zip(columns.T, result.T):
@@ -85,7 +85,7 @@ class Reordering:
     def in_slots(self, source: PETSc.Vec, target: PETSc.Vec) -> Iterator[tuple[Array, Array]]:
         """The entries of `source`, and an array that ends up in `target`."""
         with source.getBuffer(readonly=True) as given, target as result:
-            if self._exchange is None:
+            if self._halo is None:
                 yield given, result
             else:
                 found = np.empty_like(self._slots)
@@ -93,9 +93,9 @@ class Reordering:
                 self.to_rows(found, result)
 
     def to_rows(self, values: Array, target: Array) -> None:
-        if self._exchange is not None:
+        if self._halo is not None:
             self._slots[:] = values
-            self._exchange.fetch()
+            self._halo.fetch()
             values = self._rows
         target[:] = values
 

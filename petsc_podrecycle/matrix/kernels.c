@@ -123,7 +123,7 @@ int read_rows(RowAccess *get, RowAccess *restore, void *matrix, int64_t first, i
   return 0;
 }
 
-/* For degree.py. A set of nodes is 512 bits, with one set for each member, chosen by its key. */
+/* For p_coarsening.py. A set of nodes is 512 bits, with one set for each member, chosen by its key. */
 typedef struct __attribute__((may_alias)) {
   uint64_t words[8];
 } Set;

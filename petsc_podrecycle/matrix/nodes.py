@@ -12,7 +12,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of, image_under
-from .exchange import Addresses, fetched
+from .halo import Addresses, fetched
 
 SIZES = (6, 3, 2)
 SAMPLES = 40  # runs of six rows on each rank

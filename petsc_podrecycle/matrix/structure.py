@@ -17,10 +17,10 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from . import kernels
 from .canonical import Canonical, Reordering, stored_entries
-from .half_matrix import HalfMatrix, typical_size
 from .inspection import Inspection
 from .modes import attached_modes, null_space_of, orthonormal
 from .nodes import Nodes, find_nodes
+from .symmetric_blocks import SymmetricBlocks, typical_size
 
 
 class Structure:
@@ -103,16 +103,16 @@ class Structure:
 class ReorderedCopy:
     """The finest level, as a stand-in for a user's matrix that had to be copied."""
 
-    def __init__(self, half: HalfMatrix, structure: Structure) -> None:
-        self._half, self._reordering = half, structure.reordering
+    def __init__(self, fine: SymmetricBlocks, structure: Structure) -> None:
+        self._fine, self._reordering = fine, structure.reordering
 
     def multiply(self, x: Array, y: Array) -> None:
         source = self._reordering.to_slots(x)
-        self._half.multiply(source, image := np.empty_like(source))
+        self._fine.multiply(source, image := np.empty_like(source))
         self._reordering.to_rows(image, y)
 
     def multiply_block(self, columns: Array, images: Array) -> None:
         sources = self._reordering.columns_to_slots(columns)
-        self._half.multiply_block(sources, found := np.empty(sources.shape, order="F"))
+        self._fine.multiply_block(sources, found := np.empty(sources.shape, order="F"))
         for image, target in zip(found.T, images.T):
             self._reordering.to_rows(image, target)

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from dataclasses import dataclass
 
-from .prices import CostEstimate
-from .renewal import running_mean
+from .cost_model import CostEstimate
+from .reuse import running_mean
 
 MARGIN = 0.85  # of multigrid's first solve, for a factor to begin, since later matrices cost it more
 LASTING = 3  # a run of losses is expected to go on for this many times its length

@@ -13,10 +13,7 @@ MOST_SEQUENCES = 3
 # Distances are standard deviations of log(d / d₀), so a common factor counts for nothing.
 LEAST_JUMP, JUMP_OVER_STEP = 0.02, 4.0
 NEARER = 1 / 3  # than the running sequence, for a waiting one to take over
-FIRST_WAIT, RETURN_WAIT = (
-    MOST_SEQUENCES + 1,
-    64,
-)  # solves for which one that has not, or has, returned is kept
+FIRST_WAIT, RETURN_WAIT = MOST_SEQUENCES + 1, 64  # solves for which one waits, before and after a return
 MAX_DOUBLINGS = 6
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.arrays import Array
-from .costs import SMALL, Costs
+from .cost_model import SMALL, Costs
 
 JUDGED = 6  # recent solutions on which the worth of older ones is measured; covers a Newton cycle
 SPARE_SOLUTIONS = 6  # kept beyond the proven number, so that a longer memory can prove itself

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .costs import Costs
+from .cost_model import Costs
 from .mix import Forecast, Mix
 
 MEMORY = 0.8  # weight of the past in the running sums

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from enum import IntEnum
 
-from .prices import LevelSizes
-from .renewal import MIN_DIGITS, Progress, Renewal
+from .cost_model import LevelSizes
+from .reuse import MIN_DIGITS, Progress, ReusePolicy
 
 GLOBAL_CHANGE = 0.5  # root mean square of log(d / d₀) beyond which no coarse problem serves
 HEALTHY_RATE = 6.0  # with the right near null space, even thin solids need no more
@@ -19,10 +19,10 @@ class Rebuild(IntEnum):
 
 
 class RebuildPolicy:
-    """The coarse problem follows `Renewal`. The interpolation pays for what a fresh coarse problem loses."""
+    """The coarse problem follows `ReusePolicy`. The interpolation pays for what a fresh one still loses."""
 
     def __init__(self) -> None:
-        self.sizes, self._coarse = LevelSizes(), Renewal(price=0.0)
+        self.sizes, self._coarse = LevelSizes(), ReusePolicy(price=0.0)
         self.matrices = self.coarse_builds = self.interpolation_builds = 0
         self._requested = Rebuild.NOTHING
         self._has_aged = False  # the interpolation
@@ -31,7 +31,7 @@ class RebuildPolicy:
         self._lost = self._lost_to_turn = 0.0  # beyond the scatter of the rates, and in all
         self._lost_without_modes = 0.0  # work, not iterations
         self._mode_updates = 0
-        self.lacks_rotations, self.growth_by_modes = False, 1.0  # the latter, of the coarse unknowns
+        self.lacks_rotations, self.growth_by_modes = False, 1.0
         self._patience = 1.0
 
     @property
@@ -62,7 +62,7 @@ class RebuildPolicy:
     def note_rebuild(self, part: Rebuild, sizes: LevelSizes) -> None:
         self.sizes, self._requested, coarse = sizes, Rebuild.NOTHING, self._coarse
         coarse.price = sizes.coarse_problem / sizes.iteration
-        coarse.note_renewal()
+        coarse.note_rebuild()
         self.coarse_builds += 1
         if part == Rebuild.COARSE:
             dearer = self._with_modes.coarse_problem - sizes.coarse_problem
@@ -74,7 +74,7 @@ class RebuildPolicy:
 
     def note_solve(self, progress: Progress) -> float:
         """Returns the iterations that a stale coarse problem has cost."""
-        steps, digits, is_augmented = progress
+        steps, digits, is_augmented, _ = progress
         loss = self._coarse.note_solve(progress)
         if not steps or digits < MIN_DIGITS:
             return loss

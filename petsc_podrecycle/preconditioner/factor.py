@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from ..backend import events
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.likeness import Drift, logs_of
@@ -17,11 +18,12 @@ from ..backend.vectors import is_on_host, view_of
 from ..direct.packages import BadPivot, Form, NoFactor, package_for
 from ..direct.solver import Analysis, DirectSolver
 from ..matrix.inspection import Symmetry
-from ..policy.prices import CostEstimate, FactorSize, Prices
-from ..policy.renewal import Progress, Renewal
+from ..policy.cost_model import CostEstimate, FactorSize, Prices
+from ..policy.reuse import Progress, ReusePolicy
 from ..settings import MULTIGRID_PREFIX
 from .factor_estimate import FactorEstimate
-from .method import Method, Problem, Request, Traits, Unsuitable, obstacle_to_kernels
+from .interface import State
+from .method import Method, Problem, Request, Unsuitable, obstacle_to_kernels
 
 MOST_SPREAD = math.log(10)  # of log(d / d₀); beyond it ‖M⁻¹r‖ with an old factor could hide an error
 NULL_SHIFT = 1e-12  # share of the rows' scales that makes a matrix with a null space regular
@@ -42,7 +44,7 @@ class KeptFactor(Method):
     def close(self) -> None:
         self._solver.close()
         self._entries_of_matrix = 0.0
-        self.size, self.renewal = FactorSize(), Renewal(price=0.0, is_exact=True)
+        self.size, self.reuse = FactorSize(), ReusePolicy(price=0.0, is_exact=True)
         self.matrices = self.factorisations = self.analyses = self._simpler_in_a_row = 0
         self._work = 0.0  # of factorisations, until a solve is recorded
         self._logs, self._held = np.zeros(0), np.zeros(0, int)  # of the matrix that was factored
@@ -73,24 +75,24 @@ class KeptFactor(Method):
         self._is_of_whole = has_fallback or not inspection.symmetry
         if inspection.is_new and self.factorisations:
             drift = Drift(logs, self._logs, self._collectives)
-            self.renewal.note_matrix(drift.greatest)
+            self.reuse.note_matrix(drift.greatest)
             # CG must stay out of Dirichlet rows with kept columns, so no factor may couple them to others.
             is_newly_held = inspection.keeps_columns and bool(
                 self._collectives.sum(not np.isin(held, self._held).all())[0]
             )
             if drift.spread > MOST_SPREAD or is_newly_held:
-                self.renewal.request()
-        if self.factorisations and not self.renewal.is_due:
+                self.reuse.request()
+        if self.factorisations and not self.reuse.is_due:
             if has_fallback or self._solver.form is Form.CHOLESKY:
                 return
         try:
-            with BlasLimit().applied(PETSc.COMM_WORLD.size > 1):
+            with BlasLimit().applied(PETSc.COMM_WORLD.size > 1), events.PC_SET_UP:
                 self._factor(problem)
         except NoFactor as cause:
             raise Unsuitable(str(cause)) from None
         self._logs, self._held, self.factorisations = logs, held, self.factorisations + 1
-        self.renewal.price = self.size.factorisation / self._iteration
-        self.renewal.note_renewal()
+        self.reuse.price = self.size.factorisation / self._iteration
+        self.reuse.note_rebuild()
         self._work += self.size.factorisation
 
     def _factor(self, problem: Problem) -> None:
@@ -173,9 +175,10 @@ class KeptFactor(Method):
                 self._solver.solve(rhs, solution, transposed)
 
     @property
-    def traits(self) -> Traits:
+    def state(self) -> State:
         prices = Prices(2 * self._entries_of_matrix, self.size.substitution, 1.0)
-        return Traits(self._is_of_whole and not self.renewal.is_stale, self._solver.is_definite, 1.0, prices)
+        is_exact = self._is_of_whole and not self.reuse.is_stale
+        return State(is_exact=is_exact, is_definite=self._solver.is_definite, contrast=1.0, prices=prices)
 
     @property
     def _iteration(self) -> float:
@@ -187,23 +190,23 @@ class KeptFactor(Method):
     def record(self, progress: Progress) -> float:
         """The digits of a solve that ends in a step or two say nothing of what was asked for."""
         self._work = 0.0
-        self.renewal.note_solve(progress._replace(digits=USUAL_DIGITS))
+        self.reuse.note_solve(progress._replace(digits=USUAL_DIGITS))
         return 0.0
 
     def is_overdue(self, progress: Progress) -> bool:
-        return self.renewal.is_overdue(progress)
+        return self.reuse.is_overdue(progress)
 
     @property
     def is_due(self) -> bool:
-        return self.renewal.is_due
+        return self.reuse.is_due
 
     def request_rebuild(self, abandoned: Progress | None = None) -> None:
-        if abandoned is not None and self.renewal.is_stale:
-            self.renewal.note_abandoned(abandoned)
+        if abandoned is not None and self.reuse.is_stale:
+            self.reuse.note_abandoned(abandoned)
             return
         self._is_doubted = True  # a fresh factor that does not solve may be that of a singular matrix
-        self.renewal.note_matrix(0.0)
-        self.renewal.request()
+        self.reuse.note_matrix(0.0)
+        self.reuse.request()
 
     def notices(self, request: Request) -> list[str]:
         package = self.size.package

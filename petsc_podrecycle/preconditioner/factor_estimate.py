@@ -8,7 +8,7 @@ from ..direct.fill import bulk, estimated_entries
 from ..direct.packages import NoFactor, modelled_bytes
 from ..matrix.dense_rows import without_dense_rows
 from ..policy.choice import is_other_pattern
-from ..policy.prices import CostEstimate, FactorSize
+from ..policy.cost_model import CostEstimate, FactorSize
 from ..settings import MULTIGRID_PREFIX
 from .method import Problem, Unsuitable
 

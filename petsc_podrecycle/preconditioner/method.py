@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,12 +15,12 @@ from ..backend import csr
 from ..backend.arrays import Array
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
-from ..matrix.half_matrix import HalfMatrix
 from ..matrix.inspection import Inspection
-from ..matrix.structure import ReorderedCopy, Structure
-from ..policy.prices import CostEstimate, Prices
-from ..policy.renewal import Progress
+from ..matrix.structure import Structure
+from ..policy.cost_model import CostEstimate
+from ..policy.reuse import Progress
 from ..settings import MultigridSettings
+from .interface import State
 
 if TYPE_CHECKING:
     from .selector import Selector
@@ -80,31 +80,6 @@ class Problem:
         return self._latest[keeps_skew]
 
 
-class Traits(NamedTuple):
-    """Of a method as it is now.
-
-    Attributes
-    ----------
-    is_exact
-        It inverts the matrix that it was last given.
-    is_stale
-        A part of it is that of an earlier matrix.
-    contrast
-        Of the diagonal, under the tuned cycle; 1 under a factor, and 0 under any other method.
-    prices
-        None if the flops that PETSc logs tell them.
-    fast_copy
-        Stands for the matrix in products.
-    """
-
-    is_exact: bool = False
-    is_definite: bool = True
-    contrast: float = 0.0
-    prices: Prices | None = None
-    fast_copy: HalfMatrix | ReorderedCopy | None = None
-    is_stale: bool = False
-
-
 def obstacle_to_kernels(matrix: PETSc.Mat, of_any_type: bool = False) -> str | None:
     if not matrix.getSize()[0]:
         return "the matrix has no rows"
@@ -144,8 +119,9 @@ class Method:
         return []
 
     @property
-    def traits(self) -> Traits:
-        return Traits()
+    def state(self) -> State:
+        """The fields that depend on the method."""
+        return State()
 
     def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
         """Copy the next matrix ahead of `update`, if that gives the images of two probes for nothing."""

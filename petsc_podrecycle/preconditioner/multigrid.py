@@ -12,9 +12,9 @@ from petsc4py import PETSc
 
 from ..amg.coarsening import interpolations_for
 from ..amg.coarsest import CoarsestSettings
-from ..amg.cycle import Cycle, divisor_of
+from ..amg.cycle import Cycle, Level, divisor_of
 from ..amg.smoother import INDEFINITE, SINGULAR, Smoother
-from ..backend import csr
+from ..backend import csr, events
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.likeness import Drift, logs_of
@@ -23,14 +23,15 @@ from ..backend.threads import BlasLimit
 from ..direct.packages import WITH_PETSC, is_offered
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
-from ..matrix.half_matrix import HalfMatrix
 from ..matrix.inspection import EXACT, Symmetry
 from ..matrix.modes import angle_to, attached_modes
 from ..matrix.structure import ReorderedCopy
-from ..policy.prices import CostEstimate, FactorSize, LevelSizes
+from ..matrix.symmetric_blocks import SymmetricBlocks
+from ..policy.cost_model import CostEstimate, FactorSize, LevelSizes
 from ..policy.rebuild import WITHOUT_ROTATIONS, Rebuild, RebuildPolicy
-from ..policy.renewal import Progress
-from .method import Broken, Method, Problem, Request, Traits, Unsuitable, obstacle_to_kernels
+from ..policy.reuse import Progress
+from .interface import State
+from .method import Broken, Method, Problem, Request, Unsuitable, obstacle_to_kernels
 
 NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
@@ -50,12 +51,12 @@ class Multigrid(Method):
         for resources in (self._coarse, self._finest, self._given):
             resources.close()
         self.policy = RebuildPolicy()
-        self.matrix: HalfMatrix | None = None
+        self.matrix: SymmetricBlocks | None = None
         self.cycle: Cycle | None = None
         self._is_current = False  # the finest level holds the matrix of the last update
         self._loaded: Diagonal | None = None  # of the matrix that `load` has put there since
-        self._fast_copy: HalfMatrix | ReorderedCopy | None = None
-        self._work = 0.0  # of renewals, until a solve is recorded
+        self._fast_copy: SymmetricBlocks | ReorderedCopy | None = None
+        self._work = 0.0  # of rebuilds, until a solve is recorded
         self.contrast = 1.0  # of the diagonal over the rows that are no mere constraints
         self._interpolations: list[PETSc.Mat] | None = None
         self._nodal_size = 1
@@ -97,24 +98,24 @@ class Multigrid(Method):
         self._structure, self._nodal_size = structure, (nodal_size := structure.nodes.size)
         if structure.is_copied or self._loaded is not problem.diagonal:
             self._load(matrix, diagonal)
-        half, status, self._loaded = self.matrix, self._smoother.update(), None
-        assert half is not None
+        fine, status, self._loaded = self.matrix, self._smoother.update(), None
+        assert fine is not None
         singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
         if singular:
             raise (Unsuitable if problem.request.has_fallback else Broken)("a diagonal block is singular")
         if indefinite:
             raise Unsuitable("the matrix is not positive definite")
-        if not half.fits_single_precision:
+        if not fine.fits_single_precision:
             raise Unsuitable("the entries span more than single precision can hold")
-        if self._has_outgrown_interpolation(half):
+        if self._has_outgrown_interpolation(fine):
             self.close()
             return self.update_finest(problem)
-        copy = ReorderedCopy(half, structure) if structure.is_copied else half
+        copy = ReorderedCopy(fine, structure) if structure.is_copied else fine
         self._is_current, self._fast_copy = True, copy if problem.inspection.asymmetry <= EXACT else None
         self._given_modes, self._logs = given_modes, logs_of(diagonal)
         self.policy.growth_by_modes = 1 + self._modes_to_learn / nodal_size
         self.policy.lacks_rotations = nodal_size > 1 and not given_modes and self._modes is None
-        least, most = collectives.extremes(self._logs[half.is_linked])
+        least, most = collectives.extremes(self._logs[fine.is_linked])
         self.contrast = math.exp(max(0.0, most - least))
         if given_modes > self._built_modes:
             self.policy.request(Rebuild.INTERPOLATION)
@@ -125,34 +126,34 @@ class Multigrid(Method):
             self.policy.note_matrix(drift.greatest, drift.root_mean_square)
         return matrix
 
-    def _has_outgrown_interpolation(self, half: HalfMatrix) -> bool:
+    def _has_outgrown_interpolation(self, fine: SymmetricBlocks) -> bool:
         """GAMG leaves out rows without links, such as all of a lumped mass matrix, and no rate shows that."""
         if self._was_linked is None:
             return False
-        new, linked = self._collectives.sum((half.is_linked & ~self._was_linked).sum(), half.is_linked.sum())
+        new, linked = self._collectives.sum((fine.is_linked & ~self._was_linked).sum(), fine.is_linked.sum())
         return bool(new > NEWLY_LINKED * linked)
 
-    def _for_pattern(self, matrix: PETSc.Mat, rows: csr.LocalRows) -> HalfMatrix:
+    def _for_pattern(self, matrix: PETSc.Mat, rows: csr.LocalRows) -> SymmetricBlocks:
         pattern = kernels.digest(rows.pattern)
         if self._collectives.sum(pattern != self._pattern)[0] or self.matrix is None:
             self._coarse.close()
             self._finest.close()
             self.cycle = self.matrix = None
-            half = HalfMatrix(rows, divisor_of(self._nodal_size), self._comm, self._finest)
+            fine = SymmetricBlocks(rows, divisor_of(self._nodal_size), self._comm, self._finest)
             stored = len(rows.own.values) + len(rows.others.values)
             if (
-                self._collectives.sum(half.entries - MOST_FILL * stored)[0] > 0
+                self._collectives.sum(fine.entries - MOST_FILL * stored)[0] > 0
             ):  # the components are not coupled
                 self._finest.close()
-                half = HalfMatrix(rows, 1, self._comm, self._finest)
-            self.matrix, self._smoother = half, Smoother(half)
+                fine = SymmetricBlocks(rows, 1, self._comm, self._finest)
+            self.matrix, self._smoother = fine, Smoother(fine)
         self._pattern = pattern
         return self.matrix
 
     def _update_coarse(self, matrix: PETSc.Mat, request: Request) -> None:
         """Rebuild what the policy asks for."""
-        half, policy, aggregate = self.matrix, self.policy, partial(request.gamg.interpolations, request.pc)
-        assert half is not None
+        fine, policy, aggregate = self.matrix, self.policy, partial(request.gamg.interpolations, request.pc)
+        assert fine is not None
         due = policy.due if self._interpolations is not None else Rebuild.INTERPOLATION
         if due == Rebuild.INTERPOLATION:
             self._coarse.close()
@@ -160,16 +161,19 @@ class Multigrid(Method):
             self.cycle = self._interpolations = None
             has_rotations = self._given_modes > self._nodal_size or self._given_modes == self._nodal_size == 6
             modes = self._near_null_space(matrix)
-            given = interpolations_for(
-                matrix, half, self._nodal_size, modes, has_rotations, aggregate, self._collectives
-            )
+            with events.PC_SET_UP:
+                given = interpolations_for(
+                    matrix, fine, self._nodal_size, modes, has_rotations, aggregate, self._collectives
+                )
             self._mode_sample = modes.sum(axis=1) if modes is not None and has_rotations else None
             self._interpolations = [self._given.enter_context(owned(each)) for each in given]
-            self._was_linked, self._built_modes = half.is_linked, self._given_modes
+            self._was_linked, self._built_modes = fine.is_linked, self._given_modes
         if self.cycle is None:
             package = request.settings.coarse_solver or next(filter(is_offered, WITH_PETSC))
             coarsest = CoarsestSettings(package, request.direct_options)
-            self.cycle = Cycle(half, self._smoother, self._interpolations or [], coarsest, self._coarse)
+            self.cycle = Cycle(
+                Level(fine, self._smoother), self._interpolations or [], coarsest, self._coarse
+            )
             due = max(due, Rebuild.COARSE)
         if due:
             with owned(matrix.getNullSpace()) as null_space:
@@ -226,9 +230,9 @@ class Multigrid(Method):
     def _sizes(self, cycle: Cycle) -> LevelSizes:
         collectives, coarsest = self._collectives, cycle.coarsest
         rows, finest, levels, interpolations, products = collectives.sum(
-            cycle.matrices[0].diagonal.size // cycle.matrices[0].size,
-            cycle.matrices[0].entries,
-            cycle.matrices[0].entries + 2.5 * sum(matrix.entries for matrix in cycle.matrices[1:]),
+            cycle.levels[0].matrix.diagonal.size // cycle.levels[0].matrix.size,
+            cycle.levels[0].matrix.entries,
+            cycle.levels[0].matrix.entries + 2.5 * sum(level.matrix.entries for level in cycle.levels[1:]),
             sum(interpolation.entries for interpolation in cycle.interpolations),
             sum(interpolation.products for interpolation in cycle.interpolations),
         )
@@ -238,14 +242,14 @@ class Multigrid(Method):
         return LevelSizes(rows, finest, levels, interpolations, products, last, self._comm.size)
 
     def work_of(self, progress: Progress) -> float:
-        """Of a solve and its renewals, but for what the modes that are still to be learned will save."""
+        """Of a solve and its rebuilds, but for what the modes that are still to be learned will save."""
         share = 1 - WITHOUT_ROTATIONS * self.policy.lacks_rotations
         return self._work + share * (progress.steps + 1) * self.policy.sizes.iteration
 
     @property
-    def traits(self) -> Traits:
+    def state(self) -> State:
         prices, is_stale = self.policy.sizes.prices, self.policy.is_stale
-        return Traits(contrast=self.contrast, prices=prices, fast_copy=self._fast_copy, is_stale=is_stale)
+        return State(contrast=self.contrast, prices=prices, fast_copy=self._fast_copy, is_stale=is_stale)
 
     def record(self, progress: Progress) -> float:
         self._work = 0.0
@@ -273,7 +277,7 @@ class Multigrid(Method):
             solver = f"left out, since {coarsest.failure}"
         learned = "" if self._modes is None else f" and {self._modes.shape[1]} learned modes"
         return [
-            f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.matrices[0].size}",
+            f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.levels[0].matrix.size}",
             f"unknowns by level: {', '.join(map(str, rows))}",
             "near null space: " + ("the matrix's own" if self._built_modes else f"translations{learned}"),
             f"coarsest level: {solver}",

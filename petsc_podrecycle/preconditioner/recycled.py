@@ -15,7 +15,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..amg.gamg import GamgOptions
-from ..backend import capi, csr
+from ..backend import capi, csr, events
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.database import Database
@@ -23,12 +23,13 @@ from ..backend.messages import Announcer
 from ..backend.owned import owned
 from ..direct.packages import Form, is_offered, package_for
 from ..direct.solver import USERS_OPTIONS
-from ..matrix.inspection import Inspection
 from ..matrix.modes import count_modes, lending, rigid_body_modes
-from ..policy.renewal import Progress
-from ..settings import MULTIGRID_PREFIX, MultigridSettings
-from .method import Broken, Request, Traits
-from .pool import Lease
+from ..policy.reuse import Progress
+from ..settings import MULTIGRID_PREFIX, MultigridSettings, Settings
+from ..space.sharing import companion
+from .interface import Cause, Context, Outcome, State
+from .method import Broken, Request
+from .pool import Lease, Pool
 from .selector import DIRECT, FIRST, LAST, Selector
 
 # With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
@@ -55,7 +56,7 @@ class RecycledPC:
         self._direct_options: dict[str, str] = {}
         self._version: object = None  # of the matrix of the last set-up
         self.broken: str | None = None
-        self.has_own_solver = self.has_fallback = False  # PODRecycle is the KSP; it has `fallback auto`
+        self._has_own_solver = self._has_fallback = False  # PODRecycle is the KSP; it has `fallback auto`
         self._coordinates: Array | None = None
         self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
@@ -109,12 +110,13 @@ class RecycledPC:
 
     def set_up(self, pc: PETSc.PC) -> None:
         self._has_built = self._has_served = False
-        self.broken = None
+        self.broken, self._was_rebuilt = None, True
         try:
             with ExitStack() as cleanup:
                 _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
                 cleanup.enter_context(np.errstate(all="ignore"))
-                self._build(pc, matrix)
+                with events.PC_UPDATE:
+                    self._build(pc, matrix)
             self._has_built = True
         except Broken as cause:
             self.broken = str(cause)
@@ -138,7 +140,7 @@ class RecycledPC:
             modes = rigid_body_modes(self._coordinates, matrix, collectives)
         with csr.as_aij(matrix, or_blocked=True) as stored, lending(modes, stored):
             given = self.gamg, self._direct_options, count_modes(stored, collectives)
-            request = Request(pc, self.settings, *given, self.has_own_solver, self.has_fallback)
+            request = Request(pc, self.settings, *given, self._has_own_solver, self._has_fallback)
             try:
                 self.lease.pool.update(stored, request)
             except Broken:
@@ -165,7 +167,8 @@ class RecycledPC:
         if self.broken:
             target.set(np.inf)
         else:
-            self.selector.method.apply(source, target, transposed)
+            with events.PC_APPLY:
+                self.selector.method.apply(source, target, transposed)
             if not self._is_measured and self.selector.name != LAST:
                 with source.getBuffer(readonly=True) as residual, target.getBuffer(readonly=True) as result:
                     self._last_rho = float(residual @ result)
@@ -195,7 +198,7 @@ class RecycledPC:
         if limit is not None and ksp.getIterationNumber() > limit:
             selector.method.request_rebuild()
         # A fresh factor that needs more steps suggests values that changed without a set-up.
-        is_doubtful = selector.method.traits.is_exact and ksp.getIterationNumber() > 2
+        is_doubtful = selector.method.state.is_exact and ksp.getIterationNumber() > 2
         if (selector.is_due or is_doubtful) and not self._is_inner and not is_stationary:
             capi.forget_set_up(self._handle)  # the next matrix may be this one
 
@@ -210,42 +213,71 @@ class RecycledPC:
             self._has_built = False
             capi.forget_set_up(self._handle)
 
-    # For PODRecycle.
+    # The interface for PODRecycle.
 
-    def verify(self, ksp: PETSc.KSP, pc: PETSc.PC, matrix: PETSc.Mat) -> int:
-        """Before a solve that relies on our knowledge of this matrix. Returns the products spent.
+    def prepare(self, ksp: PETSc.KSP, settings: Settings) -> None:
+        self._has_own_solver, self._has_fallback, comm = True, settings.fallback == "auto", ksp.getComm()
+        if settings.space is not None:
+            self.lease.offer(companion(comm, settings.space, lambda: Pool(comm)))
 
-        What was learned since the last solve is not tested here, since the gate of this solve will test it.
-        """
-        self._is_measured, (traits, found) = True, self.facts_for(matrix)
-        is_doubted = self._has_served or ksp.getNormType() == PETSc.KSP.NormType.NONE
-        is_tested = is_doubted and found is not None and (traits.fast_copy is not None or not found.is_plain)
-        if found is not None and is_tested and not found.still_describes(matrix, self._collectives):
-            self._version = ()
-            if self.may_change(ksp):
-                self.set_up_again(pc)
-        self._has_served = True
-        return int(is_tested)
+    def begin(self, context: Context) -> State:
+        """What was learned since the last solve is not tested here, since this solve's gate will test it."""
+        context.collectives.everywhere(context.pc.setUp)  # older PETSc waits for the first application
+        self.require_set_up(context.pc)
+        self._is_measured, self._generation = True, 0
+        may_change, state = not (self._is_inner or capi.is_reused(context.ksp)), self._state(context)
+        is_doubted = self._has_served or context.ksp.getNormType() == PETSc.KSP.NormType.NONE
+        if is_doubted and (found := state.inspection) and (state.fast_copy or not found.is_plain):
+            if not found.still_describes(context.matrix, self._collectives):
+                self._version = ()
+                if may_change:
+                    self._set_up_again(context.pc)
+                state = self._state(context)
+            state = state._replace(products=1)
+        self._has_served, self._may_change = True, may_change and self.is_set_up
+        self._may_rebuild, is_new_method = self._may_change, self.selector.has_changed_method
+        self.selector.has_changed_method = False
+        return state._replace(is_new_method=is_new_method)
 
-    def facts_for(self, matrix: PETSc.Mat) -> tuple[Traits, Inspection | None]:
-        """The latter if the last set-up was for this matrix, as far as counters can tell."""
-        if not self.is_set_up:
-            return Traits(), None
-        traits = self.selector.method.traits
-        if self._collectives.sum(self._version != capi.version_of(matrix))[0]:
-            return traits._replace(is_exact=False, fast_copy=None), None
-        return traits, self.selector.inspection
+    def _state(self, context: Context) -> State:
+        selector, wants_lag = self.selector, context.settings.pc_refresh == "auto"
+        state = (selector.method.state if self.is_set_up else State())._replace(
+            generation=self._generation,
+            method=selector.name,
+            was_rebuilt=self._was_rebuilt,
+            complaint="RecycledGAMG decides for itself what to rebuild" if wants_lag else None,
+            no_factor=None if selector.name == DIRECT else selector.no_factor,
+        )
+        if not self.is_set_up or self._collectives.sum(self._version != capi.version_of(context.matrix))[0]:
+            return state._replace(is_exact=False, fast_copy=None)
+        return state._replace(inspection=selector.inspection)
 
-    def may_change(self, ksp: PETSc.KSP) -> bool:
-        """Within this solve: does nobody else rely on the PC as it is?"""
-        return not (self._is_inner or capi.is_reused(ksp))
-
-    def set_up_again(self, pc: PETSc.PC) -> None:
+    def _set_up_again(self, pc: PETSc.PC) -> None:
+        self._may_rebuild, self._applications = False, 0
         capi.forget_set_up(self._handle)
         self._collectives.everywhere(pc.setUp)
 
-    def note_solve(self, progress: Progress) -> float:
-        """Returns the iterations that a stale coarse problem has cost."""
+    def is_overdue(self, progress: Progress) -> bool:
+        return self._may_rebuild and self.selector.is_overdue(progress)
+
+    def refresh(self, context: Context, cause: Cause, progress: Progress) -> State:
+        selector, has_changed = self.selector, cause is not Cause.STALL
+        before = selector.name, selector.method.state.is_stale
+        if has_changed:
+            selector.note_abandoned(progress)
+            self._set_up_again(context.pc)
+        while not has_changed and self._may_change and self.is_set_up and selector.escalate(progress):
+            self._set_up_again(context.pc)
+            state = self._state(context)
+            has_changed = (state.method, state.is_stale) != before or state.is_exact
+        self._generation += has_changed
+        state = self._state(context)
+        return state if self._has_served else state._replace(fast_copy=None)
+
+    def end(self, context: Context, outcome: Outcome) -> float:
+        progress, self._was_rebuilt = outcome.progress, False
+        if self.selector.name == DIRECT:  # the stopping rule's own applications weigh here
+            progress = progress._replace(steps=max(0, self._applications - 1))
         return self.selector.record(progress) if self.is_set_up else 0.0
 
     def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:

@@ -18,8 +18,9 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import view_of
 from ..matrix.modes import attached_modes, count_modes, null_space_of, orthonormal
-from ..policy.renewal import Progress
-from .method import Method, Problem, Request, Traits, Unsuitable
+from ..policy.reuse import Progress
+from .interface import State
+from .method import Method, Problem, Request, Unsuitable
 
 if TYPE_CHECKING:
     from .selector import Selector
@@ -95,8 +96,8 @@ class SaddlePoint(Method):
         return self._block.method.notices(request) if self._block else []
 
     @property
-    def traits(self) -> Traits:
-        return Traits(contrast=self._block.method.traits.contrast if self._block else 0.0)
+    def state(self) -> State:
+        return State(contrast=self._block.method.state.contrast if self._block else 0.0)
 
     def record(self, progress: Progress) -> float:
         return self._block.record(progress) if self._block else 0.0

@@ -16,8 +16,8 @@ from ..matrix.diagonal import Diagonal, diagonal_of
 from ..matrix.inspection import Inspection, inspect
 from ..matrix.structure import Structure
 from ..policy.choice import Choice, is_other_pattern
-from ..policy.costs import SMALL
-from ..policy.renewal import Progress
+from ..policy.cost_model import SMALL
+from ..policy.reuse import Progress
 from .factor import KeptFactor
 from .method import Broken, Method, Problem, Request, Unsuitable
 from .multigrid import Multigrid
@@ -102,7 +102,7 @@ class Selector:
             if matrix.getSize()[0] < SMALL and not request.has_own_solver:  # often a block of a larger PC
                 self._choice.note_method(FIRST)
         is_beyond_cg = request.has_fallback and (
-            found.has_constraints or self._is_escalated or not self.method.traits.is_definite
+            found.has_constraints or self._is_escalated or not self.method.state.is_definite
         )
         self._is_escalated = False
         self._may_escalate = request.settings.factor != "never" and not is_beyond_cg
@@ -156,30 +156,30 @@ class Selector:
         """Is a set-up worth its price even if the matrix stays?"""
         return self.method.is_due or (self._is_free and self._choice.preferred != self.name)
 
-    def is_overdue(self, progress: Progress, in_fallback: bool) -> bool:
+    def is_overdue(self, progress: Progress) -> bool:
         """Would a rebuild or another method end this solve sooner?"""
         work = self.method.work_of(progress)
         return self.method.is_overdue(progress) or (
-            self._is_free and self._choice.is_overdue(work, self._is_new_matrix, in_fallback)
+            self._is_free and self._choice.is_overdue(work, self._is_new_matrix, progress.in_fallback)
         )
 
-    def note_abandoned(self, progress: Progress, in_fallback: bool) -> None:
+    def note_abandoned(self, progress: Progress) -> None:
         """After `is_overdue`, and before the set-up that it asks for. The solve was about half done."""
         if self.method.is_overdue(progress):
             self.method.request_rebuild(progress)
         else:
             self._choice.note_solve(2 * self.method.work_of(progress), self._is_new_matrix)
-            self._is_escalated = in_fallback
+            self._is_escalated = progress.in_fallback
 
     def escalate(self, progress: Progress) -> bool:
         """The fallback makes no headway. True if the next set-up will try a stronger preconditioner."""
         if self.name == DIRECT:
-            if self.method.traits.is_exact:
+            if self.method.state.is_exact:
                 return False
             self.method.request_rebuild(progress)
         elif self._may_escalate:
             self._is_escalated = True
-        elif self.method.traits.is_stale:
+        elif self.method.state.is_stale:
             self.method.request_rebuild()
         elif self.name == FIRST and self.inspection is not None and self.inspection.symmetry:
             self._distrusts_symmetric_part = True

@@ -1,1 +1,1 @@
-"""The course of one solve, and the update of the space after it."""
+"""The route of one solve, and the update of the space after it."""

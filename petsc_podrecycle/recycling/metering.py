@@ -6,13 +6,10 @@ import math
 
 import numpy as np
 
-from ..policy import costs
+from ..policy.cost_model import SPACE, Costs
 from ..policy.mix import Forecast
 from ..policy.payoff import Payoff
-from ..policy.prices import Prices
 from ..solver.iteration import Iteration
-from ..solver.operator import Operator
-from ..solver.preconditioner import Preconditioner
 from ..solver.stopping import StoppingRule
 from ..space.recycled import RecycledSpace
 
@@ -29,36 +26,31 @@ class SolveMeter:
     """Lives for one solve. Its methods are collective."""
 
     def __init__(
-        self,
-        space: RecycledSpace,
-        payoff: Payoff,
-        operator: Operator,
-        preconditioner: Preconditioner,
-        iteration: Iteration,
-        stopping: StoppingRule,
-        prices: Prices | None,
+        self, space: RecycledSpace, payoff: Payoff, iteration: Iteration, stopping: StoppingRule
     ) -> None:
-        self._space, self._payoff, self._operator = space, payoff, operator
-        self._preconditioner, self._iteration, self._stopping = preconditioner, iteration, stopping
-        self._is_unchanged = operator.version is not None and operator.version == space.last_matrix
-        self._prices = prices
+        self._space, self._payoff, self._iteration, self._stopping = space, payoff, iteration, stopping
+        self._operator, self._preconditioner = iteration.operator, iteration.preconditioner
+        self._is_unchanged = (
+            self._operator.version is not None and self._operator.version == space.last_matrix
+        )
+        self._prices = self._preconditioner.state.prices
 
-    def _costs(self) -> costs.Costs:
+    def _costs(self) -> Costs:
         operator, preconditioner = self._operator, self._preconditioner
         product, application, changed = operator.collectives.sum(
             operator.flops, preconditioner.flops, not (self._is_unchanged or operator.was_found_unchanged)
         )
-        column = costs.BLOCK_PRODUCT_TIME if operator.has_block_product else 1
+        column = SPACE.block_product if operator.has_block_product else 1
         if self._prices is not None:
             application = self._prices.cycle
             if operator.has_fast_copy:
                 product, column = self._prices.product, self._prices.column
         column = column if changed else 0
-        return costs.Costs.from_flops(
+        return Costs.from_flops(
             operator.matrix.getSize()[0],
             product,
             application,
-            preconditioner.is_trivial,
+            preconditioner.kind in ("none", "jacobi"),
             column,
             operator.is_matrix_free,
         )
@@ -108,7 +100,7 @@ class SolveMeter:
         is_same_matrix = abs(new_energy / abs(old_energy) - 1) < SAME_ENERGY
         return bool(is_same_matrix or overlap / abs(energy) * overlap / new_energy > SAME_SOLUTION)
 
-    def iteration_price(self) -> float:
+    def iteration_cost(self) -> float:
         return self._costs().iteration
 
     def contraction(self) -> float:

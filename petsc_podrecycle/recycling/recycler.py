@@ -17,26 +17,28 @@ from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
-from ..preconditioner.pool import Pool
+from ..preconditioner.interface import Context, ReusablePC
 from ..preconditioner.recycled import multigrid_of
+from ..preconditioner.users_pc import UsersPC
 from ..report import SolveReport
 from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
+from ..solver.convergence import Convergence
 from ..solver.iterate import Iterate
 from ..solver.operator import Operator
+from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling
 from ..space.memory import require_memory
 from ..space.recycled import RecycledSpace
-from ..space.sharing import companion, shared_space
+from ..space.sharing import shared_space
 from ..storage.persistence import Persistence
 from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
-from .course import Solve
-from .detour import Detour
+from .fallback_policy import FallbackPolicy
 from .output_metric import attach_output_matrix
-from .pc_keeper import PCKeeper
+from .route import Parts
+from .solve import Solve
 from .switching import shared_out, switch_sequence
 from .transfer import transfer
-from .upkeep import describe
 
 FIRST_CAPACITY = 128  # of a space without a limit
 MIN_WINDOW = 8  # columns for new directions
@@ -52,7 +54,7 @@ class Recycler:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm = comm
         self._own_space = RecycledSpace()
-        self._keeper, self._detour = PCKeeper(), Detour()
+        self._users_pc, self._fallback = UsersPC(), FallbackPolicy()
         self._announcer = Announcer("PODRecycle", comm)
         self.is_rearming = False
         self._layout: object = None
@@ -73,33 +75,26 @@ class Recycler:
         given = self.given if database.get("ksp_python_type") is None else {**inherited, **self.given}
         found = {name: value for name in OPTIONS if (value := database.get(PREFIX + name)) is not None}
         self.configure({**given, **found})
-        self._keeper.read_options(database)
+        self._users_pc.read_options(database)
         self._pc_options.update(database.peek(*PC_OPTIONS))  # a client may remove them before the solve
         for name in database.peek("ksp_cg_"):
             self._announcer.say(f"-{database.prefix}{name} belongs to PETSc's CG, and has no effect here")
 
-    @property
-    def _may_keep_pc(self) -> bool:
-        return self.settings.pc_refresh == "auto"
+    def _reusable(self, pc: PETSc.PC) -> ReusablePC:
+        return multigrid_of(pc) or self._users_pc
 
     def set_up(self, ksp: PETSc.KSP) -> None:
         self.prepare(ksp)
-        name = self.settings.space
         with owned(ksp.getPC()) as pc:
-            if multigrid := multigrid_of(pc):
-                multigrid.has_own_solver, multigrid.has_fallback = True, self.settings.fallback == "auto"
-            if multigrid and name is not None:
-                multigrid.lease.offer(companion(self._comm, name, lambda: Pool(self._comm)))
-        if self._may_keep_pc:
-            self._keeper.hold(ksp)
+            self._reusable(pc).prepare(ksp, self.settings)
 
     def rearm(self, ksp: PETSc.KSP, context: object) -> None:
-        if self._may_keep_pc and not self._keeper.obstacle:
+        if self._users_pc.wants_rearming:
             self.is_rearming = True
             try:
-                self._keeper.rearm(ksp, context)
+                self._users_pc.rearm(ksp, context)
             finally:
-                self.is_rearming = False
+                self.is_rearming = self._users_pc.wants_rearming = False
 
     @property
     def space(self) -> RecycledSpace:
@@ -124,7 +119,7 @@ class Recycler:
                 self._notes = [NEW_LAYOUT]
             space.clear(layout, local_rows)
         if layout != self._layout:
-            self._layout, self._detour = layout, Detour()
+            self._layout, self._fallback = layout, FallbackPolicy()
         self._reserve(collectives)
 
     @property
@@ -154,75 +149,26 @@ class Recycler:
         collectives = Collectives(self._comm.tompi4py())
         try:
             with ExitStack() as cleanup:
-                cleanup.callback(self._keeper.release, ksp)
+                cleanup.callback(self._users_pc.release, ksp)
                 limit = cleanup.enter_context(BlasLimit().applied())
                 cleanup.enter_context(np.errstate(all="ignore"))  # NaN and Inf become converged reasons
                 self.prepare(ksp)
-                space = self.space
-                if has_space := not space.busy:
-                    cleanup.enter_context(space.lent())
+                is_nested = self.space.busy
+                if not is_nested:
+                    cleanup.enter_context(self.space.lent())
                 matrix, pmat, pc = (
                     cleanup.enter_context(owned(o)) for o in (*ksp.getOperators(), ksp.getPC())
                 )
-                if self.settings.record is not None:
+                context = Context(ksp, pc, matrix, pmat, self.settings, collectives, limit)
+                if (folder := self.settings.record) is not None:
                     pc_options = {**self._pc_options, **Database(ksp).peek(*PC_OPTIONS)}
-                    reuses_pc = self._keeper.is_reused_by_program(ksp)
-                    record_system(
-                        self.settings.record,
-                        ksp,
-                        matrix,
-                        pmat,
-                        rhs,
-                        solution,
-                        transposed,
-                        pc_options,
-                        reuses_pc,
-                    )
-                multigrid, fast_copy, known, products = multigrid_of(pc), None, None, 0
-                if multigrid is not None:
-                    collectives.everywhere(pc.setUp)  # older PETSc waits for the first application
-                    multigrid.require_set_up(pc)
-                    products = multigrid.verify(ksp, pc, matrix)
-                    traits, known = multigrid.facts_for(matrix)
-                    fast_copy = traits.fast_copy
-                operator = Operator(
-                    matrix, solution, transposed, collectives, limit, fast_copy, known, cleanup
-                )
-                operator.products += products
-                scaling = Scaling(operator, pmat)
-                may_keep = self._may_keep_pc
-                preconditioner = self._keeper.preconditioner(
-                    ksp, pc, pmat, operator, scaling, limit, may_keep
-                )
-                if multigrid is not None:
-                    describe(preconditioner, operator, multigrid)
-                if has_space and not preconditioner.is_exact:
-                    self._switch_sequence(scaling, collectives)
-                if may_keep and (cause := self._keeper.complaint):
-                    self._note_once(f"pc_refresh auto cannot act: {cause}")
-                x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
-                if self._keeper.doubts_guess:
-                    x.drop_harmful_guess()
-                solve = Solve(
-                    ksp,
-                    pc,
-                    x,
-                    operator,
-                    scaling,
-                    preconditioner,
-                    space,
-                    self._sized_settings,
-                    self._keeper if may_keep else None,
-                    multigrid,
-                    self._detour if self.settings.fallback == "auto" else None,
-                    has_space,
-                    cleanup,
-                )
-                report = solve.run(ksp, self.last_solve.number + 1 if self.last_solve else 0)
-                if solve.hindrance and not self.settings.monitor:
-                    self._announcer.say(f"plain CG, since {solve.hindrance}")
-                if solve.refusal and not self.settings.monitor:
-                    self._announcer.say(solve.refusal)
+                    reuses_pc = self._users_pc.is_reused_by_program(ksp)
+                    record_system(folder, ksp, matrix, pmat, rhs, solution, transposed, pc_options, reuses_pc)
+                parts = self._parts(context, rhs, solution, transposed, is_nested, cleanup)
+                solve = Solve(parts, self.space, self._sized_settings, cleanup)
+                report = solve.run(self.last_solve.number + 1 if self.last_solve else 0)
+                for warning in () if self.settings.monitor else solve.warnings:
+                    self._announcer.say(warning)
                 if solve.advice and self._announcer.is_new(f"failure {report.reason}"):
                     self._announcer.write(solve.advice)
         except BaseException:
@@ -234,6 +180,38 @@ class Recycler:
                 "  " * ksp.getTabLevel() + f"  {ksp.getOptionsPrefix() or ''}{self.last_solve}",
                 comm=self._comm,
             )
+
+    def _parts(
+        self,
+        context: Context,
+        rhs: PETSc.Vec,
+        solution: PETSc.Vec,
+        transposed: bool,
+        is_nested: bool,
+        cleanup: ExitStack,
+    ) -> Parts:
+        ksp, reusable = context.ksp, self._reusable(context.pc)
+        state = reusable.begin(context)
+        operator = Operator(context, state, solution, transposed, cleanup)
+        scaling, convergence = Scaling(operator, context.pmat), Convergence(ksp, operator)
+        if not (is_nested or state.is_exact):
+            self._switch_sequence(scaling, context.collectives)
+        if state.complaint:
+            self._note_once(f"pc_refresh auto cannot act: {state.complaint}")
+        x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
+        if state.doubts_guess:
+            x.drop_harmful_guess()
+        has_fallback = self.settings.fallback == "auto" and not convergence.accepts_negative_curvature
+        space, fallback = None if is_nested else self.space, self._fallback if has_fallback else None
+        return Parts(
+            x,
+            operator,
+            scaling,
+            Preconditioner(context, reusable, state, operator),
+            convergence,
+            space,
+            fallback,
+        )
 
     def _note_once(self, note: str) -> None:
         if self._announcer.is_new(note):
@@ -249,8 +227,8 @@ class Recycler:
             if space.size:
                 self._notes = ["space dropped: the KSP was reset"]
             space.clear(space.layout, len(space.basis))
-        self._keeper.forget(ksp)
-        self._detour = Detour()
+        self._users_pc.forget(ksp)
+        self._fallback = FallbackPolicy()
 
     def attach(self, ksp: PETSc.KSP) -> None:
         _attached.add(ksp.handle)
@@ -261,5 +239,5 @@ class Recycler:
         _attached.discard(ksp.handle)
         if self.is_rearming:
             return
-        self._keeper.release(ksp)
+        self._users_pc.release(ksp)
         self.persistence.save_if_due()

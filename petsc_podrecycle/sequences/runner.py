@@ -21,7 +21,7 @@ from ..solver.cg import PC_FAILED
 from ..storage.recording import PC_OPTIONS
 from .contender import REUSE, Contender, Result, options_of
 from .counting import WorkCounter
-from .keeping import FactorKeeper
+from .lagging import LaggedFactor
 from .memory_meter import MemoryMeter
 from .system import System
 
@@ -58,7 +58,7 @@ class Runner:
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setTolerances(rtol=1e-6)
         self._ksp.setFromOptions()
-        self._size, self._keeper = 0, FactorKeeper()
+        self._size, self._lagged = 0, LaggedFactor()
 
     @property
     def is_done(self) -> bool:
@@ -68,7 +68,7 @@ class Runner:
         ksp, contender = self._ksp, self.contender
         if self._size not in (0, solution.getSize()):
             ksp.reset()
-            self._keeper.forget()
+            self._lagged.forget()
         self._size = solution.getSize()
         ksp.setTolerances(**{k: v for k, v in system.tolerances.items() if f"ksp_{k}" not in self._options})
         ksp.setInitialGuessNonzero(system.guess is not None and ksp.getType() != "preonly")
@@ -84,7 +84,7 @@ class Runner:
         ksp.setOperators(system.matrix, system.preconditioning_matrix)
         self._counter.start()
         if self.contender.keeps_factor:
-            self._keeper.solve(ksp, system.rhs, solution)
+            self._lagged.solve(ksp, system.rhs, solution)
             return
         if ksp.getType() != "python":
             ksp.setUp()
@@ -104,7 +104,7 @@ class Runner:
         if work and len(result.matvecs) == len(result.iterations):
             result.matvecs.append(work[0])
             result.pc_applications.append(work[1])
-        result.iterations.append(ksp.getIterationNumber() + self._keeper.abandoned_iterations)
+        result.iterations.append(ksp.getIterationNumber() + self._lagged.abandoned_iterations)
 
     def solve(self, system: System, solution: PETSc.Vec) -> None:
         ksp, result, comm = self._ksp, self.result, PETSc.COMM_WORLD.tompi4py()

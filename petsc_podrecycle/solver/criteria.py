@@ -48,7 +48,7 @@ class Tolerance:
         if seen.reason > 0:
             claims_nothing = seen.reason == Reason.CONVERGED_ITS or not seen.convergence.has_norm
             return Verdict.END if claims_nothing or seen.is_vouched else None
-        if not seen.is_out_of_reach or seen.iteration.count < seen.convergence.min_iterations:
+        if not seen.is_out_of_reach or seen.run.steps < seen.convergence.min_iterations:
             return Verdict.GO_ON
         return Verdict.END if seen.is_vouched else None if seen.norm <= seen.rounding else Verdict.GO_ON
 
@@ -62,20 +62,18 @@ class ErrorEstimate:
     """
 
     overshoot: float = 5  # CG ends up to a contraction below the tolerance: test_a_kept_factor_overshoots_…
-    caution: float = (
-        0.1  # where rounding or penalties hide errors from CG's test: test_a_kept_factor_beside_…
-    )
+    caution: float = 0.1  # where rounding or penalties hide errors: test_a_kept_factor_beside_…
 
     def check(self, seen: Observation) -> Verdict | None:
-        iteration, convergence = seen.iteration, seen.convergence
-        if seen.contraction is None and not seen.is_repeat and iteration.is_augmented:
+        run, convergence = seen.run, seen.convergence
+        if seen.contraction is None and not seen.is_repeat and run.is_augmented:
             return None if self._is_far_below(seen) else Verdict.GO_ON
         if not convergence.is_default:
             return None
         if not self.has_overshot(seen):
             return Verdict.GO_ON
         # Penalty rows dominate the natural norm too, and CG with a fresh PC may well end far below it.
-        is_exposed = convergence.uses_natural_norm and (iteration.has_kept_pc or seen.is_repeat)
+        is_exposed = convergence.uses_natural_norm and (run.has_lagged_pc or seen.is_repeat)
         if not (convergence.uses_true_norm or is_exposed):
             return None
         share = self._share(seen)
@@ -84,38 +82,34 @@ class ErrorEstimate:
         if not seen.is_out_of_reach and self.looks_accurate(seen):
             return None
         # Plain CG's ‖M⁻¹r‖ dips before it finds a slow mode; a dip that CG passes by must not end the solve.
-        is_strict = seen.is_out_of_reach or not iteration.is_augmented
+        is_strict = seen.is_out_of_reach or not run.is_augmented
         return None if passes_test_of_cg(seen, min(share, 1) if is_strict else share) else Verdict.GO_ON
 
     def _share(self, seen: Observation) -> float:
         """Of the tolerance, that the error may have."""
-        iteration = seen.iteration
+        run = seen.run
         if seen.is_last_chance:
             return 1.0
-        is_altered = iteration.is_augmented or iteration.has_kept_pc
-        if (
-            iteration.has_fixed_rows
-            or iteration.fresh_contraction < FAR_BELOW
-            or (seen.is_out_of_reach and is_altered)
-        ):
+        is_altered = run.is_augmented or run.has_lagged_pc
+        if run.has_fixed_rows or run.fresh_contraction < FAR_BELOW or (seen.is_out_of_reach and is_altered):
             return self.caution
         return min(2.0, max(1 / self.overshoot, self.overshoot * (seen.contraction or 1.0)))
 
     def has_overshot(self, seen: Observation) -> bool:
         """With a strong PC, CG ends far below the tolerance, and Newton's method gains from that."""
-        iteration, convergence = seen.iteration, seen.convergence
+        run, convergence = seen.run, seen.convergence
         if seen.contraction is None or seen.is_last_chance or seen.is_out_of_reach:
             return True
-        share = self.overshoot * iteration.fresh_contraction
-        if not convergence.uses_true_norm and (iteration.is_augmented or iteration.has_fixed_rows):
+        share = self.overshoot * run.fresh_contraction
+        if not convergence.uses_true_norm and (run.is_augmented or run.has_fixed_rows):
             share = min(share, self._share(seen))
         return share >= 1 or seen.norm <= max(FAR_BELOW, share) * convergence.target
 
     def looks_accurate(self, seen: Observation, share: float | None = None) -> bool:
         """Do ‖D⁻¹r‖ and the error meet the tolerance? Before the last step the error was about α M⁻¹r."""
-        iteration = seen.iteration
-        is_slow = not iteration.is_augmented and iteration.lanczos.slowest < SLOW
-        if seen.scaling.diagonal is None or (is_slow and iteration.count < seen.convergence.max_iterations):
+        run = seen.run
+        is_slow = not run.is_augmented and run.slowest < SLOW
+        if seen.scaling.diagonal is None or (is_slow and run.steps < seen.convergence.max_iterations):
             return False
         sizes, allowed, share = seen.sizes, seen.convergence.allowed_for, share or self._share(seen)
         error = seen.step * (seen.contraction or 0.0)
@@ -136,12 +130,9 @@ class ErrorEstimate:
 
 def passes_test_of_cg(seen: Observation, share: float) -> bool:
     """‖M⁻¹r‖ ≤ share · rtol ‖M⁻¹b‖."""
-    (norm, reference), iteration = seen.preconditioned, seen.iteration
+    norm, reference = seen.preconditioned
     allowed = share * seen.convergence.allowed_for(reference)
-    if norm <= allowed and (softening := iteration.softening) is not None:
-        # A fresh PC would make more of the residual in rows that have softened.
-        norm = iteration.operator.norm(softening * iteration.cg.preconditioned.array)
-    return norm <= allowed
+    return norm <= allowed and seen.softened <= allowed
 
 
 def far_below(tolerance: float) -> float:
@@ -163,21 +154,19 @@ class SlowModes:
     def are_ruled_out(self, seen: Observation) -> bool:
         """In one material ‖D⁻¹r‖ can stand in for ‖M⁻¹r‖, which a null vector inflates: test_a_free_body_…"""
         allowed = self.depth * seen.convergence.allowed_for(seen.sizes.rhs.scaled)
-        return 0 < seen.iteration.cycle_contrast <= self.contrast and seen.true.scaled <= allowed
+        return 0 < seen.run.contrast <= self.contrast and seen.true.scaled <= allowed
 
     def check(self, seen: Observation) -> Verdict | None:
-        iteration, convergence = seen.iteration, seen.convergence
+        run, convergence = seen.run, seen.convergence
         if not convergence.is_default or seen.contraction is None or seen.is_last_chance:
             return None
-        may_hide = iteration.has_fixed_rows or iteration.cycle_contrast > self.contrast
-        has_own_norm = bool(iteration.cycle_contrast) and not convergence.uses_true_norm
-        is_plain = not iteration.is_augmented
-        is_exposed = has_own_norm or (is_plain and (may_hide or iteration.has_kept_pc))
+        may_hide = run.has_fixed_rows or run.contrast > self.contrast
+        has_own_norm = bool(run.contrast) and not convergence.uses_true_norm
+        is_plain = not run.is_augmented
+        is_exposed = has_own_norm or (is_plain and (may_hide or run.has_lagged_pc))
         share = self.depth ** (is_plain + may_hide) if is_exposed else 1.0
         if may_hide:
-            share = min(
-                share, max(min(iteration.lanczos.slowest, iteration.known_slowest) / SLOW, self.deepest)
-            )
+            share = min(share, max(min(run.slowest, run.known_slowest) / SLOW, self.deepest))
         return Verdict.GO_ON if (share < 1 or is_exposed) and not passes_test_of_cg(seen, share) else None
 
 
@@ -189,15 +178,17 @@ class HiddenError:
     """
 
     share: float = 0.3  # of the tolerance: test_rounding_in_the_slow_modes_…
-    detour: float = 10  # a step of this many times x took back a projection, but not its rounding: the same
+    backtrack: float = (
+        10  # a step of this many times x took back a projection, but not its rounding: the same
+    )
 
     def check(self, seen: Observation) -> Verdict | None:
-        iteration = seen.iteration
-        if not (iteration.is_augmented and seen.convergence.is_default) or iteration.restarts:
+        run = seen.run
+        if not (run.is_augmented and seen.convergence.is_default) or run.restarts:
             return None
         allowed = self.share * seen.convergence.relative_target * seen.sizes.x
-        is_beyond = iteration.cg.error_in_bases(seen.true_residual - seen.residual) > allowed > 0
-        is_beyond |= iteration.longest_step > self.detour * seen.sizes.x > 0
+        is_beyond = seen.error_in_space > allowed > 0
+        is_beyond |= run.longest_step > self.backtrack * seen.sizes.x > 0
         return Verdict.RESTART if is_beyond and not seen.is_last_chance else None
 
 
@@ -208,19 +199,19 @@ class TrueResidual:
     backward: float = 100  # ‖r‖ ≤ this · rtol (‖D x‖ + ‖b‖) holds for CG unasked: test_rows_that_the_…
 
     def check(self, seen: Observation) -> Verdict | None:
-        iteration, convergence = seen.iteration, seen.convergence
+        run, convergence = seen.run, seen.convergence
         if not convergence.uses_true_norm:
             # ‖M⁻¹r‖ is blind to rows with a huge diagonal, where an old basis leaves errors.
-            if not (iteration.is_augmented and convergence.is_default and seen.sizes.terms):
+            if not (run.is_augmented and convergence.is_default and seen.sizes.terms):
                 return None
             allowed = self.backward * max(convergence.tolerance, EPSILON)
             allowed *= seen.sizes.terms + seen.sizes.rhs.plain
             return Verdict.GO_ON if seen.sizes.residual.plain > allowed else None
         if seen.is_accepted:
-            return Verdict.RESTART if iteration.is_augmented and not recurrence_holds(seen) else None
+            return Verdict.RESTART if run.is_augmented and not recurrence_holds(seen) else None
         if seen.gap.plain < convergence.target / 2:
             return Verdict.GO_ON
-        is_within_reach = seen.noise.plain < 4 * convergence.target and iteration.restarts < ATTEMPTS
+        is_within_reach = seen.noise.plain < 4 * convergence.target and run.restarts < ATTEMPTS
         return Verdict.RESTART if is_within_reach and not seen.is_last_chance else None
 
 

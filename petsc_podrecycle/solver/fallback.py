@@ -19,7 +19,6 @@ from ..backend.owned import owned
 from .cg import NAN_OR_INF, Reason
 from .iteration import Iteration
 from .observation import Norms
-from .preconditioner import Preconditioner
 from .recovery import Recovery
 from .stopping import ITERATION_LIMIT, StoppingRule
 
@@ -49,10 +48,8 @@ class _Action:
 class Fallback:
     """A solve that fails ends at the iterate with the least true residual. The methods are collective."""
 
-    def __init__(
-        self, iteration: Iteration, preconditioner: Preconditioner, stopping: StoppingRule, recovery: Recovery
-    ) -> None:
-        self._iteration, self._preconditioner = iteration, preconditioner
+    def __init__(self, iteration: Iteration, stopping: StoppingRule, recovery: Recovery) -> None:
+        self._iteration, self._preconditioner = iteration, iteration.preconditioner
         self._stopping, self._recovery, self._operator = stopping, recovery, iteration.operator
         self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
         self.method = ""
@@ -83,13 +80,16 @@ class Fallback:
         iteration, stopping, least = self._iteration, self._stopping, UNSEEN
         counts_steps = not (stopping.convergence.is_default and stopping.convergence.has_norm)
         while not (reason := stopping.at_limit()):
-            uses_minres = is_symmetric and self._preconditioner.is_definite
-            self.method, generation = "MINRES" if uses_minres else "GMRES", self._preconditioner.generation
+            uses_minres = is_symmetric and self._preconditioner.state.is_definite
+            self.method, generation = (
+                "MINRES" if uses_minres else "GMRES",
+                self._preconditioner.state.generation,
+            )
             has_failed = self._run() < 0
             if self._reason and (self._reason != NAN_OR_INF or not uses_minres):
                 return self._reason
             residual = stopping.latest.norms(iteration.cg.residual.array)
-            if generation != self._preconditioner.generation:
+            if generation != self._preconditioner.state.generation:
                 least = UNSEEN
             elif uses_minres and (has_failed or not _has_halved(residual, least)):  # M may not be definite
                 is_symmetric, least = False, UNSEEN
@@ -119,7 +119,7 @@ class Fallback:
             iteration.count_step(0.0)
             self._reason = self._stopping.after_jump(math.inf, is_after=True)
         if not self._reason:
-            self._recovery.renew_if_overdue()
+            self._recovery.refresh_if_overdue()
         return reason
 
     def _scaled_system(self) -> tuple[_Action, _Action]:

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..backend.arrays import EPSILON
 from .cg import Reason
 from .observation import Observation
@@ -22,12 +20,12 @@ def gate(seen: Observation) -> int:
         return seen.reason
     if convergence.uses_true_norm:
         stands = seen.is_accepted or FLOOR.covers(seen, seen.true.plain)
-    elif seen.iteration.has_fallen_back:  # an indefinite M gives no norm to rely on
+    elif seen.run.has_fallen_back:  # an indefinite M gives no norm to rely on
         stands = seen.true.plain <= convergence.allowed_for(seen.sizes.rhs.plain) or FLOOR.covers(
             seen, seen.true.plain
         )
     else:
-        stands = not seen.iteration.is_private or seen.is_fresh or recurrence_holds(seen)
+        stands = not seen.run.is_private or seen.is_fresh or recurrence_holds(seen)
         stands = stands and not FLOOR.has_blown_up(seen)
     return (seen.reason or int(Reason.CONVERGED_RTOL)) if stands else 0
 
@@ -47,31 +45,21 @@ def recurrence_holds(seen: Observation) -> bool:
 class Floor:
     """The residual that rounding leaves. It grows with x, so x must first show that it has not blown up."""
 
-    margin: float = (
-        10  # on the noise of one product, since CG's steps each add some: test_matrix_free_newton_…
-    )
+    margin: float = 10  # on one product's noise, since each step adds some: test_matrix_free_newton_…
     fall: float = 0.1  # the floor is at most this share of ‖b‖: test_a_floor_as_high_as_b_…
-    curvature: float = (
-        1  # |xᴴAx| / xᴴ|D|x in ε, below which x is a null vector: test_an_x_that_has_blown_up_…
-    )
+    curvature: float = 1  # |xᴴAx| / xᴴ|D|x in ε, below which x is a null vector: test_an_x_that_has_…
 
     def has_blown_up(self, seen: Observation) -> bool:
         """A factor of a singular matrix makes M⁻¹b huge, and any r passes: test_a_body_that_loses_…"""
-        x = seen.iteration.x
-        energy, terms = seen.iteration.operator.collectives.sum(
-            np.vdot(x.values, x.rhs - seen.residual).real, seen.scaling.energy(x.values)
-        )
-        is_null_vector = abs(energy) < self.margin**2 * EPSILON * terms
+        energy, terms = seen.energies(seen.residual)
+        is_null_vector = energy < self.margin**2 * EPSILON * terms
         return is_null_vector and not seen.true.plain <= self.fall * seen.sizes.rhs.plain
 
     def covers(self, seen: Observation, residual: float) -> bool:
-        x, operator = seen.iteration.x, seen.iteration.operator
         if not residual <= min(self.margin * seen.noise.plain, self.fall * seen.sizes.rhs.plain):
             return False
-        energy, terms = operator.collectives.sum(
-            np.vdot(x.values, x.rhs - seen.true_residual).real, seen.scaling.energy(x.values)
-        )
-        return bool(abs(energy) >= self.curvature * EPSILON * terms)
+        energy, terms = seen.energies(seen.true_residual)
+        return bool(energy >= self.curvature * EPSILON * terms)
 
 
 FLOOR = Floor()

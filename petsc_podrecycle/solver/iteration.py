@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..backend.arrays import Array
 from ..backend.vectors import Vector
-from ..policy.renewal import Progress
+from ..policy.reuse import Progress
 from ..settings import Settings
 from .basis import ConjugateBasis
 from .cg import AugmentedCG, Breakdown, Reason
@@ -34,6 +34,24 @@ class Update(Protocol):
     def truncate(self) -> None: ...
 
 
+class Conditions(NamedTuple):
+    """How a solve has gone so far, as values for the stopping criteria."""
+
+    steps: int
+    restarts: int
+    is_augmented: bool
+    is_private: bool  # r has come from something other than the user's matrix
+    has_fixed_rows: bool  # by a penalty
+    has_broken_down: bool  # as plain CG
+    has_fallen_back: bool
+    slowest: float  # Rayleigh quotient of M⁻¹A among the directions
+    known_slowest: float  # an eigenvalue of M⁻¹A that earlier solves have shown, and no space deflates
+    longest_step: float  # α ‖M⁻¹r‖
+    has_lagged_pc: bool
+    fresh_contraction: float  # of ‖r‖ in one step, had the PC not been lagged; 1 if it was not
+    contrast: float  # as the PC's state has it
+
+
 class Iteration:
     """Moves x and r, and tells `update` of every move. Without an update it is plain PCG."""
 
@@ -45,22 +63,19 @@ class Iteration:
         settings: Settings,
         update: Update | None,
     ) -> None:
-        self.x, self._preconditioner, self._settings, self._update = x, preconditioner, settings, update
+        self.x, self.preconditioner, self._settings, self._update = x, preconditioner, settings, update
         self.cg = AugmentedCG(operator, self._precondition, operator.vector(), x.vec)
         self._reduced: ReducedSolver | None = None
         self.operator, self._inner_tolerance = operator, 0.0
         self._rhs_norms: dict[int, float] = {}  # ‖M⁻¹b‖, by the generation of M
         self.restarts = 0
-        self.has_broken_down = self.has_fallen_back = False  # as plain CG; to another method
-        self.is_private = operator.has_fast_copy  # has r come from anything but the user's matrix?
+        self.has_broken_down = self.has_fallen_back = False
+        self.is_private = operator.has_fast_copy
         self.was_hindered = False  # by the space
         self.has_fixed_rows = False
         self.count, self.lanczos = 0, Lanczos()
         self._steps, self._digits = 0, 0.0  # with the present PC, and the fall of √ρ in them
-        self.known_slowest = (
-            1.0  # an eigenvalue of M⁻¹A that earlier solves have shown, and no space deflates
-        )
-        self.longest_step = 0.0  # α ‖M⁻¹r‖
+        self.known_slowest, self.longest_step = 1.0, 0.0
         self.notes: list[str] = []
         self.first_residual = x.rhs if x.guess is None else x.true_residual(self.cg.image)
         self.cg.residual.assign(self.first_residual)
@@ -78,10 +93,10 @@ class Iteration:
                 entries += values
 
     def preconditioned(self, values: Array) -> Array:
-        return self.operator.image_of(values, self._preconditioner.apply)
+        return self.operator.image_of(values, self.preconditioner.apply)
 
     def preconditioned_rhs_norm(self) -> float:
-        generation = self._preconditioner.generation
+        generation = self.preconditioner.state.generation
         if generation not in self._rhs_norms:
             self._rhs_norms[generation] = self.operator.norm(self.preconditioned(self._eliminated_rhs()))
         return self._rhs_norms[generation]
@@ -106,30 +121,30 @@ class Iteration:
 
     @property
     def progress(self) -> Progress:
-        return Progress(max(0, self._steps - 1), self._digits, self.is_augmented)
+        return Progress(max(0, self._steps - 1), self._digits, self.is_augmented, self.has_fallen_back)
 
     @property
     def is_augmented(self) -> bool:
         return bool(self.cg.bases)
 
     @property
-    def has_kept_pc(self) -> bool:
-        return self._preconditioner.is_kept
-
-    @property
-    def cycle_contrast(self) -> float:
-        return self._preconditioner.cycle_contrast
-
-    @property
-    def fresh_contraction(self) -> float:
-        """Of ‖r‖ in one step, had the PC not been kept. 1 if it was not."""
-        return self._preconditioner.fresh_contraction if self.has_kept_pc else 1.0
-
-    @property
-    def softening(self) -> Array | None:
-        """For a kept PC, D₀ / D over its geometric mean, and at least 1. Collective."""
-        drift = self._preconditioner.drift if self.has_kept_pc else None
-        return None if drift is None else np.exp(np.maximum(drift.mean - drift.by_row, 0))
+    def conditions(self) -> Conditions:
+        pc = self.preconditioner.state
+        return Conditions(
+            self.count,
+            self.restarts,
+            self.is_augmented,
+            self.is_private,
+            self.has_fixed_rows,
+            self.has_broken_down,
+            self.has_fallen_back,
+            self.lanczos.slowest,
+            self.known_slowest,
+            self.longest_step,
+            pc.is_lagged,
+            pc.fresh_contraction if pc.is_lagged else 1.0,
+            pc.contrast,
+        )
 
     def fix_rows(self, values: Array | None) -> None:
         """Move the values of penalty rows into the guess: their energy would drown all else in the space."""
@@ -190,7 +205,7 @@ class Iteration:
         self.count_step(cg.digits_gained)
         self.lanczos.add_step(cg.gamma / cg.rho, cg.rho_ratio)
         if cg.rho < 0 or cg.gamma < 0:
-            if cg.bases or self._preconditioner.is_kept:
+            if cg.bases or self.preconditioner.state.is_lagged:
                 raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
             self.leave_space()
         if self._update is not None:
@@ -198,7 +213,7 @@ class Iteration:
 
     def _note_rhs_norm(self) -> None:
         if not self.count and self.x.guess is None and not self.cg.bases:  # r was b
-            self._rhs_norms[self._preconditioner.generation] = self.cg.z_norm
+            self._rhs_norms[self.preconditioner.state.generation] = self.cg.z_norm
 
     def count_step(self, digits: float) -> None:
         self.count, self._steps, self._digits = self.count + 1, self._steps + 1, self._digits + digits
@@ -258,6 +273,6 @@ class Iteration:
         return in_space, None if self._is_short else coefficients[-1]
 
     def _precondition(self, residual: Vector, result: Vector) -> None:
-        self._preconditioner.apply(residual, result)
+        self.preconditioner.apply(residual, result)
         if self._settings.inner and self._reduced is not None:
             self._reduced.cover(result, self._inner_tolerance)

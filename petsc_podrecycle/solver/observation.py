@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend.arrays import EPSILON, Array
 from .convergence import Convergence
-from .iteration import Iteration
+from .iteration import Conditions, Iteration
 from .scaling import Scaling
 
 NULL = 1e-13  # a Rayleigh quotient of D⁻¹A that is all rounding
@@ -54,7 +54,8 @@ class Observation:
         So are x and its true residual.
     """
 
-    iteration: Iteration
+    _iteration: Iteration
+    run: Conditions
     convergence: Convergence
     scaling: Scaling
     residual: Array
@@ -68,12 +69,12 @@ class Observation:
     is_vouched: bool = False
 
     def norms(self, vector: Array) -> Norms:
-        squares = self.iteration.operator.square(vector), self.scaling.square(vector)
-        return Norms(*map(math.sqrt, self.iteration.operator.collectives.sum(*squares)))
+        squares = self._iteration.operator.square(vector), self.scaling.square(vector)
+        return Norms(*map(math.sqrt, self._iteration.operator.collectives.sum(*squares)))
 
     @cached_property
     def sizes(self) -> Sizes:
-        operator, scaling, x = self.iteration.operator, self.scaling, self.iteration.x
+        operator, scaling, x = self._iteration.operator, self.scaling, self._iteration.x
         own = [
             square(vector)
             for vector in (self.residual, x.rhs)
@@ -89,7 +90,7 @@ class Observation:
     @cached_property
     def true_residual(self) -> Array:
         """b − A x, by the user's own matrix."""
-        return self.residual if self.is_fresh else self.iteration.true_residual()
+        return self.residual if self.is_fresh else self._iteration.true_residual()
 
     @cached_property
     def true(self) -> Norms:
@@ -103,8 +104,8 @@ class Observation:
     @cached_property
     def noise(self) -> Norms:
         """How well b − A x can be known: the rounding of x and b, and the measured error of a product."""
-        sizes, x = self.sizes, self.iteration.x.values
-        measured = self.norms(self.iteration.operator.rounding_noise(x))
+        sizes, x = self.sizes, self._iteration.x.values
+        measured = self.norms(self._iteration.operator.rounding_noise(x))
         return Norms(
             measured.plain + EPSILON * (sizes.terms + sizes.rhs.plain),
             measured.scaled + EPSILON * (sizes.x * bool(sizes.terms) + sizes.rhs.scaled),
@@ -117,15 +118,15 @@ class Observation:
         near = 1.0 if convergence.is_default or self.norm <= convergence.target < true else 1.01
         if self.reason > 0 and true <= near * self.norm:
             return True
-        return convergence.test(max(1, self.iteration.count), true) > 0
+        return convergence.test(max(1, self.run.steps), true) > 0
 
     @cached_property
     def preconditioned(self) -> tuple[float, float]:
         """‖M⁻¹r‖ and ‖M⁻¹b‖, which PETSc's CG compares by default. The next step reuses M⁻¹r."""
-        iteration = self.iteration
+        iteration = self._iteration
         reference, cg = iteration.preconditioned_rhs_norm(), iteration.cg
         cg.precondition()
-        if iteration.cycle_contrast and (iteration.has_broken_down or iteration.has_fallen_back):
+        if self.run.contrast and (self.run.has_broken_down or self.run.has_fallen_back):
             # M⁻¹b stands for x. If A is indefinite, our coarse matrix can be nearly singular and inflate it.
             reference = min(reference, self.sizes.x)
         return cg.z_norm, reference or cg.z_norm  # b = 0 with a guess
@@ -133,7 +134,7 @@ class Observation:
     @cached_property
     def finds_null_vector(self) -> bool:
         """Is M⁻¹r one? A PC for a singular matrix magnifies that part, which no step can remove from r."""
-        iteration, operator = self.iteration, self.iteration.operator
+        iteration, operator = self._iteration, self._iteration.operator
         z = iteration.cg.precondition().array.copy()
         for _ in range(SHARPENINGS):
             image = operator.image_of(z)
@@ -144,6 +145,28 @@ class Observation:
         return False
 
     @property
+    def softened(self) -> float:
+        """‖M⁻¹r‖ as a fresh PC would make it, which gives more weight to the rows that have softened."""
+        iteration, drift = self._iteration, self._iteration.preconditioner.state.drift
+        if drift is None or not self.run.has_lagged_pc:
+            return self.preconditioned[0]
+        softening = np.exp(np.maximum(drift.mean - drift.by_row, 0))  # D₀ / D over its geometric mean
+        return iteration.operator.norm(softening * iteration.cg.precondition().array)
+
+    @property
+    def error_in_space(self) -> float:
+        """Of x, which the recurrence has missed."""
+        return self._iteration.cg.error_in_bases(self.true_residual - self.residual)
+
+    def energies(self, residual: Array) -> tuple[float, float]:
+        """|xᴴA x| by this residual, and xᴴ D x."""
+        x, collectives = self._iteration.x, self._iteration.operator.collectives
+        energy, terms = collectives.sum(
+            np.vdot(x.values, x.rhs - residual).real, self.scaling.energy(x.values)
+        )
+        return abs(energy), terms
+
+    @property
     def is_out_of_reach(self) -> bool:
         """Rounding x alone leaves more than the tolerance: at least a tenth of ε ‖D x‖."""
         return self.convergence.is_guarded and self.rounding / 10 > self.convergence.target
@@ -151,4 +174,4 @@ class Observation:
     @property
     def is_last_chance(self) -> bool:
         """Going further than CG must not lose its answer, so no more is asked now than it asks."""
-        return self.iteration.count >= self.convergence.max_iterations or self.iteration.has_broken_down
+        return self.run.steps >= self.convergence.max_iterations or self.run.has_broken_down

@@ -6,32 +6,24 @@ import functools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array, dot
-from ..backend.collectives import Collectives
 from ..backend.likeness import is_same_product
 from ..backend.owned import owned
-from ..backend.threads import BlasLimit
 from ..backend.vectors import Vector, copy_entries, is_on_host
 from ..matrix.diagonal import Diagonal, diagonal_of
 from ..matrix.inspection import Inspection, Symmetry, asymmetry, inspect, random_pair
+from ..preconditioner.interface import Context, State
 from ..space.block import dense_view
 
 BLOCK_PRODUCT_TYPES = ("seqaij", "mpiaij", "seqbaij", "seqdense")
 
 Map = Callable[[Vector, Vector], None]
-
-
-class FastCopy(Protocol):
-    """The same symmetric matrix, in a storage whose products are faster."""
-
-    def multiply(self, x: Array, y: Array) -> None: ...
-    def multiply_block(self, columns: Array, images: Array) -> None: ...
 
 
 class Operator:
@@ -42,18 +34,16 @@ class Operator:
     """
 
     def __init__(
-        self,
-        matrix: PETSc.Mat,
-        template: PETSc.Vec,
-        transposed: bool,
-        collectives: Collectives,
-        limit: BlasLimit,
-        fast_copy: FastCopy | None,
-        known: Inspection | None,
-        cleanup: ExitStack,
+        self, context: Context, state: State, template: PETSc.Vec, transposed: bool, cleanup: ExitStack
     ) -> None:
+        matrix, collectives, fast_copy, known = (
+            context.matrix,
+            context.collectives,
+            state.fast_copy,
+            state.inspection,
+        )
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
-        self._template, self._limit, self._cleanup = template, limit, cleanup
+        self._template, self._limit, self._cleanup = template, context.limit, cleanup
         self._fast_copy, self.known = fast_copy, known
         self.diagonal: Diagonal | None = None
         if known is not None and (fast_copy is not None or not known.is_plain):  # the PC has tested it
@@ -62,7 +52,7 @@ class Operator:
             self.diagonal = diagonal_of(matrix, collectives)
         self.scales = self.diagonal and self.diagonal.scales
         self.dirichlet_rows = None if known is None else known.dirichlet_rows
-        self.products = self.work_vectors = 0
+        self.products, self.work_vectors = state.products, 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
         self.version = capi.version_of(matrix) if capi.is_tracked(matrix) else None
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import math
-from typing import Protocol
 
 from ..matrix.inspection import Symmetry
-from ..policy.renewal import Progress
+from ..preconditioner.interface import Cause
 from .cg import Breakdown, Reason
 from .iteration import Iteration
-from .operator import Operator
-from .preconditioner import Preconditioner
 from .stopping import StoppingRule
 
 DRIFT, LARGE_DRIFT = 1e-3, 0.1  # of pᴴr from ρ, at which r is projected again, or CG restarted
@@ -21,29 +18,12 @@ MAX_DRIFTS = 8
 PATIENCE, IMPATIENCE = 100, 15
 
 
-class Upkeep(Protocol):
-    """Of a preconditioner that outlives its matrix."""
-
-    def is_overdue(self, progress: Progress, in_fallback: bool) -> bool: ...
-    def renew(self, progress: Progress, in_fallback: bool) -> None: ...
-    def escalate(self, progress: Progress) -> bool: ...
-    def note_solve(self, progress: Progress) -> float: ...
-
-
 class Recovery:
     """Removes one cause at a time, so that what is left is plain CG with a fresh preconditioner."""
 
-    def __init__(
-        self,
-        iteration: Iteration,
-        stopping: StoppingRule,
-        operator: Operator,
-        preconditioner: Preconditioner,
-        upkeep: Upkeep | None,
-        has_fallback: bool,
-    ) -> None:
-        self._iteration, self._stopping, self._operator = iteration, stopping, operator
-        self._preconditioner, self._upkeep = preconditioner, upkeep
+    def __init__(self, iteration: Iteration, stopping: StoppingRule, has_fallback: bool) -> None:
+        self._iteration, self._stopping, self._preconditioner = iteration, stopping, iteration.preconditioner
+        self._operator = operator = iteration.operator
         self._drifts = 0
         self._has_fallback, self._is_trial = has_fallback, has_fallback and operator.is_nearly_symmetric
         self._patience = IMPATIENCE if self._is_trial else PATIENCE
@@ -63,41 +43,37 @@ class Recovery:
             iteration.project()
 
     def is_overdue(self) -> bool:
-        iteration = self._iteration
-        return self._upkeep is not None and self._upkeep.is_overdue(
-            iteration.progress, iteration.has_fallen_back
-        )
+        return self._preconditioner.reusable.is_overdue(self._iteration.progress)
 
     @property
     def is_late(self) -> bool:
         """Are half of the iterations spent? A stronger method then gets the other half."""
         return 2 * self._iteration.count >= self._stopping.convergence.max_iterations
 
-    def renew_if_overdue(self) -> None:
+    def refresh_if_overdue(self) -> None:
         if self.is_overdue():
-            self._renew("too slow")
-            if self._preconditioner.is_exact:
+            self._refresh(Cause.OVERDUE)
+            if self._preconditioner.state.is_exact:
                 self._iteration.leave_space()
             self._iteration.restart()
 
     def escalate(self) -> bool:
         """The fallback makes no headway. True if it now has a stronger preconditioner."""
-        if self._upkeep is None or not self._upkeep.escalate(self._iteration.progress):
+        if not self._preconditioner.refresh(Cause.STALL, self._iteration.progress):
             return False
         self._iteration.note_new_pc()
         self._iteration.cg.restart((), short=True)
         return True
 
-    def _renew(self, cause: str) -> None:
-        assert self._upkeep is not None
-        self._iteration.notes.append(f"kept preconditioner {cause}")
-        self._upkeep.renew(self._iteration.progress, self._iteration.has_fallen_back)
+    def _refresh(self, cause: Cause) -> None:
+        self._iteration.notes.append(f"kept preconditioner {cause.value}")
+        self._preconditioner.refresh(cause, self._iteration.progress)
         self._iteration.note_new_pc()
 
     def watch_progress(self, norm: float) -> None:
         iteration = self._iteration
-        self.renew_if_overdue()
-        if not self._preconditioner.is_definite:
+        self.refresh_if_overdue()
+        if not self._preconditioner.state.is_definite:
             raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
         if not self._stopping.convergence.has_norm:
             return
@@ -123,12 +99,12 @@ class Recovery:
     def after_breakdown(self, reason: int) -> int:
         """Remove one possible cause and return 0, or return the reason."""
         iteration, cg = self._iteration, self._iteration.cg
-        iteration.has_broken_down |= not (cg.bases or self._preconditioner.is_kept)
+        iteration.has_broken_down |= not (cg.bases or self._preconditioner.state.is_lagged)
         self._best_norm, self._examine_at = math.inf, iteration.count + self._patience
         if ended := self._stopping.at_breakdown():
             return ended
-        if self._preconditioner.is_kept:
-            self._renew("broke down")
+        if self._preconditioner.state.is_lagged:
+            self._refresh(Cause.BREAKDOWN)
             if reason == Reason.DIVERGED_INDEFINITE_PC:
                 iteration.restart()
                 return 0

@@ -1,4 +1,4 @@
-"""The stopping rule, which docs/convergence.md states: observe, judge, and act by `ACTIONS`.
+"""The stopping rule, which docs/convergence.md states: observe, judge, and act on the verdict.
 
 The methods are collective. Each returns a converged reason, or 0 to go on.
 """
@@ -6,7 +6,6 @@ The methods are collective. Each returns a converged reason, or 0 to go on.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -25,32 +24,6 @@ from .smoothing import REACH, Smoothing
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
 
 
-def _restart(seen: Observation) -> int:
-    """Go on from b − A x, each time with less that could be to blame."""
-    iteration = seen.iteration
-    if not math.isfinite(seen.true.plain):
-        raise Breakdown(NAN_OR_INF)
-    if iteration.restarts > 2 * ATTEMPTS:
-        return int(Reason.DIVERGED_BREAKDOWN)
-    if iteration.restarts >= ATTEMPTS and iteration.is_augmented:
-        iteration.leave_space("the true residual does not follow the recurrence")
-    iteration.replace_residual(seen.true_residual)
-    return 0
-
-
-def _break_down(seen: Observation) -> int:
-    raise Breakdown(seen.reason if seen.reason < 0 else NAN_OR_INF)
-
-
-ACTIONS: dict[Verdict, Callable[[Observation], int]] = {
-    Verdict.GO_ON: lambda seen: 0,
-    Verdict.RESTART: _restart,
-    Verdict.BREAK_DOWN: _break_down,  # `Recovery` then removes a cause, or gives up
-    Verdict.FAIL: lambda seen: seen.reason,
-    Verdict.END: lambda seen: gate(seen) or _restart(seen),
-}
-
-
 class StoppingRule:
     """Observes the solve at each point where it could end. `latest` is what it saw last."""
 
@@ -65,7 +38,7 @@ class StoppingRule:
         self.convergence, self._iteration, self._scaling = convergence, iteration, scaling
         self._settings = settings
         self._smoothing = Smoothing(iteration.operator) if smooths else None
-        self._is_repeat, self._rounding = False, 0.0
+        self.may_be_repeat, self._rounding = False, 0.0
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
 
     @property
@@ -83,6 +56,7 @@ class StoppingRule:
         iteration = self._iteration
         self.latest = Observation(
             iteration,
+            iteration.conditions,
             self.convergence,
             self._scaling,
             iteration.cg.residual.array,
@@ -92,6 +66,25 @@ class StoppingRule:
             **facts,
         )
         return self.latest
+
+    def _act(self, seen: Observation) -> int:
+        verdict = judge(seen)
+        if verdict is Verdict.BREAK_DOWN:  # `Recovery` then removes a cause, or gives up
+            raise Breakdown(seen.reason if seen.reason < 0 else NAN_OR_INF)
+        if verdict in (Verdict.GO_ON, Verdict.FAIL):
+            return seen.reason if verdict is Verdict.FAIL else 0
+        return (verdict is Verdict.END and gate(seen)) or self._restart(seen)
+
+    def _restart(self, seen: Observation) -> int:
+        """Go on from b − A x, each time with less that could be to blame."""
+        if not math.isfinite(seen.true.plain):
+            raise Breakdown(NAN_OR_INF)
+        if seen.run.restarts > 2 * ATTEMPTS:
+            return int(Reason.DIVERGED_BREAKDOWN)
+        if seen.run.restarts >= ATTEMPTS and seen.run.is_augmented:
+            self._iteration.leave_space("the true residual does not follow the recurrence")
+        self._iteration.replace_residual(seen.true_residual)
+        return 0
 
     def _look_at_rounding(self) -> None:
         if self.convergence.is_guarded:
@@ -110,16 +103,13 @@ class StoppingRule:
         convergence.aim((has_reference and convergence.measure_rhs(iteration)) or norm, norm)
         seen = self._observe(convergence.report(0, norm), is_fresh=True)
         try:
-            return ACTIONS[judge(seen)](seen)
+            return self._act(seen)
         except Breakdown as breakdown:  # there is nothing yet to go back to
             return breakdown.reason
 
-    def at_repeat(self, last: LastSolve | None, factor: complex = 1.0) -> int:
-        """b is `factor` times that of `last`, or may be. Try that answer: a truncation need not keep it."""
-        iteration, convergence, self._is_repeat = self._iteration, self.convergence, True
-        if last is None or not convergence.has_norm or convergence.min_iterations:
-            return 0
-        iteration.jump(factor * last.increment)
+    def at_repeat(self, last: LastSolve) -> int:
+        """x is now the last answer, times the factor between the two systems."""
+        iteration, convergence = self._iteration, self.convergence
         iteration.x.publish()
         self._look_at_rounding()
         self.norm = convergence.measure(iteration.cg)
@@ -129,7 +119,6 @@ class StoppingRule:
         if judge(seen) is Verdict.END and (reason := gate(seen)):
             self.stage1_norm = self.stage2_norm = self.norm
             return reason
-        self.back_to_guess()
         return 0
 
     def after_stage1(self) -> int:
@@ -141,12 +130,12 @@ class StoppingRule:
         iteration, convergence = self._iteration, self.convergence
         iteration.aim_inner(self.inner_tolerance)
         self.stage2_norm = self.norm = convergence.measure(iteration.cg)
-        share = 1.0 if self._is_repeat else far_below(convergence.tolerance)
+        share = 1.0 if self.may_be_repeat else far_below(convergence.tolerance)
         if convergence.min_iterations or not self.norm <= share * convergence.target:
             return 0
         iteration.x.publish()
-        seen = self._observe(convergence.test_projection(self.norm), is_repeat=self._is_repeat)
-        return ACTIONS[judge(seen)](seen)
+        seen = self._observe(convergence.test_projection(self.norm), is_repeat=self.may_be_repeat)
+        return self._act(seen)
 
     # In stage 3.
 
@@ -167,7 +156,7 @@ class StoppingRule:
                 return reason
         iteration.x.publish()
         seen = self._observe(convergence.report(iteration.count, self.norm), **facts)
-        return ACTIONS[judge(seen)](seen)
+        return self._act(seen)
 
     def _try_smoothed(self, smoothing: Smoothing, seen: Observation) -> int | None:
         """Report the smoothed iterate if it is good enough. Unless that ends the solve, CG goes on from x."""

@@ -15,7 +15,7 @@ from ..policy.interleaving import Interleaving, Track
 from .block import Block
 
 COUNTERS = ("truncations", "solves_since_truncation", "last_growth")
-FIRST_PAUSE, MAX_PAUSE = 16, 1024  # solves without recycling after a hindrance
+FIRST_PAUSE, MAX_PAUSE = 16, 1024  # solves without recycling after the space has hindered a solve
 # What belongs to one of several interleaved sequences, besides its vectors.
 OWN = (
     *COUNTERS,
@@ -72,7 +72,7 @@ class RecycledSpace:
         Of the preconditioned operator, in the last solve without the space.
     sequences
         Where sequences alternate, the others wait there; all else describes the running one.
-    hindrance
+    pause_reason
         Why the solves do without the space for a while, if they do.
     """
 
@@ -89,7 +89,7 @@ class RecycledSpace:
         self.payoff: dict[str, Any] = {}
         self.truncations = self.solves_since_truncation = self.last_growth = 0
         self.last_solve: LastSolve | None = None
-        self.hindrance: str | None = None
+        self.pause_reason: str | None = None
         self._paused_for, self._next_pause = 0, FIRST_PAUSE
         self.last_matrix: object = None
         self.least_eigenvalue = np.inf
@@ -199,17 +199,17 @@ class RecycledSpace:
         return self.basis @ np.linalg.eigh(self.pc_gram)[1][:, ::-1][:, :count]
 
     def note_solve(
-        self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any], hindrance: str | None
+        self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any], pause_reason: str | None
     ) -> None:
-        """After a converged solve; `hindrance` is one that it has found."""
+        """After a converged solve; `pause_reason` is one that it has found."""
         self.last_matrix, self.last_solve, self.payoff = matrix, solve, payoff
         self.is_transferred = False
-        if hindrance:
-            self.hindrance, self._paused_for = hindrance, self._next_pause
+        if pause_reason:
+            self.pause_reason, self._paused_for = pause_reason, self._next_pause
             self._next_pause = min(MAX_PAUSE, 4 * self._next_pause)
-        elif self.hindrance:
+        elif self.pause_reason:
             self._paused_for -= 1
-            self.hindrance = self.hindrance if self._paused_for else None
+            self.pause_reason = self.pause_reason if self._paused_for else None
 
     def note_images(self, matrix: object) -> None:
         """`images` now holds A Y for this version of A, which is None if A has no versions."""

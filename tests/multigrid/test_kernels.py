@@ -14,8 +14,8 @@ from petsc_podrecycle.amg.interpolation import Interpolation
 from petsc_podrecycle.amg.smoother import DEFINITE, Smoother
 from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.backend.csr import local_rows
-from petsc_podrecycle.matrix.half_matrix import HalfMatrix
 from petsc_podrecycle.matrix.inspection import asymmetry, random_pair
+from petsc_podrecycle.matrix.symmetric_blocks import SymmetricBlocks
 
 pytestmark = [
     pytest.mark.skipif(IS_COMPLEX, reason="the kernels are real"),
@@ -38,7 +38,7 @@ def load():
         matrix = sparse_mat(sp.csr_matrix(dense), block=size)
         matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
         with local_rows(matrix) as rows:
-            half = HalfMatrix(rows, size, PETSc.COMM_WORLD, cleanup)
+            half = SymmetricBlocks(rows, size, PETSc.COMM_WORLD, cleanup)
             diagonal = matrix.getDiagonal().array.copy()
             pair, roots = random_pair(len(diagonal), WORLD.rank), np.sqrt(diagonal)
             found = asymmetry(pair, half.load(rows, diagonal, pair / roots) / roots, Collectives(WORLD))

@@ -3,9 +3,9 @@
 import pytest
 
 from petsc_podrecycle.policy.choice import Choice
+from petsc_podrecycle.policy.cost_model import CostEstimate
 from petsc_podrecycle.policy.payoff import Payoff
-from petsc_podrecycle.policy.prices import CostEstimate
-from petsc_podrecycle.policy.renewal import Progress, Renewal
+from petsc_podrecycle.policy.reuse import Progress, ReusePolicy
 
 
 def recycled_solves(plain_counts, gain, is_related, overhead=9):
@@ -39,21 +39,21 @@ def test_attempts_that_lose_much_are_rare_even_if_the_systems_are_alike(overhead
 
 def cost_with_a_factor(price, loss_at_age, matrices=60, solves_each=1):
     """In iterations, of a factor whose matrix drifts steadily."""
-    renewal, age, total = Renewal(price, is_exact=True), 0, 0
+    reuse, age, total = ReusePolicy(price, is_exact=True), 0, 0
     for number in range(matrices):
         if number:
             age += 1
-            renewal.note_matrix(0.05 * age)
+            reuse.note_matrix(0.05 * age)
         for _ in range(solves_each):
-            if not number and not total or renewal.is_due:
-                renewal.note_renewal()
+            if not number and not total or reuse.is_due:
+                reuse.note_rebuild()
                 age, total = 0, total + price
             loss = loss_at_age(age) if age else 0
-            if renewal.is_overdue(Progress(loss, 0)):
-                renewal.note_abandoned(Progress(price + 1, 6 * (price + 1) / loss))
-                renewal.note_renewal()
+            if reuse.is_overdue(Progress(loss, 0)):
+                reuse.note_abandoned(Progress(price + 1, 6 * (price + 1) / loss))
+                reuse.note_rebuild()
                 age, total, loss = 0, total + 2 * price + 1, 0
-            renewal.note_solve(Progress(loss, 6))
+            reuse.note_solve(Progress(loss, 6))
             total += loss + 1
     return total
 

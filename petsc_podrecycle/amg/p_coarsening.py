@@ -16,25 +16,27 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..matrix import kernels
-from ..matrix.exchange import Addresses, fetched
-from ..matrix.half_matrix import HalfMatrix
+from ..matrix.halo import Addresses, fetched
 from ..matrix.kernels import Blocks
 from ..matrix.nodes import scrambled
+from ..matrix.symmetric_blocks import SymmetricBlocks
 
 WORDS = 8  # of 64 bits that stand for a node's neighbours
 MOST_BEND = 0.2  # distance of a node from the middle of its edge, over the edge's length
 MOST_VERTICES = 0.45  # share of the nodes; eight-node quadrilaterals have a third
 
 
-def from_vertices(half: HalfMatrix, modes: Array, collectives: Collectives) -> tuple[PETSc.Mat, Array] | None:
+def from_vertices(
+    fine: SymmetricBlocks, modes: Array, collectives: Collectives
+) -> tuple[PETSc.Mat, Array] | None:
     """P and the vertices' rows of `modes`, or None if the elements are not quadratic. Collective."""
-    comm, nodes, size = half.comm, half.nodes, half.size
+    comm, nodes, size = fine.comm, fine.nodes, fine.size
     starts = np.cumsum([0, *collectives.comm.allgather(nodes)])
     first = starts[comm.rank]
-    numbers = np.concatenate([first + np.arange(nodes), starts[half.ghosts.owners] + half.ghosts.offsets])
-    parents = _parents(half, numbers, modes)
+    numbers = np.concatenate([first + np.arange(nodes), starts[fine.ghosts.owners] + fine.ghosts.offsets])
+    parents = _parents(fine, numbers, modes)
     is_vertex = parents[:, 0] == np.arange(nodes)
-    is_linked = half.is_linked.reshape(nodes, size)
+    is_linked = fine.is_linked.reshape(nodes, size)
     vertices, linked = collectives.sum((is_vertex & is_linked.any(axis=1)).sum(), is_linked.any(axis=1).sum())
     if not vertices < MOST_VERTICES * linked:
         return None
@@ -62,17 +64,17 @@ def from_vertices(half: HalfMatrix, modes: Array, collectives: Collectives) -> t
     return matrix, modes[is_vertex.repeat(size)]
 
 
-def _parents(half: HalfMatrix, numbers: Array, modes: Array) -> Array:
+def _parents(fine: SymmetricBlocks, numbers: Array, modes: Array) -> Array:
     """For each own node, two own nodes or ghosts. A vertex has itself twice."""
-    nodes = half.nodes
+    nodes = fine.nodes
     with ExitStack() as cleanup:
-        neighbours, halo = half.padded_vector(WORDS, cleanup)
-        kernels.run("mark_neighbours", half.lower, half.coupling, scrambled(numbers), neighbours)
+        neighbours, halo = fine.padded_vector(WORDS, cleanup)
+        kernels.run("mark_neighbours", fine.lower, fine.coupling, scrambled(numbers), neighbours)
         halo.fetch()
-        points, halo = half.padded_vector(half.size * modes.shape[1], cleanup)
+        points, halo = fine.padded_vector(fine.size * modes.shape[1], cleanup)
         points[:nodes] = modes.reshape(nodes, points.shape[1])
         halo.fetch()
-    lower, coupling = half.lower, half.coupling
+    lower, coupling = fine.lower, fine.coupling
     rows = np.concatenate([lower.row_of_each, lower.columns, coupling.row_of_each])
     columns = np.concatenate([lower.columns, lower.row_of_each, coupling.columns])
     is_within = np.empty(len(rows), bool)

@@ -1,6 +1,6 @@
-"""Keep or renew: the one rule for a factor, a coarse problem, and the user's PC under `pc_refresh auto`.
+"""When to rebuild a factor, a coarse problem, or the user's PC under `pc_refresh auto`.
 
-Rent or buy: renew once the iterations lost, with those that the next solve will lose, exceed the price.
+Rebuild once the iterations lost, with those that the next solve will lose, exceed the price of doing so.
 A rate is iterations per tenfold fall of the natural norm, which depends little on the right-hand side.
 """
 
@@ -15,8 +15,8 @@ MEMORY = 0.7  # weight of the past in running means
 # exact part, whose error falls by about `change` in each step, the root of the change fits better.
 FIRST_SENSITIVITY, LEAST_SENSITIVITY, LEAST_RATE = 0.5, 0.03, 3.0
 UNSEEN_CHANGE = 1e-6  # a matrix can change off its diagonal alone
-FORGETTING = 0.97  # of the sensitivity, at each renewal without a trial, so that one follows in time
-UNAVOIDABLE = 0.75  # share of the least loss so far that would return one matrix after a renewal
+FORGETTING = 0.97  # of the sensitivity, at each rebuild without a trial, so that one follows in time
+UNAVOIDABLE = 0.75  # share of the least loss so far that would return one matrix after a rebuild
 
 
 class Progress(NamedTuple):
@@ -25,13 +25,14 @@ class Progress(NamedTuple):
     steps: int
     digits: float
     is_augmented: bool = False
+    in_fallback: bool = False
 
 
 def running_mean(past: float | None, value: float) -> float:
     return value if past is None else MEMORY * past + (1 - MEMORY) * value
 
 
-class Renewal:
+class ReusePolicy:
     """Prices and losses are in iterations. `is_exact`: while fresh, the part leaves nothing to iterate on."""
 
     def __init__(self, price: float, is_exact: bool = False) -> None:
@@ -56,14 +57,14 @@ class Renewal:
     def is_due(self) -> bool:
         if not self.is_stale:
             return False
-        if self._is_requested or self._usual is None:  # the latter under a solver that does not iterate
+        if self._is_requested or self._usual is None:  # a solver that does not iterate shows no rate
             return True
         sensitivity = max(LEAST_SENSITIVITY, self._losses / self._exposures)
         solves = max(1, self._earlier_solves - self._solves)
         return self._lost + solves * sensitivity * self._exposure(self._usual) > self.price
 
     def is_overdue(self, progress: Progress) -> bool:
-        """Within a solve, where a renewal also costs the Krylov space."""
+        """Within a solve, where a rebuild also costs the Krylov space."""
         rate = self._fresh_rate(progress.is_augmented)
         rate = max(self.fresh_rates.values(), default=math.inf) if rate is None else rate
         return progress.steps - rate * (progress.digits + 1) > self.price
@@ -72,11 +73,11 @@ class Renewal:
         self._is_requested = self.is_stale
 
     def note_matrix(self, change: float) -> None:
-        """The greatest |log(d / d₀)| over the diagonal, since the renewal."""
+        """The greatest |log(d / d₀)| over the diagonal, since the rebuild."""
         self.is_stale, self._change = True, change
         self._solves, self._earlier_solves = 0, self._solves
 
-    def note_renewal(self) -> None:
+    def note_rebuild(self) -> None:
         if self.is_stale and not self._was_tried:
             self._losses *= FORGETTING
         self.is_stale = self._was_tried = self._is_requested = False
@@ -93,7 +94,7 @@ class Renewal:
 
     def note_solve(self, progress: Progress) -> float:
         """Returns the iterations that staleness has cost."""
-        steps, digits, is_augmented = progress
+        steps, digits, is_augmented, _ = progress
         self._solves += 1
         if not (steps or self.is_exact):
             return 0.0

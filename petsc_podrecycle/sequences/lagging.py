@@ -11,7 +11,7 @@ from ..backend import capi
 MOST_ITERATIONS = 25  # with an old factor, which are worth about a new one
 
 
-class FactorKeeper:
+class LaggedFactor:
     """Goes by the clock: it factors anew once a solve takes longer than the mean since the last time."""
 
     def __init__(self) -> None:

@@ -15,7 +15,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.csr import Csr, LocalRows
 from . import kernels
-from .exchange import Addresses, Exchange
+from .halo import Addresses, Halo
 from .inspection import random_pair
 from .kernels import PADDED, PANEL, Blocks, Source
 
@@ -38,7 +38,7 @@ def typical_size(values: Array) -> float:
     return float(np.median(sample)) if len(sample) else 1.0
 
 
-class HalfMatrix:
+class SymmetricBlocks:
     """Has the pattern of `rows`; `load` takes the values. The methods are collective."""
 
     def __init__(self, rows: LocalRows, size: int, comm: PETSc.Comm, cleanup: ExitStack) -> None:
@@ -94,12 +94,10 @@ class HalfMatrix:
             np.maximum.at(strongest, ends, links)
         return strongest
 
-    def padded_vector(
-        self, width: int | None = None, cleanup: ExitStack | None = None
-    ) -> tuple[Array, Exchange]:
+    def padded_vector(self, width: int | None = None, cleanup: ExitStack | None = None) -> tuple[Array, Halo]:
         """A row for each own node and each ghost, and what brings the ghosts' rows up to date."""
         rows = kernels.aligned_zeros(self._reach, width or PADDED[self.size])
-        return rows, Exchange.of_ghosts(rows, self.ghosts, self.comm, cleanup or self._cleanup)
+        return rows, Halo.of_ghosts(rows, self.ghosts, self.comm, cleanup or self._cleanup)
 
     @functools.cached_property
     def _pair(self) -> Array:
@@ -133,7 +131,7 @@ class HalfMatrix:
         self.fits_single_precision = not self._collectives.sum((self.is_linked & is_beyond).any())[0]
         return images
 
-    def add_coupling(self, factor: float, x: Array, halo: Exchange, y: Array) -> None:
+    def add_coupling(self, factor: float, x: Array, halo: Halo, y: Array) -> None:
         """y <- y + factor · G x, on padded vectors."""
         if self.comm.size > 1:
             halo.fetch()
@@ -145,7 +143,7 @@ class HalfMatrix:
         self._unpad(y)
 
     @functools.cached_property
-    def _panels(self) -> tuple[Array, Exchange, Array]:
+    def _panels(self) -> tuple[Array, Halo, Array]:
         return *self.padded_vector(self.size * PANEL), kernels.aligned_zeros(self.nodes, self.size * PANEL)
 
     def multiply_block(self, columns: Array, images: Array) -> None:

@@ -36,7 +36,7 @@ class Addresses(NamedTuple):
         )
 
 
-class Exchange:
+class Halo:
     """The entry of the owners' `distributed` at `wanted[k]` goes with `buffer[places[k]]`.
 
     Both arrays are flat and of one type. The methods are collective.
@@ -62,7 +62,7 @@ class Exchange:
             self._forest.setUp()
 
     @classmethod
-    def of_ghosts(cls, nodes: Array, ghosts: Addresses, comm: PETSc.Comm, cleanup: ExitStack) -> Exchange:
+    def of_ghosts(cls, nodes: Array, ghosts: Addresses, comm: PETSc.Comm, cleanup: ExitStack) -> Halo:
         """`nodes` has a row for each own node and then one for each ghost."""
         own, wanted = len(nodes) - len(ghosts.owners), ghosts.widened(nodes.shape[1])
         buffer = nodes[own:].ravel()
@@ -93,5 +93,5 @@ def fetched(distributed: Array, wanted: Addresses, comm: PETSc.Comm) -> Array:
     """One exchange. Collective."""
     buffer = np.empty(len(wanted.owners), distributed.dtype)
     with ExitStack() as cleanup:
-        Exchange(distributed, wanted, buffer, np.arange(len(buffer)), comm, cleanup).fetch()
+        Halo(distributed, wanted, buffer, np.arange(len(buffer)), comm, cleanup).fetch()
     return buffer

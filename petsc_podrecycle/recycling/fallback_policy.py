@@ -33,7 +33,7 @@ def cause_of_failure(reason: int, operator: Operator) -> str | None:
     return UNSYMMETRIC if is_suspect and operator.symmetry else CAUSES.get(reason)
 
 
-class Detour:
+class FallbackPolicy:
     """Remembers CG's last failure. The methods are collective."""
 
     def __init__(self) -> None:
@@ -51,7 +51,7 @@ class Detour:
                 return UNSYMMETRIC
             if operator.inspection.has_constraints:
                 return UNSYMMETRIC if operator.symmetry else INDEFINITE
-        if not preconditioner.is_definite:
+        if not preconditioner.state.is_definite:
             return INDEFINITE_PC
         if self._witness is not None and self._curvature(operator, self._witness) < 0:
             return INDEFINITE

@@ -1,0 +1,179 @@
+"""The cost model. Its unit is the time of one flop in PETSc's AIJ product.
+
+Work is summed over the ranks, and counts for all of them where they wait.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SMALL = 10_000  # rows below which a solve takes milliseconds and only iterations count
+SETUP_PER_FLOP = 1.6  # of a PC of PETSc's, by the flops that it logs; decides when `pc_refresh auto` rebuilds
+
+
+class SpaceRates(NamedTuple):
+    """They size the space, and tell when plain CG is faster: tests/recycling/test_economy.py."""
+
+    block_product: float = 0.5  # for each flop of A Y
+    gemv: float = 0.7  # for each flop of a projection
+    gemm: float = 0.2  # for each flop of a Gram matrix or a rotation
+    reduced_problems: float = 2e5  # for each vector of the space
+    matrix_free: float = 0.7  # iterations that such a product costs at least, whatever flops it logs
+    unlogged_product: float = 200  # for each row of an operator that logs no flops
+    unlogged_pc: float = 6  # products that such a PC costs, as hypre's
+
+
+class CycleRates(NamedTuple):
+    """They time the rebuilds, and weigh multigrid against a factor. `benchmarks.kernels` measures them."""
+
+    product: float = 0.65  # for each stored entry, as are the next three
+    smoothing: float = 1.0
+    transfer: float = 2.0
+    coarsening: float = 450.0
+    galerkin: float = 0.35  # for each multiplication
+    column: float = 0.3  # products that a column of A Y costs
+    per_row: float = 140.0  # CG's own work in an iteration, and its share of the work on the space
+    fixed: float = 3e5  # for each iteration: Python, and the calls of the kernels
+
+
+SPACE, CYCLE = SpaceRates(), CycleRates()
+
+
+class Costs(NamedTuple):
+    """Of a solve's parts. `column` is the share of a product that one column of A Y costs."""
+
+    rows: int
+    product: float
+    iteration: float
+    column: float
+    is_matrix_free: bool = False
+
+    @classmethod
+    def from_flops(
+        cls, rows: int, product: float, pc: float, is_diagonal: bool, column: float, is_matrix_free: bool
+    ) -> Costs:
+        product = product or SPACE.unlogged_product * rows
+        if not is_diagonal and pc < rows:
+            pc = SPACE.unlogged_pc * product
+        return cls(rows, product, product + pc + 12 * rows * SPACE.gemv, column, is_matrix_free)
+
+    def overhead(self, size: Any, iterations: Any) -> Any:
+        """The iterations that a space of `size` vectors costs a solve. The arguments may be arrays."""
+        rotations = 1 if self.column else 2  # an unchanged matrix has A Y rotated, not recomputed
+        per_row = 2 * size * (size + rotations * (size + iterations)) * SPACE.gemm
+        per_row = per_row + (6 * size + (4 * size + 8) * iterations) * SPACE.gemv
+        work = self.rows * per_row + size * (self.column * self.product + SPACE.reduced_problems)
+        least = SPACE.matrix_free * self.column * size * self.is_matrix_free
+        return np.maximum(work / self.iteration * (self.rows >= SMALL), least)
+
+
+class Prices(NamedTuple):
+    """Of an iteration's parts, where they run on tuned kernels or a factor."""
+
+    product: float
+    cycle: float
+    column: float  # of A Y, as a share of `product`
+
+
+@dataclass(frozen=True)
+class FactorSize:
+    """A factor with e entries takes about 2 e² / n flops. `package` "petsc" has no dense kernels for them."""
+
+    rows: float = 1
+    entries: float = 0
+    ranks: int = 1
+    package: str = "cholmod"
+
+    def _on_all_ranks(self, on_entries: float, on_rows: float) -> float:
+        """MUMPS gains about √ranks on the entries, and nothing on its bookkeeping for the rows."""
+        return math.sqrt(self.ranks) * on_entries + self.ranks * on_rows * (1.5 if self.ranks > 1 else 1)
+
+    @property
+    def substitution(self) -> float:
+        return self._on_all_ranks(3 * self.entries, 200 * self.rows)
+
+    @property
+    def factorisation(self) -> float:
+        flops = 2 * self.entries**2 / self.rows
+        dense = 1.5 if self.package == "petsc" else 0.05
+        return self._on_all_ranks(27 * self.entries + dense * flops, 800 * self.rows)
+
+    def iteration(self, product: float) -> float:
+        return product + self.substitution + CYCLE.per_row * self.rows + CYCLE.fixed * self.ranks
+
+    @property
+    def analysis(self) -> float:
+        return 0.7 * self.factorisation
+
+
+@dataclass(frozen=True)
+class LevelSizes:
+    """Counts of a multigrid hierarchy. Its coarsest level keeps all ranks waiting."""
+
+    rows: float = 1
+    finest_entries: float = 1
+    level_entries: float = 1  # of all smoothed levels, as often as a cycle reads them
+    interpolation_entries: float = 0
+    galerkin_products: float = 0
+    coarsest: FactorSize = FactorSize()
+    ranks: int = 1
+
+    @property
+    def prices(self) -> Prices:
+        cycle = CYCLE.smoothing * self.level_entries + CYCLE.transfer * self.interpolation_entries
+        return Prices(
+            CYCLE.product * self.finest_entries, cycle + self.ranks * self.coarsest.substitution, CYCLE.column
+        )
+
+    @property
+    def iteration(self) -> float:
+        return self.prices.product + self.prices.cycle + CYCLE.per_row * self.rows + CYCLE.fixed * self.ranks
+
+    @property
+    def coarse_problem(self) -> float:
+        return CYCLE.galerkin * self.galerkin_products + self.ranks * self.coarsest.factorisation
+
+    @property
+    def interpolation(self) -> float:
+        return CYCLE.coarsening * self.finest_entries + self.coarse_problem
+
+    def widened(self, growth: float) -> LevelSizes:
+        """With so many times the unknowns for each aggregate."""
+        finest, last = self.finest_entries, self.coarsest
+        return replace(
+            self,
+            level_entries=finest + growth**2 * (self.level_entries - finest),
+            interpolation_entries=growth * self.interpolation_entries,
+            galerkin_products=growth**1.5 * self.galerkin_products,
+            coarsest=replace(last, rows=growth * last.rows, entries=growth**2 * last.entries),
+        )
+
+
+class CostEstimate(NamedTuple):
+    """What a way to precondition should cost: to begin, and for a solve with a new or the same matrix.
+
+    `objection` says why it is kept in reserve for the fallback.
+    """
+
+    entry: float
+    new_matrix: float
+    same_matrix: float
+    is_exact: bool = False
+    objection: str | None = None
+
+    @classmethod
+    def of_factor(cls, size: FactorSize) -> CostEstimate:
+        entry, substitution = size.analysis + size.factorisation, size.substitution
+        return cls(entry, size.factorisation + substitution, substitution, is_exact=True)
+
+    @classmethod
+    def of_multigrid(cls, rows: float, entries: float, ranks: int) -> CostEstimate:
+        """Before it has run. An iteration is priced with its share of the coarse levels."""
+        iteration = 3.5 * entries + 240 * rows + CYCLE.fixed * ranks
+        # Rows longer than a linear hexahedron's are of a higher degree, and GAMG gets the vertices alone.
+        coarsening = 300 * min(entries, 81 * rows) + 9000 * rows + 100 * CYCLE.fixed
+        return cls(math.sqrt(ranks) * coarsening, 16 * iteration, 10 * iteration)

@@ -1,0 +1,252 @@
+"""The solver's interface for any PC but ours. Under `pc_refresh auto` it decides when that PC is set up.
+
+KSPSolve sets the PC up before it calls the solver. The one thing of the solver's that runs earlier, on every
+version, is its `setUp`, and only while the KSP counts as new. So `rearm` sets the KSP's type afresh after a
+solve, the next `setUp` raises the PC's reuse flag, and the solve that follows lowers it again.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from petsc4py import PETSc
+
+from ..backend import capi
+from ..backend.arrays import Array
+from ..backend.database import Database
+from ..backend.likeness import Drift, logs_of
+from ..backend.owned import owned
+from ..matrix.diagonal import diagonal_of
+from ..policy.cost_model import SETUP_PER_FLOP, FactorSize
+from ..policy.reuse import Progress, ReusePolicy
+from ..settings import Settings
+from .interface import Cause, Context, Outcome, State
+
+# These rewrite the system before the solver starts, so they must be current by then.
+REWRITING_TYPES = ("bddc", "deflation", "eisenstat", "hpddm", "shell")
+BORROWING_TYPES = ("pbjacobi", "vpbjacobi")  # they read memory that the Mat may free while it lives
+# By how much the ratios of new to old diagonal entries may spread under a kept PC. Where the norm depends on
+# the PC, an old one would change the meaning of the tolerance by that much, and by any common factor.
+MAX_SPREAD, MAX_SPREAD_IN_PC_NORM = 1e3, 4.0
+FACTOR_TYPES = ("cholesky", "lu")
+FIRST_PRICE = 15.0  # of a set-up, in iterations, until one has been counted
+USUAL_DIGITS = 9.0  # that a kept factor must gain, to end as far below the tolerance as a fresh one
+UNKNOWN_CHANGE = 0.1  # of a matrix that does not give its diagonal
+BUILT_FROM = ("podrecycle_amat", "podrecycle_pmat")
+OTHERS_GUESS = "a KSPGuess, or the program after its own KSPSetUp, forms the guess"
+
+
+def _solution_version(ksp: PETSc.KSP) -> object:
+    with owned(ksp.getSolution()) as solution:
+        return capi.version_of(solution) if solution.handle else ()
+
+
+def _identity(pc: PETSc.PC) -> object:
+    return pc.handle, pc.getType(), id(pc.getPythonContext()) if pc.getType() == "python" else None
+
+
+class UsersPC:
+    """Knows for which matrix the PC was built. The methods are collective."""
+
+    def __init__(self) -> None:
+        self._is_holding = self._has_matrices = self._had_guess = self._doubts_guess = False
+        self.wants_rearming = False
+        self._logs: Array | None = None  # of the present matrix's diagonal
+        self._built_logs: Array | None = None
+        self._built_for: object = None
+        self._built_pc: object = None
+        self._is_owed = False  # a set-up was asked for, and left out
+        self._guess_before: object = None
+        self._trusts_guess: bool | None = None
+        self._policy, self._state = ReusePolicy(FIRST_PRICE), State()
+
+    def read_options(self, database: Database) -> None:
+        if database.peek("ksp_guess_type", "ksp_fischer_guess"):
+            self._trusts_guess = False
+
+    def _find_obstacle(self, ksp: PETSc.KSP, pc: PETSc.PC) -> str | None:
+        kind = pc.getType()
+        if kind in REWRITING_TYPES + BORROWING_TYPES:
+            return f"a PC of type {kind} must follow its matrix"
+        if kind == "python" and hasattr(pc.getPythonContext(), "preSolve"):
+            return "a PC with a preSolve must follow its matrix"
+        if ksp.getInitialGuessKnoll():
+            return "-ksp_knoll needs the current PC"
+        if capi.scales_diagonal(ksp):
+            return "-ksp_diagonal_scale rewrites the matrix"
+        if capi.dm_computes_system(pc):
+            return "the KSP's DM computes the operator or the guess"
+        return OTHERS_GUESS if self._trusts_guess is False else None
+
+    def prepare(self, ksp: PETSc.KSP, settings: Settings) -> None:
+        """Keep PETSc from setting the PC up."""
+        if settings.pc_refresh != "auto":
+            return
+        # Under the flag a KSPGuess would miss a new matrix. PETSc cannot be asked whether there is one, so
+        # a nonzero guess is trusted once a solve has shown that nothing wrote to x after this point.
+        has_guess = self._had_guess = ksp.getInitialGuessNonzero()
+        self._guess_before = _solution_version(ksp)
+        with owned(ksp.getPC()) as pc:
+            may_hold = self._built_pc == _identity(pc) and not self._find_obstacle(ksp, pc)
+        if may_hold and (self._trusts_guess or not has_guess) and not capi.is_reused(ksp):
+            capi.set_reused(ksp, True)
+            self._is_holding = True
+
+    def _review(self, ksp: PETSc.KSP, pc: PETSc.PC, is_new: bool) -> str | None:
+        """What has happened since `prepare`? Returns why the PC cannot be kept for this solve."""
+        before, self._guess_before = self._guess_before, None
+        is_first = self._built_for is None
+        if before is not None and (self._had_guess or ksp.getInitialGuessNonzero()):
+            if before == _solution_version(ksp):
+                self._trusts_guess = self._trusts_guess is not False
+            elif not is_first:
+                self._trusts_guess = False
+                self._doubts_guess = self._doubts_guess or self._is_holding
+        was_overruled = self._is_holding and not capi.is_reused(ksp)
+        self._is_holding = self._is_holding and not was_overruled
+        obstacle = self._find_obstacle(ksp, pc)
+        self.wants_rearming = not obstacle
+        return obstacle or ("the program's own KSPSetUp came first" if was_overruled and is_new else None)
+
+    def is_reused_by_program(self, ksp: PETSc.KSP) -> bool:
+        return capi.is_reused(ksp) and not self._is_holding
+
+    def release(self, ksp: PETSc.KSP) -> None:
+        if self._is_holding:
+            capi.set_reused(ksp, False)
+            self._is_holding = False
+
+    def begin(self, context: Context) -> State:
+        ksp, pc, collectives = context.ksp, context.pc, context.collectives
+        may_lag, self.wants_rearming = context.settings.pc_refresh == "auto", False
+        is_new = bool(collectives.sum(capi.version_of(context.pmat) != self._built_for)[0])
+        complaint = self._review(ksp, pc, is_new) if may_lag else None
+        source = next(filter(capi.is_assembled, (context.matrix, context.pmat)), None) if may_lag else None
+        self._logs = None if source is None else logs_of(diagonal_of(source, collectives).scales)
+        self._is_factor = pc.getType() in FACTOR_TYPES and context.pmat.handle == context.matrix.handle
+        self._lost = self._set_up_flops = 0.0
+        state = State(
+            method=pc.getType(),
+            fresh_contraction=self._state.fresh_contraction,
+            complaint=complaint,
+            doubts_guess=self._doubts_guess,
+        )
+        if self._is_holding:
+            state = self._lagged(context, state, is_new)
+        elif self._built_for is None or not capi.is_reused(ksp):
+            if is_new:  # older PETSc waits for the first application, which CG makes and we may not
+                collectives.everywhere(context.limit.lifted(pc.setUp))
+            self._note_built(context)
+            state = state._replace(was_rebuilt=is_new)
+        else:  # the user reuses the PC, and counts on the last set-up that was asked for
+            state = state._replace(awaits_set_up=self._is_owed)
+        is_current = not is_new or state.was_rebuilt or state.awaits_set_up
+        self._state = state._replace(is_exact=self._is_factor and is_current)
+        return self._state
+
+    def _lagged(self, context: Context, state: State, is_new: bool) -> State:
+        self._is_owed, drift = is_new, None
+        if self._logs is not None and self._built_logs is not None:
+            drift = Drift(self._logs, self._built_logs, context.collectives)
+        if is_new:
+            self._policy.note_matrix(UNKNOWN_CHANGE if drift is None else drift.spread)
+        lags = is_new and not self._policy.is_due and self._still_suits(context.ksp, drift)
+        return state._replace(is_lagged=lags, awaits_set_up=is_new and not lags, drift=drift)
+
+    def is_overdue(self, progress: Progress) -> bool:
+        return self._state.is_lagged and self._policy.is_overdue(progress)
+
+    def refresh(self, context: Context, cause: Cause, progress: Progress) -> State:
+        ksp, state = context.ksp, self._state
+        if not (state.is_lagged or state.awaits_set_up):
+            return state
+        if state.is_lagged:
+            self._lost = self._policy.note_abandoned(progress)
+        self.release(ksp)
+        before, is_reused = PETSc.Log.getFlops(), capi.is_reused(ksp)
+        capi.set_reused(ksp, False)
+        try:
+            for set_up in (context.pc.setUp, ksp.setUpOnBlocks):
+                context.collectives.everywhere(context.limit.lifted(set_up))
+        finally:
+            capi.set_reused(ksp, is_reused)
+        self._note_built(context)
+        self._set_up_flops = PETSc.Log.getFlops() - before
+        self._state = state._replace(
+            generation=state.generation + state.is_lagged,
+            was_rebuilt=True,
+            is_exact=self._is_factor,
+            is_lagged=False,
+            awaits_set_up=False,
+        )
+        return self._state
+
+    def end(self, context: Context, outcome: Outcome) -> float:
+        policy, state, progress = self._policy, self._state, outcome.progress
+        if context.settings.pc_refresh != "auto":
+            return 0.0
+        if state.was_rebuilt:
+            policy.is_exact, policy.price = state.is_exact, self._price(context, outcome) or policy.price
+            policy.note_rebuild()
+            if outcome.contraction is not None and not state.generation:
+                self._state = state._replace(fresh_contraction=outcome.contraction)
+        if not outcome.applications:
+            return 0.0
+        return self._lost + policy.note_solve(
+            progress._replace(digits=USUAL_DIGITS) if policy.is_exact else progress
+        )
+
+    def _price(self, context: Context, outcome: Outcome) -> float:
+        """In iterations; 0 if the PC does not tell. The flops that factorisations log are far off."""
+        collectives = context.collectives
+        if self._state.is_exact:
+            with owned(context.pc.getFactorMatrix()) as factor:
+                entries = collectives.comm.bcast(factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+            size = FactorSize(context.matrix.getSize()[0], entries, package=context.pc.getFactorSolverType())
+            return size.factorisation / size.iteration(collectives.sum(outcome.product_flops)[0])
+        flops, iteration = collectives.sum(self._set_up_flops)[0], outcome.iteration_cost()
+        return float(SETUP_PER_FLOP * flops / iteration) if flops > iteration / 10 else 0.0
+
+    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
+        return False
+
+    @staticmethod
+    def _still_suits(ksp: PETSc.KSP, drift: Drift | None) -> bool:
+        least, most = (0.0, 0.0) if drift is None else drift.extremes
+        if ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED:
+            return most - least <= math.log(MAX_SPREAD)
+        return max(most, 0) - min(least, 0) <= math.log(MAX_SPREAD_IN_PC_NORM)
+
+    def _note_built(self, context: Context) -> None:
+        pc, may_keep, self._built_logs = context.pc, context.settings.pc_refresh == "auto", self._logs
+        self._built_for, self._built_pc, self._is_owed = capi.version_of(context.pmat), _identity(pc), False
+        if not (may_keep or self._has_matrices):
+            return
+        self._has_matrices = may_keep
+        with ExitStack() as cleanup:
+            # Parts of a PC borrow the matrices' memory, so these live as long as it may serve.
+            for name, matrix in zip(BUILT_FROM, pc.getOperators()):
+                cleanup.enter_context(owned(matrix))
+                pc.compose(name, matrix if may_keep else None)
+
+    def forget(self, ksp: PETSc.KSP) -> None:
+        """KSPReset."""
+        self.release(ksp)
+        self._built_for = self._built_pc = self._built_logs = None
+        self._is_owed, self._policy, self._state = False, ReusePolicy(FIRST_PRICE), State()
+        with owned(ksp.getPC()) as pc:
+            for name in BUILT_FROM:
+                pc.compose(name, None)
+
+    @staticmethod
+    def rearm(ksp: PETSc.KSP, context: object) -> None:
+        """Have the next KSPSolve call `setUp`. It destroys and creates the context's part of the KSP."""
+        accepts_negative_curvature = capi.accepts_negative_curvature(ksp)
+        ksp.setType("preonly")
+        ksp.setType("python")
+        ksp.setPythonContext(context)
+        ksp.getNormType()  # settles the default norm again, for -ksp_view
+        if accepts_negative_curvature:
+            capi.accept_negative_curvature(ksp)
