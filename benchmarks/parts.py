@@ -16,7 +16,6 @@ from petsc_podrecycle import PODRecycle, RecycledGAMG
 from petsc_podrecycle.backend.owned import owned
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.policy import mix
-from petsc_podrecycle.solver import stopping
 from petsc_podrecycle.truncation import compression
 
 from .peers import MODELS
@@ -34,7 +33,6 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "no modes": lambda: _mixed(lambda m: mix.Mix(m.solutions, m.solutions, 0)),
     "slow modes for POD's": lambda: _mixed(lambda m: m._replace(slow_modes=m.size - m.solutions)),
     "POD for the slow modes": lambda: _mixed(lambda m: m._replace(slow_modes=0)),
-    "no smoothing": lambda: patch.object(stopping, "REACH", 0),
 }
 
 

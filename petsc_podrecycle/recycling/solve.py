@@ -60,14 +60,7 @@ class Solve:
         )
         if self._route in (Route.RESTING, Route.PAUSED):
             iteration.known_slowest = abs(space.least_eigenvalue)
-        self._stopping = StoppingRule(
-            convergence,
-            iteration,
-            self._scaling,
-            settings,
-            # A solver that has learned nothing yet repeats CG's iterates to the last.
-            smooths=settings.adaptive and convergence.uses_true_norm and space.size > 0,
-        )
+        self._stopping = StoppingRule(convergence, iteration, self._scaling, settings)
         self._recovery = Recovery(iteration, self._stopping, self._fallback is not None)
         self._meter = SolveMeter(space, self._payoff, iteration, self._stopping)
 

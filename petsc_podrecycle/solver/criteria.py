@@ -70,7 +70,7 @@ class ErrorEstimate:
             return None if self._is_far_below(seen) else Verdict.GO_ON
         if not convergence.is_default:
             return None
-        if not self.has_overshot(seen):
+        if not self._has_overshot(seen):
             return Verdict.GO_ON
         # Penalty rows dominate the natural norm too, and CG with a fresh PC may well end far below it.
         is_exposed = convergence.uses_natural_norm and (run.has_lagged_pc or seen.is_repeat)
@@ -95,7 +95,7 @@ class ErrorEstimate:
             return self.caution
         return min(2.0, max(1 / self.overshoot, self.overshoot * (seen.contraction or 1.0)))
 
-    def has_overshot(self, seen: Observation) -> bool:
+    def _has_overshot(self, seen: Observation) -> bool:
         """With a strong PC, CG ends far below the tolerance, and Newton's method gains from that."""
         run, convergence = seen.run, seen.convergence
         if seen.contraction is None or seen.is_last_chance or seen.is_out_of_reach:

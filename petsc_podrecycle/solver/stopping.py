@@ -19,7 +19,6 @@ from .gate import FLOOR, gate
 from .iteration import Iteration
 from .observation import Observation
 from .scaling import Scaling
-from .smoothing import REACH, Smoothing
 
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
 
@@ -28,16 +27,10 @@ class StoppingRule:
     """Observes the solve at each point where it could end. `latest` is what it saw last."""
 
     def __init__(
-        self,
-        convergence: Convergence,
-        iteration: Iteration,
-        scaling: Scaling,
-        settings: Settings,
-        smooths: bool,
+        self, convergence: Convergence, iteration: Iteration, scaling: Scaling, settings: Settings
     ) -> None:
         self.convergence, self._iteration, self._scaling = convergence, iteration, scaling
         self._settings = settings
-        self._smoothing = Smoothing(iteration.operator) if smooths else None
         self.may_be_repeat, self._rounding = False, 0.0
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
 
@@ -147,38 +140,11 @@ class StoppingRule:
         step = abs(cg.alpha) * cg.z_norm
         if iteration.count % 8 == 2:  # it costs a reduction, and changes little
             self._look_at_rounding()
-        smoothing = self._smoothing if convergence.target < before <= REACH * convergence.target else None
-        self.norm = smoothing.follow(cg) if smoothing else convergence.measure(cg)
-        facts = {"contraction": min(1.0, self.norm / before) if before else 1.0, "step": step}
-        if smoothing and smoothing.norm <= convergence.target < self.norm:
-            self._smoothing = None
-            if (reason := self._try_smoothed(smoothing, self._observe(0, **facts))) is not None:
-                return reason
+        self.norm = convergence.measure(cg)
+        contraction = min(1.0, self.norm / before) if before else 1.0
         iteration.x.publish()
-        seen = self._observe(convergence.report(iteration.count, self.norm), **facts)
-        return self._act(seen)
-
-    def _try_smoothed(self, smoothing: Smoothing, seen: Observation) -> int | None:
-        """Report the smoothed iterate if it is good enough. Unless that ends the solve, CG goes on from x."""
-        iteration, convergence, reason = self._iteration, self.convergence, None
-        if convergence.is_default and not (
-            ERROR_ESTIMATE.has_overshot(seen)
-            and ERROR_ESTIMATE.looks_accurate(seen)
-            and not SLOW_MODES.check(seen)
-        ):
-            return None
-        iteration.x.vec.axpy(1.0, smoothing.shift.vec)
-        residual = iteration.true_residual()
-        if (norm := iteration.operator.norm(residual)) <= convergence.target:
-            iteration.x.publish()
-            reason = convergence.report(iteration.count, norm)
-            self.latest = replace(seen, residual=residual, norm=norm, reason=reason, is_fresh=True)
-            reason = gate(self.latest) if reason > 0 else reason
-        if reason:
-            self.norm = norm
-        else:
-            iteration.x.vec.axpy(-1.0, smoothing.shift.vec)
-        return reason
+        reason = convergence.report(iteration.count, self.norm)
+        return self._act(self._observe(reason, contraction=contraction, step=step))
 
     def at_breakdown(self) -> int:
         """CG cannot go on from here, but x may do."""
