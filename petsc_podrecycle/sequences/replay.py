@@ -125,7 +125,7 @@ def replay(
     columns: Sequence[str] = (),
 ) -> Generator[System, None, None]:
     """Collective on COMM_WORLD. A bad file raises ValueError on all ranks."""
-    collectives, nodes = Collectives(PETSc.COMM_WORLD.tompi4py()), None
+    collectives, nodes, loaded = Collectives(PETSc.COMM_WORLD.tompi4py()), None, None
     with (
         owned(_MatrixSlot(collectives, remark)) as main,
         owned(_MatrixSlot(collectives, remark)) as auxiliary,
@@ -143,12 +143,14 @@ def replay(
             blocks = nodes.shape[1] if needs_modes and nodes is not None else blocks or 1
             # First, since a right-hand side of another size can spare us the matrix.
             collectives.everywhere(require_matrix, entry.matrix, blocks)
-            sides = collectives.everywhere(
-                vector_rows, entry.rhs, size, own_rows(size, blocks), entry.part, entry.parts, columns, remark
-            )
+            wanted = entry.rhs, size, own_rows(size, blocks), entry.part, entry.parts
+            if collectives.sum(wanted != loaded)[0]:  # several matrices may share one load
+                sides, loaded = collectives.everywhere(vector_rows, *wanted, columns, remark), wanted
             matrix = pmat = main.load(entry.matrix, blocks)
             if name := recorded.get("preconditioning_matrix"):
-                pmat = auxiliary.load(collectives.on_root(contents, folder / name)[0], blocks)
+                item = collectives.on_root(contents, folder / name)[0]
+                collectives.everywhere(require_matrix, item, blocks)
+                pmat = auxiliary.load(item, blocks)
             with ExitStack() as cleanup:
                 matrix.setNullSpace(
                     _null_space(folder, recorded.get("null_space"), matrix, collectives, cleanup)

@@ -79,8 +79,7 @@ def require_matrix(item: Item, block_size: int) -> None:
 
 
 def matrix_rows(item: Item, block_size: int) -> tuple[Any, bool]:
-    """As CSR with sorted indices, and whether one stored triangle was mirrored. Not collective."""
-    require_matrix(item, block_size)
+    """After `require_matrix`. As sorted CSR, and whether one triangle was mirrored. Not collective."""
     size, whole = item.shape[0], item.load()
     with naming(item.path):
         whole = whole.numbers() if item.is_table else whole

@@ -16,7 +16,17 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from .streams import CHUNK, EXPANDS, Stored, TooLarge, as_arrays, limited, read_all, require_bearable
+from .streams import (
+    CHUNK,
+    EXPANDS,
+    Stored,
+    TooLarge,
+    as_arrays,
+    is_compressed,
+    limited,
+    read_all,
+    require_bearable,
+)
 
 MAT_HEADER, MAT_COMPRESSED = 128, 15  # its bytes, and the type of a compressed element
 
@@ -43,7 +53,8 @@ def _numerical(variables: dict[str, Any]) -> list[Stored]:
 
 
 def _npy(path: Path) -> list[Stored]:
-    with io.BytesIO(read_all(path)) as file:  # older NumPy takes any buffered stream for a real file
+    # Older NumPy takes any buffered stream for a real file.
+    with io.BytesIO(read_all(path)) if is_compressed(path) else open(path, "rb") as file:
         with _any_error_is_damage():
             array = np.load(file, allow_pickle=False)
         if file.read(1):

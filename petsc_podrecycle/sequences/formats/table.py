@@ -124,11 +124,9 @@ class Table:
         short = len(self._split(last.rstrip(",;"))) if len(last) < SAMPLE and LINE.match(last) else self.width
         if short < self.width:
             return (self.rows - 1) * self.width + short, 1
-        columns, labels = [], 0
-        for title, cells in zip(self.titles or [""] * len(rows[0]), zip(*rows)):
-            is_whole = all(cell.isdecimal() for cell in cells)
-            columns.append(column := Column(0, title, np.array(cells if is_whole else [], float)))
-            labels += not _is_number(cells[0]) or column.is_titled_as_numbering or column.counts_rows
+        titled = zip(self.titles or [""] * len(rows[0]), zip(*rows))
+        columns = [self._column(0, title, cells, [0] * len(cells)) for title, cells in titled]
+        labels = sum(each.names_rows or each.counts_rows for each in columns)
         return self.rows, sum(each.is_titled_as_load for each in columns) or max(1, self.width - labels)
 
     def read(self) -> tuple[list[Column], bool]:
