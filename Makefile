@@ -75,10 +75,10 @@ bench: .venv/installed-demo
 paper: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/python -m benchmarks.paper $(ARGS)
 
-.venv/installed-demo: pyproject.toml petsc_podrecycle/matrix/kernels.c
+.venv/installed-demo: pyproject.toml $(wildcard petsc_podrecycle/matrix/*.[ch])
 	scripts/setup .venv demo
 	touch $@
 
-.venv/installed-test: pyproject.toml petsc_podrecycle/matrix/kernels.c
+.venv/installed-test: pyproject.toml $(wildcard petsc_podrecycle/matrix/*.[ch])
 	scripts/setup .venv demo,test
 	touch $@ .venv/installed-demo

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from .report import SolveReport
-from .settings import Settings, help_text, shown
+from .settings import OPTIONS, Settings, help_text, shown
 
 if TYPE_CHECKING:  # importing PETSc would initialise it, perhaps ahead of the user's petsc4py.init
     from petsc4py import PETSc
@@ -187,7 +187,9 @@ class PODRecycle:
         if viewer.getType() != "ascii":
             return
         recycler = self._recyclers[ksp.handle]
-        values = {**vars(recycler.settings), "eigensolver": recycler.eigensolver}
+        values = {name: getattr(recycler.settings, name) for name in OPTIONS} | {
+            "eigensolver": recycler.eigensolver
+        }
         for name, value in values.items():
             if value is not None:
                 viewer.printfASCII(f"  {name}: {shown(value)}\n")

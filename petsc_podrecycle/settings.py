@@ -77,6 +77,7 @@ _COUNT = Kind("an integer, 1 or more", _checked(_whole, lambda v: v >= 1))
 _COUNT_OR_ZERO = Kind("an integer, 0 or more", _checked(_whole, lambda v: v >= 0))
 _FRACTION = Kind("a fraction above 0, up to 1", _checked(float, lambda v: 0 < v <= 1))
 _FACTOR = Kind("a factor, 0 or more", _checked(float, lambda v: 0 <= v < math.inf))
+_MEGABYTES = Kind("megabytes, more than 0", _checked(float, lambda v: 0 < v < math.inf))
 _BOOLEAN = Kind("true or false", _boolean)
 _PATH = Kind("a path", _checked(os.fsdecode, bool))
 _NAME = Kind("a name", _checked(str, bool))
@@ -128,6 +129,9 @@ class Settings:
     load: str | None = _option(None, _PATH, "start from the space in this file")
     record: str | None = _option(None, _PATH, "add every system to this folder")
     monitor: bool = _option(False, _BOOLEAN, "print a line for each solve")
+    memory: float | None = _option(None, _MEGABYTES, "most memory on each rank, with that of RecycledGAMG")
+    is_size_given: bool = False  # so the default budget leaves it alone
+    restart: int = 100  # of the fallback's GMRES, unless the budget is too small for it
 
     @classmethod
     def from_options(cls, given: Mapping[str, Any]) -> Settings:
@@ -146,7 +150,7 @@ class Settings:
             values["max_vectors"] = 2 * values["keep"]
         if "output_matrix" in chosen:
             values["metric"] = "output"
-        return cls(**values)
+        return cls(**values, is_size_given="keep" in chosen or "max_vectors" in chosen)
 
     @property
     def adaptive(self) -> bool:
@@ -184,10 +188,12 @@ class MultigridSettings:
         _choice("cholmod", "mumps", "petsc"),
         "for the coarsest level; the first of these that PETSc has",
     )
+    coarse_ranks: int = _option(1, _COUNT, "most ranks that solve the coarsest level; several do so by MUMPS")
     factor: str = _option(
         "auto", _choice("auto", "never", "always"), "whether a kept factor of A may replace the levels"
     )
     factor_memory: float = _option(12.0, _FACTOR, "most memory for that factor, over the matrix's own")
+    memory: float | None = _option(None, _MEGABYTES, "most memory on each rank")
     is_memory_given: bool = False  # the default limit gives way where the fallback needs a factor
 
     def updated(self, given: Mapping[str, Any]) -> MultigridSettings:

@@ -1,8 +1,8 @@
-"""From a matrix to all its interpolations: by degree where the elements are quadratic, then by GAMG."""
+"""The steps from a level to the next: p-coarsening where the elements are quadratic, then aggregation."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from contextlib import ExitStack
 
 import numpy as np
@@ -12,60 +12,109 @@ from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
-from ..backend.vectors import entries_of
 from ..matrix.dense_rows import without_dense_rows
+from ..matrix.halo import Addresses, fetched
+from ..matrix.kernels import PADDED
 from ..matrix.modes import lending, orthonormal
 from ..matrix.symmetric_blocks import SymmetricBlocks
-from .interpolation import Interpolation
+from .aggregation import smoothed_aggregation
+from .cycle import Coarsening
+from .gamg import Aggregates, GamgOptions
 from .p_coarsening import from_vertices
-from .threshold import Threshold, wanted_threshold
+from .prolongator import Prolongator
+from .threshold import threshold_for_gamg
 
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
-
-Aggregation = Callable[[PETSc.Mat, int, Threshold], list[PETSc.Mat]]  # down to so many rows; finest first
-
-
-def interpolations_for(
-    matrix: PETSc.Mat,
-    fine: SymmetricBlocks,
-    nodal_size: int,
-    modes: Array | None,
-    has_rotations: bool,
-    aggregate: Aggregation,
-    collectives: Collectives,
-) -> list[PETSc.Mat]:
-    """`modes` replace the matrix's own. The caller destroys the result. Collective."""
-    may_be_quadratic = modes is not None and has_rotations and fine.size == nodal_size
-    found = from_vertices(fine, modes, collectives) if modes is not None and may_be_quadratic else None
-    if found is None:
-        return _aggregated(matrix, fine, nodal_size, modes, aggregate, collectives)
-    first, coarse_modes = found
-    if first.getSize()[1] <= COARSEST_ROWS[0]:
-        return [first]
-    with ExitStack() as on_failure, ExitStack() as cleanup:
-        on_failure.callback(first.destroy)
-        product = Interpolation(first, fine, first.getLocalSize()[1], cleanup, block=nodal_size)
-        product.update_coarse_matrix()
-        coarse = product.coarse_matrix
-        with csr.local_rows(coarse) as rows, owned(coarse.getDiagonal()) as diagonal:
-            linear = SymmetricBlocks(rows, fine.size, fine.comm, cleanup)
-            linear.load(rows, entries_of(diagonal))
-        rest = _aggregated(coarse, linear, nodal_size, coarse_modes, aggregate, collectives)
-        on_failure.pop_all()
-    return [first, *rest]
+MOST_LEVELS = 12  # after which a level counts as the coarsest, however slowly the aggregates shrink it
+LEAST_NODES = 200  # of a coarse level on one rank; fewer would cost more in messages than in work
 
 
-def _aggregated(
+def coarsest_rows(rows: float, ranks: int) -> int:
+    """All ranks wait for those that solve the coarsest level."""
+    return int(np.clip(rows // (3 * ranks**2), *COARSEST_ROWS))
+
+
+def _on_every(stride: int, prolongator: Prolongator, collectives: Collectives) -> Prolongator:
+    """With the coarse nodes of `stride` ranks in a row on the first of them."""
+    ranges, rank = collectives.ranges(prolongator.own), collectives.comm.rank
+    own = ranges[min(rank + stride, collectives.comm.size)] - ranges[rank]
+    return prolongator._replace(own=int(own) * (rank % stride == 0))
+
+
+class BlockCoarsening:
+    """Our own. `modes` is the finest level's near null space. `stride` is that of the coarsest's ranks."""
+
+    def __init__(self, modes: Array, has_rotations: bool, choices: Aggregates, stride: int) -> None:
+        self._modes, self._may_be_quadratic, self._choices, self._stride = (
+            modes,
+            has_rotations,
+            choices,
+            stride,
+        )
+        self._rows, self._aggregated = choices.coarsest_rows, 0
+
+    def __call__(self, matrix: SymmetricBlocks) -> Prolongator | None:
+        collectives, ranks = matrix.collectives, matrix.comm.size
+        found = from_vertices(matrix, self._modes) if self._may_be_quadratic else None
+        self._may_be_quadratic, limit = False, self._rows or COARSEST_ROWS[0]
+        if found is None:
+            limit = self._rows = self._rows or coarsest_rows(
+                collectives.sum(matrix.nodes * matrix.size)[0], ranks
+            )
+            given = self._choices.thresholds
+            threshold = (
+                given[min(self._aggregated, len(given) - 1)] if given else 0.0 if self._aggregated else None
+            )
+            found, self._aggregated = (
+                smoothed_aggregation(matrix, self._modes, threshold),
+                self._aggregated + 1,
+            )
+        prolongator, self._modes = found
+        total, width = prolongator.total, prolongator.width
+        if not total:
+            return None
+        if total * width <= limit or total == 1 or self._aggregated == MOST_LEVELS:
+            return _on_every(self._stride, prolongator._replace(is_last=True), collectives)
+        if (stride := min(ranks, -(-ranks * LEAST_NODES // total))) == 1:
+            return prolongator
+        gathered = _on_every(stride, prolongator, collectives)
+        nodes = collectives.offset(gathered.own) + np.arange(gathered.own)
+        self._modes = fetched(
+            self._modes, Addresses.of(nodes, prolongator.own, matrix.comm).widened(width), matrix.comm
+        )
+        return gathered
+
+
+def obstacle_to_blocks(
+    fine: SymmetricBlocks, nodal_size: int, modes: int, options: GamgOptions
+) -> str | None:
+    """Why GAMG must coarsen, if it must. Collective."""
+    if foreign := options.beyond_blocks:
+        return f"-{foreign[0]} is set"
+    if fine.size != nodal_size:
+        return f"the kernels have no blocks for these nodes of {nodal_size} unknowns"
+    if modes > max(PADDED):
+        return f"the near null space has more than {max(PADDED)} vectors"
+    within, between = fine.collectives.sum(2 * len(fine.lower.columns), len(fine.coupling.columns))
+    return "most links lie between two ranks" if between > 2 * within else None
+
+
+def replayed(prolongators: Iterable[Prolongator]) -> Coarsening:
+    remaining = list(prolongators)
+    return lambda matrix: remaining.pop(0) if remaining else None
+
+
+def by_gamg(
     matrix: PETSc.Mat,
     fine: SymmetricBlocks,
     size: int,
     modes: Array | None,
-    aggregate: Aggregation,
-    collectives: Collectives,
-) -> list[PETSc.Mat]:
-    least, most = COARSEST_ROWS
-    share = matrix.getSize()[0] // (3 * collectives.comm.size**2)  # all ranks wait for rank 0
-    rows = min(most, max(least, share))
+    options: GamgOptions,
+    pc: PETSc.PC,
+    stride: int,
+) -> list[Prolongator]:
+    """For nodes of `size` unknowns. `modes` replace the matrix's own. Collective."""
+    collectives, result = fine.collectives, list[Prolongator]()
     with ExitStack() as cleanup:
         source = cleanup.enter_context(csr.as_aij(matrix))
         if size != source.getBlockSize():  # GAMG knows the nodes by the block size
@@ -76,4 +125,8 @@ def _aggregated(
             source.setOption(PETSc.Mat.Option.SPD, True)
         source, _ = cleanup.enter_context(without_dense_rows(source, collectives))
         cleanup.enter_context(lending(None if modes is None else orthonormal(modes, collectives), source))
-        return aggregate(source, rows, wanted_threshold(fine, collectives))
+        rows = coarsest_rows(matrix.getSize()[0], fine.comm.size)
+        found = options.interpolations(pc, source, rows, threshold_for_gamg(fine, collectives))
+        for each in [cleanup.enter_context(owned(each)) for each in found]:
+            result.append(Prolongator.of_mat(each, result[-1].width if result else fine.size))
+    return result[:-1] + [_on_every(stride, last._replace(is_last=True), collectives) for last in result[-1:]]

@@ -1,4 +1,4 @@
-"""The exact solve on the coarsest level, whose matrix is small and lies wholly on rank 0."""
+"""The exact solve on the coarsest level, which is small and lies on few ranks."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
-from ..backend.vectors import entries_of
+from ..backend.vectors import entries_of, view_of
 from ..direct.packages import BadPivot, Form, NoFactor
 from ..direct.solver import DirectSolver
+from ..matrix.assembly import AijForm
 from .interpolation import Interpolation
 
 # Shares of the diagonal that are added until the factor is positive definite.
@@ -25,40 +27,55 @@ SINGULAR = 3e-13
 
 
 class CoarsestSettings(NamedTuple):
+    """The level lies on every `stride`-th rank, from rank 0."""
+
     package: str
     options: Mapping[str, str]
+    stride: int
 
 
 class CoarsestSolver:
-    """Takes `interpolation.rhs` to `interpolation.solution`. `failure` says why it does not."""
+    """Takes `interpolation.rhs` to `interpolation.solution`. `failure` says why it does not. Collective."""
 
     def __init__(self, interpolation: Interpolation, settings: CoarsestSettings, cleanup: ExitStack) -> None:
-        self._interpolation, self.package = interpolation, settings.package
-        self._collectives = Collectives(interpolation.coarse_matrix.getComm().tompi4py())
+        self._interpolation, self.package, matrix = (
+            interpolation,
+            settings.package,
+            interpolation.galerkin.coarse,
+        )
+        self._all, self._comm = matrix.collectives, PETSc.COMM_SELF
         self.failure, self.factor_entries, self._was_singular = "", 0.0, False
-        if not self._collectives.is_root:
+        self._takes_part = matrix.comm.rank % settings.stride == 0
+        if settings.stride < matrix.comm.size:
+            group = self._all.comm.Split(0 if self._takes_part else MPI.UNDEFINED)
+            if self._takes_part:
+                cleanup.callback(group.Free)
+                self._comm = PETSc.Comm(group)
+        if not self._takes_part:
             return
+        self._form = AijForm(matrix, is_upper=settings.package != "petsc")
         self._rhs, self._solution = (
-            cleanup.enter_context(owned(PETSc.Vec().createWithArray(array, comm=PETSc.COMM_SELF)))
+            cleanup.enter_context(view_of(array, self._comm))
             for array in (interpolation.rhs, interpolation.solution)
         )
-        self._solver = DirectSolver(PETSc.COMM_SELF, "podrecycle_coarse_", [settings.package])
+        self._solver = DirectSolver(self._comm, "podrecycle_coarse_", [settings.package])
         self._solver.users_options = settings.options
         cleanup.callback(self._solver.close)
 
     def factor(self, is_singular: bool) -> None:
-        """Collective. If no shift helps, A is indefinite, and the cycle does without its coarsest level."""
-        shifts = list(SHIFTS[1:] if is_singular or self._was_singular else SHIFTS)
-        self.failure, self.factor_entries = self._collectives.on_root(self._factor, shifts)
+        """If no shift helps, A is indefinite, and the cycle does without its coarsest level."""
+        shifts = SHIFTS[1:] if is_singular or self._was_singular else SHIFTS
+        failure, entries = (self._all.attempt(self._factor, shifts) if self._takes_part else None) or (
+            "",
+            0.0,
+        )
+        has_failed, self.factor_entries = self._all.sum(bool(failure), entries * self._all.is_root)
+        self.failure = self._all.on_root(lambda: failure) if has_failed else ""
 
-    def _factor(self, shifts: list[float]) -> tuple[str, float]:
-        with (
-            owned(self._interpolation.coarse_matrix.getDiagonalBlock()) as matrix,
-            owned(matrix.getDiagonal()) as diagonal,
-        ):
+    def _factor(self, shifts: tuple[float, ...]) -> tuple[str, float]:
+        with owned(self._form.assembled(self._comm)) as matrix, owned(matrix.getDiagonal()) as diagonal:
             # No share of a negative entry would mend it, and the cycle would lose sight of all slow modes.
             entries = abs(entries_of(diagonal))
-            entries[entries == 0] = 1  # an empty column of P
             for shift in shifts:
                 diagonal.setArray(entries * (1 + shift))
                 matrix.setDiagonal(diagonal)
@@ -76,12 +93,13 @@ class CoarsestSolver:
     def _is_definite(self, diagonal: Array) -> bool:
         """Not every package notices a bad pivot, so one step of inverse iteration looks for it too."""
         probe, solution = self._interpolation.rhs, self._interpolation.solution
-        probe[:] = np.sqrt(diagonal) * np.random.default_rng(0).standard_normal(len(diagonal))
+        probe[:] = np.sqrt(diagonal) * np.random.default_rng(self._comm.rank).standard_normal(len(diagonal))
         self._solver.solve(self._rhs, self._solution)
-        return bool(probe @ solution > SINGULAR * (diagonal @ solution**2) > 0)
+        energy, terms = Collectives(self._comm.tompi4py()).sum(probe @ solution, diagonal @ solution**2)
+        return bool(energy > SINGULAR * terms > 0)
 
     def solve(self) -> None:
         if self.failure:
             self._interpolation.solution.fill(0)
-        elif self._collectives.is_root:
+        elif self._takes_part:
             self._solver.solve(self._rhs, self._solution)

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..backend.arrays import Array
-from ..backend.collectives import Collectives
-from ..backend.csr import local_rows
-from ..backend.owned import owned
-from ..backend.vectors import entries_of
-from ..matrix.kernels import PADDED
-from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
+from ..matrix.symmetric_blocks import DEFINITE, SymmetricBlocks
 from .coarsest import CoarsestSettings, CoarsestSolver
 from .interpolation import Interpolation
-from .smoother import DEFINITE, Smoother
+from .prolongator import Prolongator
+from .smoother import Smoother
 
-
-def divisor_of(block_size: int) -> int:
-    """The largest block size that has kernels and divides this one."""
-    return max(size for size in PADDED if block_size % size == 0)
+# Gives P for a level, or None if that needs no coarser one. It is called for each level in turn.
+Coarsening = Callable[[SymmetricBlocks], Prolongator | None]
 
 
 class Level(NamedTuple):
@@ -35,58 +28,54 @@ class Level(NamedTuple):
 
 
 class Cycle:
-    """Goes on from the caller's finest level by GAMG's `interpolations`, finest first. Collective."""
+    """Goes on from the caller's finest level. `is_singular` says that A has a null space. Collective."""
 
     def __init__(
         self,
         level: Level,
-        interpolations: Sequence[PETSc.Mat],
+        coarsen: Coarsening,
         coarsest: CoarsestSettings,
+        is_singular: bool,
         cleanup: ExitStack,
     ) -> None:
-        self._collectives = collectives = Collectives(level.matrix.comm.tompi4py())
         self.levels, self._depth = [level], 0  # the depth counts the interpolations in use
         self.coarsest: CoarsestSolver | None = None
-        for given, following in zip(interpolations, [*interpolations[1:], None]):
-            level, is_last = self.levels.pop(), following is None
-            own = given.getSize()[1] * collectives.is_root if is_last else given.getLocalSize()[1]
-            interpolation = Interpolation(
-                given, level.matrix, own, cleanup, is_last and coarsest.package != "petsc"
+        while self.coarsest is None and (prolongator := coarsen(self.levels[-1].matrix)):
+            interpolation, is_last = (
+                Interpolation(prolongator, self.levels[-1].matrix, cleanup),
+                prolongator.is_last,
             )
-            self.levels.append(level._replace(interpolation=interpolation))
-            if following is None:
+            del prolongator  # the interpolation may have made a longer copy
+            self.levels[-1] = self.levels[-1]._replace(interpolation=interpolation)
+            if is_last:
                 self.coarsest = CoarsestSolver(interpolation, coarsest, cleanup)
             else:
-                with local_rows(interpolation.coarse_matrix) as rows:
-                    matrix = SymmetricBlocks(
-                        rows, divisor_of(following.getBlockSizes()[0]), level.matrix.comm, cleanup
-                    )
-                self.levels.append(Level(matrix, Smoother(matrix)))
+                self.levels.append(Level(matrix := interpolation.galerkin.coarse, Smoother(matrix)))
+            self._update_below(len(self.interpolations) - 1, None, is_singular)
 
     @property
     def interpolations(self) -> list[Interpolation]:
         return [level.interpolation for level in self.levels if level.interpolation]
 
-    def update(self, is_singular: bool) -> None:
-        """Bring all coarse levels up to the finest."""
+    def update(self, has_changed: Array | None, is_singular: bool) -> None:
+        """Bring all coarse levels up to the finest. `has_changed` marks its nodes that have; None is all."""
         self._depth = 0
-        for interpolation, (matrix, smoother, _) in zip(self.interpolations, self.levels[1:]):
-            interpolation.update_coarse_matrix()
-            coarse = interpolation.coarse_matrix
-            with owned(coarse.getDiagonal()) as diagonal:
-                typical = typical_size(diagonal.array_r)
-                # An aggregate with fewer unknowns than modes has empty or dependent columns.
-                diagonal.setArray(np.where(diagonal.array_r == 0, typical, diagonal.array_r * (1 + 1e-14)))
-                coarse.setDiagonal(diagonal)
-                with local_rows(coarse) as rows:
-                    matrix.load(rows, entries_of(diagonal))
-            if self._collectives.sum(smoother.update() != DEFINITE)[0] or not matrix.fits_single_precision:
-                return  # the levels above are still definite
-            self._depth += 1
-        if self.coarsest is not None:
-            self.interpolations[-1].update_coarse_matrix()
+        for number in range(len(self.interpolations)):
+            has_changed = self._update_below(number, has_changed, is_singular)
+
+    def _update_below(self, number: int, has_changed: Array | None, is_singular: bool) -> Array | None:
+        """The cycle ends above the first level that cannot be smoothed, and so stays definite."""
+        has_changed, is_usable = self.interpolations[number].update(has_changed), True
+        if number + 1 < len(self.levels):
+            matrix, smoother, _ = self.levels[number + 1]
+            matrix.note_values()
+            is_usable = (
+                not matrix.collectives.sum(smoother.update() != DEFINITE)[0] and matrix.fits_single_precision
+            )
+        elif self.coarsest is not None:
             self.coarsest.factor(is_singular)
-            self._depth += 1
+        self._depth += is_usable and self._depth == number
+        return has_changed
 
     def apply(self, residual: Array, result: Array, number: int = 0) -> None:
         _, smoother, interpolation = self.levels[number]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,7 +15,6 @@ from ..backend.arrays import Array
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
-from .prolongator import smoothed
 from .threshold import Threshold, safe_threshold
 
 USERS_OPTIONS = ("pc_gamg_", "pc_mg_", "mg_", "mat_coarsen_")
@@ -24,6 +24,16 @@ IDLE_CYCLE = {
     "mg_levels_pc_type": "none",
     "mg_coarse_pc_type": "none",
 }
+
+
+HONOURED = ("pc_gamg_threshold", "pc_gamg_coarse_eq_limit")  # by the coarsening in blocks too
+
+
+class Aggregates(NamedTuple):
+    """The user's choices: a threshold for each level, the last for all others, and the coarsest's rows."""
+
+    thresholds: tuple[float, ...] = ()
+    coarsest_rows: int | None = None
 
 
 class GamgOptions:
@@ -47,6 +57,18 @@ class GamgOptions:
         """Those of them that concern GAMG's own cycle alone."""
         return [name for name in self.chosen if name.startswith(("mg_", "pc_mg_")) and name != "pc_mg_levels"]
 
+    @property
+    def aggregates(self) -> Aggregates:
+        thresholds, rows = (self.given.get(name) for name in HONOURED)
+        return Aggregates(
+            tuple(map(float, thresholds.split(","))) if thresholds else (), int(float(rows or 0)) or None
+        )
+
+    @property
+    def beyond_blocks(self) -> list[str]:
+        """Those that only GAMG's own coarsening can honour."""
+        return [name for name in self.chosen if name not in (*HONOURED, *self.cycle_options)]
+
     def interpolations(
         self, outer: PETSc.PC, matrix: PETSc.Mat, coarsest_rows: int, wanted: Threshold
     ) -> list[PETSc.Mat]:
@@ -56,19 +78,7 @@ class GamgOptions:
             if "pc_gamg_threshold" not in self.given:
                 threshold = safe_threshold(aij, wanted, partial(self._left_out, outer, aij))
             options = {"pc_gamg_coarse_eq_limit": str(coarsest_rows), "pc_gamg_threshold": f"{threshold},0"}
-            options = {**IDLE_CYCLE, **options, **self.given}
-            if self._expects_one_level(aij, coarsest_rows):
-                with ExitStack() as cleanup:
-                    found = _coarsen(outer, aij, {**options, "pc_gamg_agg_nsmooths": "0"})
-                    if len([cleanup.enter_context(owned(each)) for each in found]) < 2:
-                        return [smoothed(each, aij) for each in found]
-            return _coarsen(outer, aij, options)
-
-    def _expects_one_level(self, matrix: PETSc.Mat, coarsest_rows: int) -> bool:
-        """Then half of GAMG's set-up would go into a coarse matrix that is of no use to us."""
-        rows, entries = matrix.getSize()[0], csr.stored_count(matrix)
-        neighbours = entries / rows / matrix.getBlockSize()  # of a node; the unknowns fall by half of that
-        return set(self.chosen) <= {"pc_gamg_threshold"} and rows <= coarsest_rows * neighbours / 2
+            return _coarsen(outer, aij, {**IDLE_CYCLE, **options, **self.given})
 
     def _left_out(self, outer: PETSc.PC, matrix: PETSc.Mat, threshold: float) -> Array:
         """Marks this rank's rows that are in no aggregate: those that are empty until P is smoothed."""

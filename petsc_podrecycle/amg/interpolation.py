@@ -1,161 +1,90 @@
-"""An interpolation P of GAMG's in single precision, and the Galerkin product C = Pᵀ A P.
-
-The coarse unknowns are taken in groups of A's block size, so that P and C have square blocks, whatever the
-number of near null vectors.
-"""
+"""Restriction and interpolation by a prolongator P, and the coarse matrix Pᵀ A P."""
 
 from __future__ import annotations
 
 from contextlib import ExitStack
 
 import numpy as np
-from petsc4py import PETSc
 
-from ..backend import capi
 from ..backend.arrays import Array, distinct
-from ..backend.csr import Csr
-from ..backend.owned import owned
 from ..matrix import kernels
-from ..matrix.halo import Addresses, Halo, fetched
-from ..matrix.kernels import PADDED, Blocks, Source
+from ..matrix.halo import Addresses, Halo, fetched, lanes
+from ..matrix.kernels import PADDED, Blocks, zero_blocks
 from ..matrix.symmetric_blocks import SymmetricBlocks
+from .galerkin import Galerkin
+from .prolongator import Prolongator
 
 
-def _rows_in_reach(interpolation: PETSc.Mat, matrix: SymmetricBlocks) -> Csr:
-    """P's rows for the own nodes and then for the ghosts, with global columns."""
-    starts, columns, values = interpolation.getValuesCSR()
+def _in_reach(given: Prolongator, matrix: SymmetricBlocks, owned: Array) -> Prolongator:
+    """With the ghosts' rows behind the own ones, and a column for each coarse node that is `owned`."""
     if matrix.comm.size == 1:
-        return Csr(starts, columns, values)
-    rows, comm = matrix.ghosts.widened(matrix.size), matrix.comm
-    firsts, lengths = (fetched(each, rows, comm) for each in (starts, np.diff(starts)))
-    ends = np.cumsum(lengths, dtype=starts.dtype)
+        return given
+    own, comm, ghosts = given.blocks, matrix.comm, matrix.ghosts
+    starts, count = own.starts[: matrix.nodes + 1], own.starts[matrix.nodes]
+    firsts, lengths = (fetched(each, ghosts, comm) for each in (starts, np.diff(starts)))
+    ends = np.cumsum(lengths)
     entries = Addresses(
-        rows.owners.repeat(lengths), (firsts + lengths - ends).repeat(lengths) + np.arange(lengths.sum())
+        ghosts.owners.repeat(lengths), (firsts + lengths - ends).repeat(lengths) + np.arange(lengths.sum())
     )
-    return Csr(
-        np.concatenate([starts, starts[-1] + ends]),
-        *(np.concatenate([each, fetched(each, entries, comm)]) for each in (columns, values)),
+    far = fetched(given.numbers[own.columns], entries, comm)
+    numbers = distinct(np.concatenate([given.numbers, far, owned]))
+    renumbered = np.searchsorted(numbers, given.numbers).astype(np.int32)[own.columns[:count]]
+    blocks = Blocks(
+        np.append(starts, count + ends), np.append(renumbered, np.searchsorted(numbers, far).astype(np.int32))
     )
-
-
-def _renumbered(csr: Csr, size: int, own: tuple[int, int]) -> tuple[Csr, Array]:
-    """With columns that count only the groups within this rank's reach, and those groups in order."""
-    first, last = own[0] // size, -(-own[1] // size)
-    far = np.flatnonzero((csr.columns < first * size) | (csr.columns >= last * size))
-    groups = distinct(np.concatenate([np.arange(first, last), csr.columns[far] // size]))
-    columns = csr.columns + csr.columns.dtype.type((np.searchsorted(groups, first) - first) * size)
-    columns[far] = np.searchsorted(groups, csr.columns[far] // size) * size + csr.columns[far] % size
-    return csr._replace(columns=columns), groups
+    blocks.hold(zero_blocks(len(blocks.columns), (matrix.size, given.width), np.float32))
+    np.concatenate([own.singles[:count], fetched(own.singles, entries, comm)], out=blocks.singles)
+    return given._replace(blocks=blocks, numbers=numbers)
 
 
 class Interpolation:
-    """`rhs` and `solution` are this rank's `own` entries of the coarse vectors. Collective."""
+    """`rhs` and `solution` are this rank's entries of the coarse vectors. Collective."""
 
-    def __init__(
-        self,
-        interpolation: PETSc.Mat,
-        matrix: SymmetricBlocks,
-        own: int,
-        cleanup: ExitStack,
-        upper: bool = False,
-        block: int = 1,
-    ) -> None:
-        """With `upper`, C lacks the blocks below its diagonal. `block` is the size that it declares."""
-        self._matrix, size, comm = matrix, matrix.size, matrix.comm
-        self.total = interpolation.getSize()[1]
-        csr, groups = _renumbered(
-            _rows_in_reach(interpolation, matrix), size, interpolation.getOwnershipRangeColumn()
+    def __init__(self, given: Prolongator, matrix: SymmetricBlocks, cleanup: ExitStack) -> None:
+        first, comm, width = matrix.collectives.offset(given.own), matrix.comm, given.width
+        self.prolongator = _in_reach(given, matrix, np.arange(first, first + given.own))
+        self._matrix, (blocks, numbers, own, *_) = matrix, self.prolongator
+        self.total, self.entries = given.total * width, int(blocks.starts[matrix.nodes]) * matrix.size * width
+        start = int(np.searchsorted(numbers, first))
+        self._own, addresses = slice(start, start + own), Addresses.of(numbers, own, comm)
+        far = np.flatnonzero(addresses.owners != comm.rank)
+        wanted = Addresses(addresses.owners[far], addresses.offsets[far]).widened(width)
+        self._halo = Halo(own * width, wanted, lanes(far, width, PADDED[width]), comm, cleanup)
+        self._restricted, self._near = (kernels.aligned_zeros(len(numbers), PADDED[width]) for _ in range(2))
+        self._rhs, self._solution = np.zeros((2, own, width))
+        self.rhs, self.solution = self._rhs.reshape(-1), self._solution.reshape(-1)
+        self._restrict, self._interpolate = (
+            kernels.bound(f"{name}_{matrix.size}_{width}", blocks, matrix.nodes, vector)
+            for name, vector in (("restrict", self._restricted), ("interpolate", self._near))
         )
-        self._blocks = blocks = Blocks.covering(csr, size, len(groups))
-        blocks.allocate(size, doubles=True, singles=True)
-        place = np.empty(len(groups), np.int32)
-        kernels.run(f"load_{size}", Source(csr, kernels.SCALAR_ROWS), blocks, None, place, None, None)
-        blocks.drop_doubles()
-        self._own_blocks = blocks.first_rows(matrix.nodes)
-        self.entries = int(self._blocks.starts[matrix.nodes]) * size * size
-
-        # The last group may be short.
-        unknowns = groups[:, None].astype(np.int64) * size + np.arange(size)
-        self._unknowns = np.where(unknowns < self.total, unknowns, -1).astype(PETSc.IntType)
-        self._near = kernels.aligned_zeros(len(groups), PADDED[size])
-        group, lane = np.nonzero(self._unknowns >= 0)
-        self.rhs, self.solution = np.zeros((2, own))
-        wanted = Addresses.of(self._unknowns[group, lane], own, comm)
-        self._to_coarse, self._from_coarse = (
-            Halo(vector, wanted, self._near.ravel(), group * PADDED[size] + lane, comm, cleanup)
-            for vector in (self.rhs, self.solution)
-        )
-        self._scatter = kernels.bound(f"scatter_{size}", self._own_blocks)
-        self._gather = kernels.bound(f"gather_{size}", self._own_blocks, 1.0, self._near)
-        self._find_pattern(upper)
-        self.coarse_matrix = cleanup.enter_context(owned(self._new_coarse_matrix(own, block)))
-
-    def _find_pattern(self, upper: bool) -> None:
-        matrix, blocks, count = self._matrix, self._blocks, len(self._near)
-        nodes = np.arange(matrix.nodes, dtype=np.int32)
-        half = Blocks.from_pairs(
-            np.concatenate([matrix.lower.row_of_each, nodes, matrix.coupling.row_of_each]),
-            np.concatenate([matrix.lower.columns, nodes, matrix.coupling.columns]),
-            matrix.nodes,
-        )
-        own = self._own_blocks.row_of_each
-        restriction = Blocks.from_pairs(blocks.columns[: len(own)], own, count)
-        product = restriction.times(half.times(blocks, count), count)
-        rows, columns = product.row_of_each.astype(np.int64), product.columns.astype(np.int64)
-        pairs = distinct(np.concatenate([rows * count + columns, columns * count + rows]))
-        rows, columns = np.divmod(pairs, max(count, 1))
-        self._pattern = Blocks.from_pairs(rows, columns, count)
-        self._kept = np.flatnonzero((rows <= columns) | (not upper))
-        self._mirror = np.searchsorted(pairs, (columns * count + rows)[self._kept])
-        self.products = len(blocks.columns) * len(half.columns) // max(blocks.rows, 1) * 3 * matrix.size**3
-
-    def _new_coarse_matrix(self, own: int, block: int) -> PETSc.Mat:
-        coarse = PETSc.Mat().create(self._matrix.comm)
-        coarse.setSizes(((own, self.total),) * 2, block)
-        coarse.setType("aij")
-        first = self._matrix.comm.tompi4py().scan(own) - own
-        rows, columns = np.broadcast_arrays(
-            self._unknowns[self._pattern.row_of_each[self._kept]][:, :, None],
-            self._unknowns[self._pattern.columns[self._kept]][:, None, :],
-        )
-        diagonal = np.arange(first, first + own, dtype=PETSc.IntType)  # even where a column of P is empty
-        capi.preallocate_coo(coarse, np.append(rows, diagonal), np.append(columns, diagonal))
-        return coarse
-
-    def update_coarse_matrix(self) -> None:
-        matrix, size, pattern = self._matrix, self._matrix.size, self._pattern
-        half = kernels.aligned_zeros(len(pattern.columns) * size, PADDED[size])
-        longest = int(np.diff(pattern.starts).max(initial=0))
-        work = (
-            np.full(pattern.rows, -1, np.int32),
-            np.empty(2 * longest + 1, np.int32),
-            kernels.aligned_zeros(longest * size, PADDED[size]),
-        )
-        kernels.run(
-            f"galerkin_{size}",
-            matrix.lower,
-            matrix.diagonal,
-            matrix.coupling,
-            self._blocks,
-            pattern,
-            half,
-            *work,
-        )
-        blocks = half.reshape(-1, size, PADDED[size])
-        own, mirrored = (blocks.take(places, axis=0)[:, :, :size] for places in (self._kept, self._mirror))
-        values = np.zeros(own.size + len(self.rhs))
-        np.add(own, mirrored.swapaxes(1, 2), out=values[: own.size].reshape(own.shape))
-        capi.set_values_coo(self.coarse_matrix, values)
+        self.galerkin = Galerkin(matrix, self.prolongator, addresses, cleanup)
 
     def restrict(self, residual: Array) -> None:
         """rhs <- Pᵀ s."""
-        self._near.fill(0)
-        self.rhs.fill(0)
-        self._scatter(residual, self._near)
-        self._to_coarse.add_back()
+        self._restricted.fill(0)
+        self._restrict(residual)
+        self._rhs[:] = self._restricted[self._own, : self._rhs.shape[1]]
+        self._halo.add_back(self.rhs, self._restricted)
 
     def interpolate(self, correction: Array) -> None:
         """e <- P · solution."""
-        self._from_coarse.fetch()
-        correction.fill(0)
-        self._gather(correction)
+        with self._halo.fetching(self.solution, self._near):
+            self._near[self._own, : self._rhs.shape[1]] = self._solution
+        self._interpolate(correction)
+
+    def update(self, has_changed: Array | None) -> Array | None:
+        """Of the coarse matrix. It takes and returns marks on the nodes that have changed; None is all."""
+        if has_changed is None:
+            self.galerkin.update(np.ones(len(self._near), bool))
+            return None
+        # A change on some nodes reaches only the coarse nodes that P links to them, in rows and in columns.
+        blocks, hits = self.prolongator.blocks, self._restricted
+        hits.fill(0)
+        is_changed = has_changed.repeat(np.diff(blocks.starts[: len(has_changed) + 1]))
+        hits[blocks.columns[: len(is_changed)][is_changed], 0] = 1
+        self._rhs[:] = hits[self._own, : self._rhs.shape[1]]
+        self._halo.add_back(self.rhs, hits)
+        self._halo.fetch(self.rhs, hits)
+        hits[self._own, 0] = self._rhs[:, 0]
+        self.galerkin.update(hits[:, 0] > 0)
+        return self._rhs[:, 0] > 0

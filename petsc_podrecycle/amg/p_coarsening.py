@@ -13,27 +13,34 @@ from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array
-from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..matrix import kernels
 from ..matrix.halo import Addresses, fetched
 from ..matrix.kernels import Blocks
 from ..matrix.nodes import scrambled
 from ..matrix.symmetric_blocks import SymmetricBlocks
+from .prolongator import Prolongator
 
 WORDS = 8  # of 64 bits that stand for a node's neighbours
 MOST_BEND = 0.2  # distance of a node from the middle of its edge, over the edge's length
+SHORTER = 0.85  # a typical node's neighbours over a vertex's; no quadratic element has more than 2/3
 MOST_VERTICES = 0.45  # share of the nodes; eight-node quadrilaterals have a third
 
 
-def from_vertices(
-    fine: SymmetricBlocks, modes: Array, collectives: Collectives
-) -> tuple[PETSc.Mat, Array] | None:
+def _has_long_rows(fine: SymmetricBlocks) -> bool:
+    """A quick test: a vertex of quadratic elements has many more neighbours than most nodes."""
+    degrees = fine.degrees
+    median, high = np.percentile(degrees, [50, 95]) * len(degrees) if len(degrees) else (0, 0)
+    median, high = fine.collectives.sum(median, high)
+    return bool(median < SHORTER * high)
+
+
+def from_vertices(fine: SymmetricBlocks, modes: Array) -> tuple[Prolongator, Array] | None:
     """P and the vertices' rows of `modes`, or None if the elements are not quadratic. Collective."""
-    comm, nodes, size = fine.comm, fine.nodes, fine.size
-    starts = np.cumsum([0, *collectives.comm.allgather(nodes)])
-    first = starts[comm.rank]
-    numbers = np.concatenate([first + np.arange(nodes), starts[fine.ghosts.owners] + fine.ghosts.offsets])
+    if not _has_long_rows(fine):
+        return None
+    comm, nodes, size, first, collectives = fine.comm, fine.nodes, fine.size, fine.first, fine.collectives
+    numbers = np.concatenate([first + np.arange(nodes), fine.ghost_numbers])
     parents = _parents(fine, numbers, modes)
     is_vertex = parents[:, 0] == np.arange(nodes)
     is_linked = fine.is_linked.reshape(nodes, size)
@@ -41,17 +48,16 @@ def from_vertices(
     if not vertices < MOST_VERTICES * linked:
         return None
 
-    row, column, weight = _weights(numbers[parents], int(first), int(starts[-1]), comm)
+    row, column, weight = _weights(numbers[parents], first, int(collectives.sum(nodes)[0]), comm)
     own = int(is_vertex.sum())
-    coarse = np.where(is_vertex, collectives.comm.scan(own) - own + np.cumsum(is_vertex) - 1, -1)
+    coarse = np.where(is_vertex, collectives.offset(own) + np.cumsum(is_vertex) - 1, -1)
     ends = Addresses.of(column, nodes, comm)
     target, is_free = (
         fetched(coarse, ends, comm),
         fetched(is_linked.ravel().astype(np.int32), ends.widened(size), comm),
     )
-    if (
-        collectives.sum(np.count_nonzero(target < 0))[0] > 0.01 * linked
-    ):  # a higher degree: midpoints of each other
+    # At a higher degree the nodes are midpoints of each other.
+    if collectives.sum(np.count_nonzero(target < 0))[0] > 0.01 * linked:
         return None
     # A constrained unknown is interpolated from none and to none; a vertex keeps it as a lone row.
     is_kept = (is_linked[row] & (is_free.reshape(-1, size) > 0)) | is_vertex[row, None]
@@ -61,19 +67,17 @@ def from_vertices(
     matrix = _assembled(
         rows[is_kept], columns[is_kept], weight.repeat(size)[is_kept.ravel()], sizes, size, comm
     )
-    return matrix, modes[is_vertex.repeat(size)]
+    with owned(matrix):
+        return Prolongator.of_mat(matrix, size), modes[is_vertex.repeat(size)]
 
 
 def _parents(fine: SymmetricBlocks, numbers: Array, modes: Array) -> Array:
     """For each own node, two own nodes or ghosts. A vertex has itself twice."""
     nodes = fine.nodes
-    with ExitStack() as cleanup:
-        neighbours, halo = fine.padded_vector(WORDS, cleanup)
-        kernels.run("mark_neighbours", fine.lower, fine.coupling, scrambled(numbers), neighbours)
-        halo.fetch()
-        points, halo = fine.padded_vector(fine.size * modes.shape[1], cleanup)
-        points[:nodes] = modes.reshape(nodes, points.shape[1])
-        halo.fetch()
+    neighbours = np.zeros((nodes, WORDS), np.int64)
+    kernels.run("mark_neighbours", fine.lower, fine.coupling, scrambled(numbers), neighbours)
+    points = np.ascontiguousarray(modes).reshape(nodes, fine.size * modes.shape[1])
+    neighbours, points = fine.with_ghosts(neighbours), fine.with_ghosts(points)
     lower, coupling = fine.lower, fine.coupling
     rows = np.concatenate([lower.row_of_each, lower.columns, coupling.row_of_each])
     columns = np.concatenate([lower.columns, lower.row_of_each, coupling.columns])

@@ -1,40 +1,51 @@
-"""Smoothed aggregation's P = (I − ω D⁻¹A) P̃, for a last level, whose Galerkin product GAMG need not form."""
+"""The matrix P that takes a coarse level to a finer one, in single precision. It outlives A's pattern."""
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend.owned import owned
-
-DAMPING, STEPS = 1.4, 10  # ω times the greatest eigenvalue of D⁻¹A; CG steps that estimate it
-
-
-def smoothed(tentative: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
-    """The caller destroys the result. Collective."""
-    with owned(matrix.getDiagonal()) as scales:
-        weight = DAMPING / _greatest_eigenvalue(matrix, scales)
-        scales.reciprocal()
-        scales.scale(-weight)
-        result = matrix.matMult(tentative)
-        result.diagonalScale(scales)
-    result.axpy(1.0, tentative, PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
-    return result
+from ..backend.arrays import Array, distinct
+from ..backend.csr import Csr
+from ..matrix import kernels
+from ..matrix.kernels import PADDED, Blocks, Source, zero_blocks
 
 
-def _greatest_eigenvalue(matrix: PETSc.Mat, diagonal: PETSc.Vec) -> float:
-    with ExitStack() as cleanup:
-        ksp = cleanup.enter_context(owned(PETSc.KSP().create(matrix.getComm())))
-        solution, rhs = (cleanup.enter_context(owned(each)) for each in matrix.createVecs())
-        noise = np.random.default_rng(matrix.getComm().rank).uniform(-1, 1, rhs.getLocalSize())
-        rhs.setArray(noise * np.sqrt(abs(diagonal.array_r)))
-        ksp.setOptionsPrefix("podrecycle_estimate_")
-        ksp.setType("cg")
-        cleanup.enter_context(owned(ksp.getPC())).setType("jacobi")
-        ksp.setOperators(matrix)
-        ksp.setTolerances(rtol=1e-12, max_it=STEPS)
-        ksp.setComputeSingularValues(True)
-        ksp.solve(rhs, solution)
-        return max(1.0, float(ksp.computeExtremeSingularValues()[0]))  # the diagonal of D⁻¹A is 1
+def divisor_of(block_size: int) -> int:
+    """The largest block size that has kernels and divides this one."""
+    return max(size for size in PADDED if block_size % size == 0)
+
+
+class Prolongator(NamedTuple):
+    """Column j of `blocks` is the coarse node with the global number `numbers[j]`. Those rise.
+
+    This rank owns `own` of the `total` coarse nodes. `is_last` says that they are solved exactly.
+    """
+
+    blocks: Blocks
+    numbers: Array
+    own: int
+    total: int
+    is_last: bool = False
+
+    @property
+    def width(self) -> int:
+        """The unknowns of a coarse node."""
+        return int(self.blocks.singles.shape[2])
+
+    @classmethod
+    def of_mat(cls, matrix: PETSc.Mat, size: int) -> Prolongator:
+        """For a finer level with blocks of this size."""
+        width, (starts, columns, values) = divisor_of(matrix.getBlockSizes()[1]), matrix.getValuesCSR()
+        first, last = (column // width for column in matrix.getOwnershipRangeColumn())
+        far = np.flatnonzero((columns < first * width) | (columns >= last * width))
+        numbers = distinct(np.concatenate([np.arange(first, last), columns[far] // width]))
+        local = columns + columns.dtype.type((np.searchsorted(numbers, first) - first) * width)
+        local[far] = np.searchsorted(numbers, columns[far] // width) * width + columns[far] % width
+        rows = Csr(starts, local, values)
+        blocks = Blocks.covering(rows, kernels.SCALAR_ROWS, (size, width), len(numbers))
+        blocks.hold(zero_blocks(len(blocks.columns), (size, width), np.float32))
+        kernels.run("fill_blocks", Source(rows, 0), blocks, size, width, np.empty(len(numbers), np.int32))
+        return cls(blocks, numbers, last - first, matrix.getSize()[1] // width)

@@ -13,10 +13,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 from ..matrix import kernels
-from ..matrix.halo import Halo
 from ..matrix.symmetric_blocks import SymmetricBlocks
-
-DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 
 
 class Smoother:
@@ -25,8 +22,7 @@ class Smoother:
     def __init__(self, matrix: SymmetricBlocks) -> None:
         self._matrix, size = matrix, matrix.size
         self._inverse = np.zeros_like(matrix.diagonal)
-        self._x, self._x_halo = matrix.padded_vector()
-        self.correction, self._correction_halo = matrix.padded_vector()
+        self._x, self.correction = matrix.padded_vector(), matrix.padded_vector()
         self.residual = kernels.aligned_zeros(matrix.nodes, self._x.shape[1])
         self._border = np.flatnonzero(np.diff(matrix.coupling.starts))
         self._excess = np.zeros((len(self._border), self._x.shape[1]))  # D̃ − D
@@ -37,32 +33,32 @@ class Smoother:
 
     def update(self) -> int:
         """After the matrix has new values. Returns what this rank's diagonal blocks are."""
-        matrix, size = self._matrix, self._matrix.size
-        shift = np.zeros((matrix.nodes, size))
-        status = kernels.run(f"invert_{size}", matrix.nodes, matrix.diagonal, shift, self._inverse)
+        matrix, size, border = self._matrix, self._matrix.size, self._border
+        status = matrix.invert_diagonal(self._inverse)
         if matrix.comm.size > 1:
             # Σⱼ |gᵢⱼ| √(dᵢ / dⱼ) bounds G as the plain sum does, whatever the units of the unknowns.
             roots, coupling = self._x, matrix.coupling
             roots[: matrix.nodes, :size] = np.sqrt(abs(matrix.main_diagonal)).clip(np.finfo(float).tiny)
-            self._x_halo.fetch()
-            sums = np.einsum("kab,kb->ka", abs(coupling.doubles), 1 / roots[coupling.columns, :size])
-            if len(self._border):
-                shift[self._border] = np.add.reduceat(sums, coupling.starts[self._border]) / 2
-            shift *= roots[: matrix.nodes, :size]
-            self._excess[:, :size] = shift[self._border]
-            kernels.run(f"invert_{size}", matrix.nodes, matrix.diagonal, shift, self._inverse)
+            matrix.update_ghosts(roots)
+            if len(border):
+                sums = np.einsum("kab,kb->ka", abs(coupling.doubles), 1 / roots[coupling.columns, :size])
+                shift = np.add.reduceat(sums, coupling.starts[border]) / 2 * roots[border, :size]
+                blocks, self._excess[:, :size] = matrix.diagonal[border], shift
+                kernels.run(f"invert_{size}", len(border), blocks, shift, blocks)
+                self._inverse[border] = blocks
         return status
 
-    def _couple(self, vector: Array, halo: Halo) -> None:
+    def _couple(self, vector: Array) -> None:
         """s <- s + (D̃ − D − G) v."""
-        self._matrix.add_coupling(-1.0, vector, halo, self.residual)
-        if len(self._border):
+        if self._matrix.comm.size > 1:
+            self._matrix.update_ghosts(vector)
+            self._matrix.add_coupling(-1.0, vector, self.residual)
             self.residual[self._border] += self._excess * vector[self._border]
 
     def before(self, residual: Array) -> None:
         self._forward(residual, self._x, self.residual)
-        self._couple(self._x, self._x_halo)
+        self._couple(self._x)
 
     def after(self, result: Array) -> None:
-        self._couple(self.correction, self._correction_halo)
+        self._couple(self.correction)
         self._backward(result)

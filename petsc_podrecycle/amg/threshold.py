@@ -1,4 +1,4 @@
-"""GAMG's threshold, below which a link between two nodes does not join them in an aggregate."""
+"""The threshold, below which a link between two nodes does not join them in an aggregate."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
-from ..matrix.symmetric_blocks import SymmetricBlocks
+from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
 
 WEAK, MOST_THRESHOLD = 1 / 3, 0.08  # a link below this share of a node's strongest is weak
 UNIFORM = 24  # ratio of diagonal entries in one material: 8 from a corner to the interior, 3 from flat cells
@@ -26,12 +26,16 @@ class Threshold(NamedTuple):
     is_doubtful: bool
 
 
-def wanted_threshold(matrix: SymmetricBlocks, collectives: Collectives) -> Threshold:
+def usual_threshold(strongest: Array, collectives: Collectives) -> float:
     """Aggregates should not span weak links, as across a thin part, a contact or a change of material."""
-    strongest = matrix.strongest_links()
-    linked = strongest[strongest > 0]
-    total, count = collectives.sum(np.median(linked) * len(linked) if len(linked) else 0.0, len(linked))
-    value = round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3)
+    count = np.count_nonzero(strongest)
+    total, count = collectives.sum(typical_size(strongest) * count, count)
+    return float(round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3))
+
+
+def threshold_for_gamg(matrix: SymmetricBlocks, collectives: Collectives) -> Threshold:
+    _, strongest = matrix.strengths()
+    value = usual_threshold(strongest, collectives)
     is_linked = matrix.is_linked.reshape(matrix.nodes, matrix.size).any(axis=1)
     (unsure,) = collectives.sum(np.count_nonzero(is_linked & (strongest < 1.1 * value)))
     return Threshold(value, unsure > 0 or PETSc.Sys.getVersion() < (3, 21))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from petsc4py import PETSc
 from .arrays import Array
 
 Result = TypeVar("Result")
+MOST_ARRAYS = 4
 
 
 def _portable(error: Exception) -> Exception:
@@ -95,13 +97,46 @@ class Collectives:
         return total
 
     def on_root(self, action: Callable[..., Result], *arguments: Any) -> Result:
-        """Run on rank 0; give every rank its result or its exception."""
+        """Run on rank 0; give every rank its result or its exception. It pickles, so it is not for solves."""
         result = self.everywhere(lambda: action(*arguments) if self.is_root else None)
         if self.alone:
             return result  # type: ignore[return-value]
         message = self.comm.bcast(pickle.dumps(result) if self.is_root else None)
         self._note(len(message))
         return pickle.loads(message)  # type: ignore[no-any-return]
+
+    def arrays_from_root(self, action: Callable[..., Sequence[Array]], *arguments: Any) -> Sequence[Array]:
+        """As `on_root`, without pickling, for up to MOST_ARRAYS vectors and matrices."""
+        arrays = self.everywhere(lambda: action(*arguments) if self.is_root else ())
+        if self.alone:
+            return arrays
+        header = np.zeros((MOST_ARRAYS, 4), np.int64)
+        for row, each in zip(header, arrays):
+            row[:] = ord(each.dtype.char), each.ndim, *(*each.shape, 1)[:2]
+        self.comm.Bcast(header)
+        kinds = [(np.dtype(chr(code)), shape[:rank]) for code, rank, *shape in header.tolist() if code]
+        ends = np.cumsum([kind.itemsize * math.prod(shape) for kind, shape in kinds])
+        message = np.frombuffer(
+            bytearray(b"".join(each.tobytes() for each in arrays) or int(ends[-1])), np.uint8
+        )
+        self.comm.Bcast(message)
+        self._note(header.nbytes + message.nbytes)
+        return [
+            part.view(kind).reshape(shape).copy()
+            for part, (kind, shape) in zip(np.split(message, ends), kinds)
+        ]
+
+    def ranges(self, count: int) -> Array:
+        """Where each rank's items begin, and their total. It grows with the ranks, so do not keep it."""
+        counts = np.zeros(self.comm.size + 1, np.int64)
+        self.comm.Allgather(np.array([count], np.int64), counts[1:])
+        return np.cumsum(counts)
+
+    def offset(self, count: int) -> int:
+        """The items on the ranks before this one."""
+        total = np.array([count], np.int64)
+        self.comm.Scan(MPI.IN_PLACE, total)
+        return int(total[0]) - count
 
     def _note(self, size: int) -> None:
         self.count += 1

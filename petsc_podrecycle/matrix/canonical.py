@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..backend import capi, csr
 from ..backend.arrays import Array, distinct
+from ..backend.collectives import Collectives
 from ..backend.csr import Csr
 from ..backend.owned import owned
 from . import kernels
@@ -63,14 +64,14 @@ class Reordering:
         if nodes.places is not None:
             self._slots, self._rows = np.zeros(nodes.slots), np.zeros(rows)
             wanted = Addresses.of(nodes.places, nodes.slots, comm)
-            self._halo = Halo(self._slots, wanted, self._rows, np.arange(rows), comm, cleanup)
+            self._halo = Halo(nodes.slots, wanted, np.arange(rows), comm, cleanup)
 
     def to_slots(self, values: Array) -> Array:
         """The result may be `values` itself."""
         if self._halo is None:
             return values
         self._rows[:], self._slots[:] = values, 0
-        self._halo.add_back()
+        self._halo.add_back(self._slots, self._rows)
         return self._slots.copy()
 
     def columns_to_slots(self, columns: Array) -> Array:
@@ -94,10 +95,9 @@ class Reordering:
 
     def to_rows(self, values: Array, target: Array) -> None:
         if self._halo is not None:
-            self._slots[:] = values
-            self._halo.fetch()
-            values = self._rows
-        target[:] = values
+            self._halo.fetch(values, target)
+        else:
+            target[:] = values
 
 
 class Canonical:
@@ -125,7 +125,7 @@ class Canonical:
             rows, columns = (_places_of(each, nodes.places, first, comm) for each in (rows, columns))
         if is_left_out is not None:
             rows[is_left_out] = -1
-        start = comm.tompi4py().scan(nodes.slots) - nodes.slots
+        start = Collectives(comm.tompi4py()).offset(nodes.slots)
         diagonal = np.arange(start, start + nodes.slots, dtype=PETSc.IntType)
         pairs = [(rows, columns), *[(columns, rows)] * self._is_mirrored, (diagonal, diagonal)]
         self.matrix = cleanup.enter_context(owned(PETSc.Mat().create(comm)))

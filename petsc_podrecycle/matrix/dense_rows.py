@@ -9,11 +9,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import csr
+from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 
 # A row of L entries adds L² to the squared graph. No row of a quadratic element exceeds both bounds.
 OVER_MEAN, LEAST_DENSE = 20, 500
+
+
+def are_dense(lengths: Array, collectives: Collectives) -> Array:
+    """Of rows with so many entries. Collective."""
+    total, count = collectives.sum(lengths.sum(), len(lengths))
+    return lengths > max(OVER_MEAN * total / max(count, 1), LEAST_DENSE)
 
 
 @contextmanager
@@ -23,12 +30,13 @@ def without_dense_rows(matrix: PETSc.Mat, collectives: Collectives) -> Iterator[
     with csr.local_rows(matrix) as stored:
         lengths = (np.diff(stored.own.starts) + np.diff(stored.others.starts)).astype(np.int64)
         lengths = (size * lengths).repeat(size) if stored.own.is_blocked else lengths
-    mean = collectives.sum(lengths.sum())[0] / matrix.getSize()[0]
-    is_dense = (lengths > max(OVER_MEAN * mean, LEAST_DENSE)).reshape(-1, size).any(axis=1).repeat(size)
+    is_dense = are_dense(lengths, collectives).reshape(-1, size).any(axis=1).repeat(size)
     if not collectives.sum(is_dense.any())[0]:
         yield matrix, 0
         return
-    dense = np.concatenate(collectives.comm.allgather(first + np.flatnonzero(is_dense)))
+    ranges = collectives.ranges(np.count_nonzero(is_dense))
+    dense = np.zeros(ranges[-1], np.int64)
+    collectives.comm.Allgatherv((first + np.flatnonzero(is_dense)).astype(np.int64), (dense, np.diff(ranges)))
     with csr.as_aij(matrix) as aij:
         starts, columns, values = aij.getValuesCSR()
     rows = np.arange(first, last, dtype=columns.dtype).repeat(np.diff(starts))

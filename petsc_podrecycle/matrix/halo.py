@@ -5,7 +5,8 @@ An entry is addressed by its owner and its place there, so no index counts acros
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
+from ..backend.collectives import Collectives
 from ..backend.owned import owned
 
-UNITS = {"float64": MPI.DOUBLE, "int32": MPI.INT32_T, "int64": MPI.INT64_T}
+UNITS = {"d": MPI.DOUBLE, "f": MPI.INT32_T, "i": MPI.INT32_T, "l": MPI.INT64_T}  # singles are only copied
 
 
 class Addresses(NamedTuple):
@@ -25,73 +27,87 @@ class Addresses(NamedTuple):
     @classmethod
     def of(cls, items: Array, own: int, comm: PETSc.Comm) -> Addresses:
         """Of globally numbered `items`, of which this rank owns `own`. Collective."""
-        starts = np.cumsum([0, *comm.tompi4py().allgather(own)])
+        starts = Collectives(comm.tompi4py()).ranges(own)
         owners = np.searchsorted(starts, items, side="right") - 1
         return cls(owners, items - starts[owners])
 
-    def widened(self, width: int) -> Addresses:
-        """Of the entries, if each item has `width` of them."""
-        return Addresses(
-            self.owners.repeat(width), (self.offsets[:, None] * width + np.arange(width)).ravel()
-        )
+    def widened(self, width: int, stride: int | None = None) -> Addresses:
+        """Of the first `width` entries of each item, if those lie `stride` apart."""
+        return Addresses(self.owners.repeat(width), lanes(self.offsets, width, stride or width))
+
+
+def lanes(items: Array, width: int, stride: int) -> Array:
+    return (items[:, None].astype(np.int64) * stride + np.arange(width)).ravel()
 
 
 class Halo:
-    """The entry of the owners' `distributed` at `wanted[k]` goes with `buffer[places[k]]`.
+    """The entry at `wanted[k]` of the owners' arrays goes with that at `places[k]` of this rank's buffer.
 
-    Both arrays are flat and of one type. The methods are collective.
+    This rank's own array has `count` entries. All arrays are contiguous. The methods are collective.
     """
 
     def __init__(
-        self,
-        distributed: Array,
-        wanted: Addresses,
-        buffer: Array,
-        places: Array,
-        comm: PETSc.Comm,
-        cleanup: ExitStack,
+        self, count: int, wanted: Addresses, places: Array, comm: PETSc.Comm, cleanup: ExitStack
     ) -> None:
-        self._distributed, self._buffer, self._unit = distributed, buffer, UNITS[buffer.dtype.name]
-        is_in_order = len(places) == len(buffer) and np.array_equal(places, np.arange(len(places)))
-        self._alone = (wanted.offsets, slice(None) if is_in_order else places) if comm.size == 1 else None
-        if not self._alone:
-            self._forest = cleanup.enter_context(owned(PETSc.SF().create(comm)))
-            self._forest.setType("basic")
-            remote = np.column_stack(wanted).astype(PETSc.IntType).ravel()
-            self._forest.setGraph(len(distributed), places.astype(PETSc.IntType), remote)
-            self._forest.setUp()
+        self._forest: PETSc.SF | None = None
+        if comm.size == 1:
+            self._wanted = wanted.offsets
+            self._places = slice(len(places)) if np.array_equal(places, np.arange(len(places))) else places
+            return
+        self._forest = cleanup.enter_context(owned(PETSc.SF().create(comm)))
+        self._forest.setType("basic")
+        self._forest.setGraph(
+            count, places.astype(PETSc.IntType), np.column_stack(wanted).astype(PETSc.IntType).ravel()
+        )
+        self._forest.setUp()
 
-    @classmethod
-    def of_ghosts(cls, nodes: Array, ghosts: Addresses, comm: PETSc.Comm, cleanup: ExitStack) -> Halo:
-        """`nodes` has a row for each own node and then one for each ghost."""
-        own, wanted = len(nodes) - len(ghosts.owners), ghosts.widened(nodes.shape[1])
-        buffer = nodes[own:].ravel()
-        return cls(nodes[:own].ravel(), wanted, buffer, np.arange(len(buffer)), comm, cleanup)
+    @contextmanager
+    def fetching(self, own: Array, buffer: Array) -> Iterator[None]:
+        """The messages travel while the context lasts."""
+        if self._forest is None:
+            buffer.reshape(-1)[self._places] = own.take(self._wanted)
+            yield
+            return
+        arguments = UNITS[buffer.dtype.char], own, buffer, MPI.REPLACE
+        self._forest.bcastBegin(*arguments)
+        yield
+        self._forest.bcastEnd(*arguments)
 
-    def fetch(self) -> None:
-        """Into the buffer."""
-        if self._alone:
-            wanted, places = self._alone
-            self._buffer[places] = self._distributed.take(wanted)
+    def fetch(self, own: Array, buffer: Array) -> None:
+        with self.fetching(own, buffer):
+            pass
+
+    def add_back(self, own: Array, buffer: Array) -> None:
+        """From the buffers, summed over the ranks."""
+        if self._forest is None:
+            own.reshape(-1)[self._wanted] += buffer.reshape(-1)[self._places]
         else:
-            arguments = self._unit, self._distributed, self._buffer, MPI.REPLACE
-            self._forest.bcastBegin(*arguments)
-            self._forest.bcastEnd(*arguments)
-
-    def add_back(self) -> None:
-        """From the buffer, summed over the ranks."""
-        if self._alone:
-            wanted, places = self._alone
-            self._distributed[wanted] = self._distributed.take(wanted) + self._buffer[places]
-        else:
-            arguments = self._unit, self._buffer, self._distributed, MPI.SUM
+            arguments = UNITS[buffer.dtype.char], buffer, own, MPI.SUM
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
+    def collect(self, buffer: Array) -> tuple[Array, Array]:
+        """For each value in any rank's buffer that goes with an own entry: that entry, and the value."""
+        assert self._forest is not None
+        counts = self._forest.computeDegree()
+        found = np.empty(counts.sum(), buffer.dtype)
+        for step in (self._forest.gatherBegin, self._forest.gatherEnd):
+            step(UNITS[buffer.dtype.char], buffer, found)
+        return np.arange(len(counts)).repeat(counts), found
+
+    def answer(self, answers: Array, buffer: Array) -> None:
+        """Send an answer for each value of `collect` back to its place."""
+        assert self._forest is not None
+        for step in (self._forest.scatterBegin, self._forest.scatterEnd):
+            step(UNITS[buffer.dtype.char], answers, buffer)
+
 
 def fetched(distributed: Array, wanted: Addresses, comm: PETSc.Comm) -> Array:
-    """One exchange. Collective."""
-    buffer = np.empty(len(wanted.owners), distributed.dtype)
+    """These rows of the owners' arrays, by one exchange. Collective."""
+    buffer = np.empty((len(wanted.owners), *distributed.shape[1:]), distributed.dtype)
+    entries = wanted.widened(int(np.prod(distributed.shape[1:])))
     with ExitStack() as cleanup:
-        Halo(distributed, wanted, buffer, np.arange(len(buffer)), comm, cleanup).fetch()
+        Halo(distributed.size, entries, np.arange(buffer.size), comm, cleanup).fetch(
+            np.ascontiguousarray(distributed), buffer
+        )
     return buffer

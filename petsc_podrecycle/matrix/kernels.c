@@ -1,6 +1,7 @@
 /* Sparse kernels on B x B blocks, for B = 1, 2, 3 and 6. kernels.py loads and describes them.
  *
- * This file includes itself once for each B. A "padded" vector gives each node W >= B doubles, the rest 0,
+ * This file includes itself once for each B, and transfer.h for each pair of sizes.
+ * A "padded" vector gives each node W >= B doubles, the rest 0,
  * so that a node is one SIMD vector. Blocks are row-major and unpadded: a row is read W wide, and the lanes
  * past B are ignored. So arrays of blocks end in W spare entries.
  */
@@ -49,25 +50,43 @@ INLINE int64_t at(const Source *source, const void *indices, int64_t k)
   return source->is_wide ? ((const int64_t *)indices)[k] : ((const int32_t *)indices)[k];
 }
 
-/* The pattern of blocks of `size` in a CSR pattern; with `lower`, of those left of the diagonal.
- * Without `columns`, it only fills `starts`. `mark` has a -1 for each block column. */
-void block_pattern(const Source *source, int64_t rows, int64_t size, int64_t lower, int32_t *mark, int32_t *starts,
-                   int32_t *columns)
+/* Do the rows of each node have the same columns, which are those of whole nodes? */
+int has_whole_blocks(const Source *source, int64_t rows, int64_t size)
 {
+  const size_t bytes = source->is_wide ? 8 : 4;
+  const char *columns = source->columns;
+  for (int64_t i = 0; i < rows && size > 1; i++) {
+    const int64_t start = at(source, source->starts, i * size), length = at(source, source->starts, i * size + 1) - start;
+    if (length % size) return 0;
+    for (int64_t a = 1; a < size; a++)
+      if (at(source, source->starts, i * size + a + 1) != start + (a + 1) * length ||
+          (length && memcmp(columns + start * bytes, columns + (start + a * length) * bytes, length * bytes)))
+        return 0;
+    for (int64_t k = start; k < start + length; k += size)
+      if ((uint32_t)at(source, columns, k) % (uint32_t)size || at(source, columns, k + size - 1) != at(source, columns, k) + size - 1) return 0;
+  }
+  return 1;
+}
+
+/* The pattern of `size` x `width` blocks in a CSR pattern; with `lower`, of those left of the diagonal. `mark` has a
+ * -1 for each block column, and `columns` room for all. */
+void block_pattern(const Source *source, int64_t rows, int64_t size, int64_t width, int64_t lower, int32_t *mark,
+                   int32_t *starts, int32_t *columns)
+{
+  const int is_whole = source->layout != SCALAR_ROWS;
   int32_t count = starts[0] = 0;
   for (int64_t i = 0; i < rows; starts[++i] = count)
-    for (int64_t k = at(source, source->starts, i * size); k < at(source, source->starts, (i + 1) * size); k++) {
-      int32_t j = (int32_t)at(source, source->columns, k) / (int32_t)size;
+    for (int64_t k = at(source, source->starts, i * size), end = at(source, source->starts, i * size + (is_whole ? 1 : size));
+         k < end; k += is_whole ? width : 1) {
+      const int32_t column = at(source, source->columns, k), j = width > 1 ? column / (int32_t)width : column;
       if ((lower && j >= i) || mark[j] == i) continue;
-      mark[j] = i;
-      if (columns) {
-        int32_t place = count;
-        for (; place > starts[i] && columns[place - 1] > j; place--) columns[place] = columns[place - 1];
-        columns[place] = j;
-      }
-      count++;
+      int32_t place = count++;
+      for (; place > starts[i] && columns[place - 1] > j; place--) columns[place] = columns[place - 1];
+      columns[place] = j, mark[j] = i;
     }
 }
+
+#include "aggregation.h"
 
 /* A 64-bit hash of `count` 32-bit words, as fast as memory gives them. Each round is a bijection of its lane. */
 uint64_t digest(const uint32_t *words, int64_t count)
@@ -80,21 +99,6 @@ uint64_t digest(const uint32_t *words, int64_t count)
   EACH(a, 8) MIX(result, lanes[a]);
   return result;
 #undef MIX
-}
-
-/* The pattern of a product, unsorted; `mark`, `starts` and `columns` as above. */
-void product_pattern(const Blocks *left, const Blocks *right, int32_t *mark, int32_t *starts, int32_t *columns)
-{
-  int32_t count = starts[0] = 0;
-  for (int64_t i = 0; i < left->rows; starts[++i] = count)
-    for (int32_t k = left->starts[i]; k < left->starts[i + 1]; k++)
-      for (int32_t m = right->starts[left->columns[k]]; m < right->starts[left->columns[k] + 1]; m++) {
-        int32_t j = right->columns[m];
-        if (mark[j] == i) continue;
-        mark[j] = i;
-        if (columns) columns[count] = j;
-        count++;
-      }
 }
 
 /* Fills the CSR arrays of `target`, which have room for `room` entries, by MatGetRow and MatRestoreRow. The
@@ -262,6 +266,28 @@ KERNEL void from_panel(int64_t rows, int64_t count, double *columns, int64_t str
 #define W 8
 #include "kernels.c"
 
+#define PAIRS
+#define B 1
+#include "kernels.c"
+#define B 2
+#include "kernels.c"
+#define B 3
+#include "kernels.c"
+#define B 6
+#include "kernels.c"
+
+#elif defined(PAIRS)
+
+#define C 1
+#include "transfer.h"
+#define C 2
+#include "transfer.h"
+#define C 3
+#include "transfer.h"
+#define C 6
+#include "transfer.h"
+#undef B
+
 #else
 
 /* A node is PARTS vectors of LANES doubles. */
@@ -290,6 +316,18 @@ typedef struct __attribute__((may_alias)) {
 #else
 #define WIDENED(f) __builtin_convertvector(*(const NAME(Singles) *)(f), Lanes)
 #endif
+INLINE Lanes NAME(widened)(const float *singles)
+{
+  return WIDENED(singles);
+}
+
+INLINE double NAME(total)(Lanes lanes)
+{
+  double total = 0;
+  EACH(lane, B < LANES ? B : LANES) total += LANE(lanes, lane);
+  return total;
+}
+
 #define OFFSET(k, a, p) (((int64_t)(k) * B + (a)) * B + (p) * LANES)
 #define ROW(m, single, k, a, p) \
   ((single) ? WIDENED((m).singles + OFFSET(k, a, p)) : *(const Lanes *)((m).doubles + OFFSET(k, a, p)))
@@ -308,11 +346,7 @@ INLINE void NAME(gather_row)(Blocks m, int single, int way, int64_t i, const Nod
     PREFETCH(m, single, k, way);
     EACH(a, B) EACH(p, PARTS) products[a] += ROW(m, single, k, a, p) * xj->part[p];
   }
-  EACH(a, B) {
-    double total = 0;
-    EACH(lane, B < LANES ? B : LANES) total += LANE(products[a], lane);
-    sum[a] += factor * total;
-  }
+  EACH(a, B) sum[a] += factor * NAME(total)(products[a]);
 }
 
 /* y <- y + factor * (row i of M)^T xi */
@@ -394,6 +428,23 @@ KERNEL void NAME(load)(const Source *source, const Blocks *target, double *diago
 #undef TAKE
 }
 
+/* Mark the rows in which the other nodes add more than `least` times the root of `sizes` to the `image` of a probe.
+ * Returns whether such a row has a size outside the range from `small` to `large`. */
+KERNEL int NAME(find_linked)(int64_t rows, const double *diagonal, const double *sizes, const double *probe, const double *image,
+                             double least, double small, double large, uint8_t *is_linked)
+{
+  int is_beyond = 0;
+  for (int64_t i = 0; i < rows; i++) {
+    double own[B];
+    NAME(times_block)(diagonal + i * B * B, probe + i * B, own);
+    EACH(a, B) {
+      const double rest = image[i * B + a] - own[a], size = sizes[i * B + a];
+      is_beyond |= (is_linked[i * B + a] = rest * rest > least * least * size) & (size < small || size > large);
+    }
+  }
+  return is_beyond;
+}
+
 /* inverse <- (D + diag(shift))^-1, block by block. Returns 0 if all pivots are positive, 1 if some are
  * negative, and 2 if one vanishes or is not finite. */
 KERNEL int NAME(invert)(int64_t rows, const double *diagonal, const double *shift, double *inverse)
@@ -402,7 +453,7 @@ KERNEL int NAME(invert)(int64_t rows, const double *diagonal, const double *shif
   for (int64_t i = 0; i < rows; i++) {
     const double *block = diagonal + i * B * B;
     double m[B][B];
-    EACH(a, B) EACH(b, B) m[a][b] = block[a > b ? a * B + b : b * B + a] + (a == b ? shift[i * B + a] : 0);
+    EACH(a, B) EACH(b, B) m[a][b] = block[a > b ? a * B + b : b * B + a] + (a == b && shift ? shift[i * B + a] : 0);
     EACH(p, B) { /* Gauss-Jordan in place */
       const double pivot = m[p][p];
       if (!isfinite(pivot) || !(fabs(pivot) > 1e-15 * fabs(block[p * B + p]))) status = 2;
@@ -424,35 +475,35 @@ KERNEL int NAME(invert)(int64_t rows, const double *diagonal, const double *shif
 KERNEL void NAME(gather)(const Blocks *matrix, double factor, const Node *x, Node *y)
 {
   const Blocks m = *matrix;
-  for (int64_t i = 0; i < m.rows; i++) {
-    if (m.starts[i] == m.starts[i + 1]) continue;
-    if (m.doubles) NAME(gather_row)(m, 0, 1, i, x, factor, (double *)(y + i));
-    else NAME(gather_row)(m, 1, 1, i, x, factor / m.scale, (double *)(y + i));
-  }
+  for (int64_t i = 0; i < m.rows; i++)
+    if (m.starts[i] < m.starts[i + 1]) NAME(gather_row)(m, 0, 1, i, x, factor, (double *)(y + i));
 }
 
-/* y <- y + M^T x in single precision, on padded vectors. */
-KERNEL void NAME(scatter)(const Blocks *matrix, const Node *x, Node *y)
-{
-  const Blocks m = *matrix;
-  for (int64_t i = 0; i < m.rows; i++) {
-    for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++) PREFETCH(m, 1, k, 1);
-    NAME(scatter_row)(m, 1, i, (const double *)(x + i), 1 / m.scale, y);
-  }
-}
-
-/* padded_y <- (L + D + L^T) x, and padded_x <- x. */
+/* padded_y <- (L + D + L^T) x, and padded_x <- x. Where nodes need no padding, padded_x is x itself. */
 KERNEL void NAME(multiply)(const Blocks *lower, const double *diagonal, const double *x, Node *padded_x, Node *padded_y)
 {
   const Blocks m = *lower;
   for (int64_t i = 0; i < m.rows; i++) {
     double sum[B];
-    NAME(store)(x + i * B, padded_x + i);
+    if (W > B) NAME(store)(x + i * B, padded_x + i);
     NAME(times_block)(diagonal + i * B * B, x + i * B, sum);
+#if B == 1 /* one loop, since reading the indices is half of the work */
+    const double own = x[i];
+    for (int32_t k = m.starts[i], end = m.starts[i + 1]; k < end; k++) {
+      const double entry = m.doubles[k];
+      sum[0] += entry * x[m.columns[k]], padded_y[m.columns[k]].part[0] += entry * own;
+    }
+#else
     NAME(gather_row)(m, 0, 1, i, padded_x, 1, sum);
-    NAME(store)(sum, padded_y + i);
     NAME(scatter_row)(m, 0, i, x + i * B, 1, padded_y);
+#endif
+    NAME(store)(sum, padded_y + i);
   }
+}
+
+KERNEL void NAME(times_diagonal)(int64_t rows, const double *diagonal, const double *x, double *y)
+{
+  for (int64_t i = 0; i < rows; i++) NAME(times_block)(diagonal + i * B * B, x + i * B, y + i * B);
 }
 
 KERNEL void NAME(unpad)(int64_t rows, const double *padded, double *x)
@@ -515,64 +566,32 @@ KERNEL void NAME(multiply_panel)(const Blocks *lower, const double *diagonal, co
   }
 }
 
-/* row[slot[J]] += factor * block * P[j, J] for all J; returns the new number of slots. */
-INLINE int NAME(accumulate)(const double *block, double factor, Blocks p, int64_t j, int32_t *slot, int32_t *used,
-                            int count, Node *row)
+/* For each block of L, the sum of |a_rs| / sqrt(a_rr a_ss) over the like sums in the two diagonal blocks, and for each
+ * node the greatest of those. `scales` has 1 / sqrt(a_rr), over the root of its diagonal block's sum. */
+KERNEL void NAME(strengths)(const Blocks *lower, const double *scales, float *strengths, float *strongest)
 {
-  double scaled[B * B];
-  EACH(a, B * B) scaled[a] = factor * block[a];
-  for (int32_t k = p.starts[j]; k < p.starts[j + 1]; k++) {
-    const int32_t column = p.columns[k];
-    if (slot[column] < 0) {
-      EACH(a, B) row[count * B + a] = (Node){0};
-      used[count] = column, slot[column] = count++;
+  const Blocks m = *lower;
+  for (int64_t i = 0; i < m.rows; i++)
+    for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++) {
+      const int64_t j = m.columns[k];
+      double sum = 0;
+      EACH(a, B) EACH(b, B) sum += fabs(m.doubles[OFFSET(k, a, 0) + b]) * scales[i * B + a] * scales[j * B + b];
+      const float link = strengths[k] = sum;
+      strongest[i] = link > strongest[i] ? link : strongest[i], strongest[j] = link > strongest[j] ? link : strongest[j];
     }
-    Node *target = row + slot[column] * B;
-    EACH(q, PARTS) {
-      Lanes from[B];
-      EACH(b, B) from[b] = ROW(p, 1, k, b, q);
-      EACH(a, B) {
-        Lanes sum = target[a].part[q];
-        EACH(b, B) sum += scaled[a * B + b] * from[b];
-        target[a].part[q] = sum;
-      }
-    }
-  }
-  return count;
 }
 
-/* T <- T + P^T (L + D / 2 + G / 2) P, so that T + T^T, summed over the ranks, is P^T A P. The rows of T's
- * blocks are padded. `slot` has a -1 for each column of T; `row` has room for a row of T, `used` for two. */
-KERNEL void NAME(galerkin)(const Blocks *lower, const double *diagonal, const Blocks *ghost, const Blocks *interpolation,
-                           const Blocks *pattern, Node *values, int32_t *slot, int32_t *used, Node *row)
+/* Add each block of T to `target` at `slots[2 n]`, and its transpose at `slots[2 n + 1]`, unless that is negative or
+ * `is_wanted` lacks its row or column. T's blocks have padded rows. */
+KERNEL void NAME(fold)(const Blocks *pattern, const uint8_t *is_wanted, const double *values, const int32_t *slots, double *target)
 {
-  const Blocks m = *lower, g = *ghost, p = *interpolation, t = *pattern;
-  for (int64_t i = 0; i < m.rows; i++) {
-    if (p.starts[i] == p.starts[i + 1]) continue;
-    int count = NAME(accumulate)(diagonal + i * B * B, 0.5, p, i, slot, used, 0, row);
-    for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++)
-      count = NAME(accumulate)(m.doubles + OFFSET(k, 0, 0), 1, p, m.columns[k], slot, used, count, row);
-    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++)
-      count = NAME(accumulate)(g.doubles + OFFSET(k, 0, 0), 0.5, p, g.columns[k], slot, used, count, row);
-    for (int32_t k = p.starts[i]; k < p.starts[i + 1]; k++) {
-      double block[B * B];
-      EACH(a, B * B) block[a] = p.singles[OFFSET(k, 0, 0) + a];
-      int32_t *hits = used + count, found = 0; /* listed first, since a branch here would be unpredictable */
-      for (int32_t n = t.starts[p.columns[k]], end = t.starts[p.columns[k] + 1]; n < end; n++)
-        hits[found] = n, found += slot[t.columns[n]] >= 0;
-      for (int32_t hit = 0; hit < found; hit++) {
-        const int32_t n = hits[hit];
-        Node from[B];
-        EACH(b, B) from[b] = row[slot[t.columns[n]] * B + b];
-        EACH(q, PARTS) EACH(a, B) {
-          Lanes sum = values[(int64_t)n * B + a].part[q];
-          EACH(b, B) sum += block[b * B + a] * from[b].part[q];
-          values[(int64_t)n * B + a].part[q] = sum;
-        }
-      }
+  const Blocks t = *pattern;
+  for (int64_t i = 0; i < t.rows; i++)
+    for (int64_t n = t.starts[i]; is_wanted[i] && n < t.starts[i + 1]; n++) {
+      if (!is_wanted[t.columns[n]]) continue;
+      if (slots[2 * n] >= 0) EACH(a, B) EACH(b, B) target[OFFSET(slots[2 * n], a, 0) + b] += values[(n * B + a) * W + b];
+      if (slots[2 * n + 1] >= 0) EACH(a, B) EACH(b, B) target[OFFSET(slots[2 * n + 1], b, 0) + a] += values[(n * B + a) * W + b];
     }
-    while (count) slot[used[--count]] = -1;
-  }
 }
 
 #undef B
@@ -581,4 +600,6 @@ KERNEL void NAME(galerkin)(const Blocks *lower, const double *diagonal, const Bl
 #undef LANE
 #undef PARTS
 #undef WIDENED
+#undef Lanes
+#undef Node
 #endif

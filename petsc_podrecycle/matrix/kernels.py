@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from ctypes import c_double, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
@@ -72,7 +72,7 @@ class Source(ctypes.Structure):
 
 
 class Blocks(ctypes.Structure):
-    """A block CSR matrix. It has values in the precisions that `allocate` is asked for."""
+    """A block CSR matrix. It has values in the precisions that `hold` is given."""
 
     _fields_ = [
         ("rows", c_int64),
@@ -85,19 +85,56 @@ class Blocks(ctypes.Structure):
         super().__init__(len(starts) - 1, self.starts.ctypes.data, self.columns.ctypes.data, None, None, 1.0)
 
     @classmethod
-    def _from_kernel(cls, name: str, rows: int, width: int, *arguments: Any) -> Blocks:
-        starts = np.zeros(rows + 1, np.int32)
-        run(name, *arguments, np.full(width, -1, np.int32), starts, None)
-        columns = np.empty(starts[-1], np.int32)
-        run(name, *arguments, np.full(width, -1, np.int32), starts, columns)
+    def covering(
+        cls, source: Csr, layout: int, shape: tuple[int, int], width: int, lower: bool = False
+    ) -> Blocks:
+        """The blocks of this shape that hold the entries of `source`, which has `width` block columns."""
+        size, wide = (1, 1) if source.is_blocked else shape
+        rows, room = (len(source.starts) - 1) // size, len(source.columns) // (size * wide if layout else 1)
+        starts, columns = np.zeros(rows + 1, np.int32), np.empty(room, np.int32)
+        run(
+            "block_pattern",
+            Source(source, layout),
+            rows,
+            size,
+            wide,
+            lower,
+            np.full(width, -1, np.int32),
+            starts,
+            columns,
+        )
+        columns.resize(starts[-1], refcheck=False)
         return cls(starts, columns)
 
     @classmethod
-    def covering(cls, csr: Csr, size: int, width: int, lower: bool = False) -> Blocks:
-        """The blocks of `size` that hold the entries of `csr`, which has `width` block columns."""
-        size = 1 if csr.is_blocked else size
-        rows = (len(csr.starts) - 1) // size
-        return cls._from_kernel("block_pattern", rows, width, Source(csr, SCALAR_ROWS), rows, size, lower)
+    def of_product(
+        cls,
+        terms: Sequence[Blocks],
+        right: Blocks,
+        width: int,
+        with_identity: bool,
+        is_skipped: Array | None = None,
+    ) -> Blocks:
+        """The unsorted pattern of (Σ terms) · right, for up to three terms."""
+        starts, room = np.zeros(terms[0].rows + 1, np.int32), 16 * terms[0].rows + width + 1
+        given = *(*terms, None, None)[:3], with_identity, right, is_skipped, width
+        while not run(
+            "product_pattern",
+            *given,
+            room,
+            np.full(width, -1, np.int32),
+            starts,
+            columns := np.empty(room, np.int32),
+        ):
+            room *= 4
+        columns.resize(starts[-1], refcheck=False)
+        return cls(starts, columns)
+
+    def transposed(self, width: int, places: Array | None = None) -> Blocks:
+        """The pattern. `places` gets the index here of each entry there."""
+        starts, columns = np.zeros(width + 2, np.int32), np.empty(self.starts[-1], np.int32)
+        run("transpose", self, width, starts, columns, places)
+        return Blocks(starts[:-1], columns)
 
     @classmethod
     def from_pairs(cls, rows: Array, columns: Array, count: int) -> Blocks:
@@ -105,35 +142,22 @@ class Blocks(ctypes.Structure):
         starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=count))])
         return cls(starts, columns[np.argsort(rows, kind="stable")])
 
-    def times(self, other: Blocks, width: int) -> Blocks:
-        """The pattern of the product."""
-        return self._from_kernel("product_pattern", self.rows, width, self, other)
-
     @property
     def row_of_each(self) -> Array:
         return np.repeat(np.arange(self.rows, dtype=np.int32), np.diff(self.starts))
 
-    def first_rows(self, count: int) -> Blocks:
-        """Shares the memory."""
-        part = Blocks(self.starts[: count + 1], self.columns)
-        part.singles, part._singles = self.singles, self._singles
-        return part
+    def hold(self, values: Array) -> None:
+        """Take blocks from `zero_blocks` as its values in their precision."""
+        if values.dtype == np.float32:
+            self.singles, self._singles = values, values.ctypes.data
+        else:
+            self.doubles, self._doubles = values, values.ctypes.data
 
-    def allocate(self, size: int, doubles: bool, singles: bool) -> None:
-        def values(dtype: Any) -> Array:
-            count = len(self.columns) * size * size
-            return np.zeros(count + PADDED[size], dtype)[:count].reshape(-1, size, size)
 
-        if doubles:
-            self.doubles: Array = values(np.float64)
-            self._doubles = self.doubles.ctypes.data
-        if singles:
-            self.singles: Array = values(np.float32)
-            self._singles = self.singles.ctypes.data
-
-    def drop_doubles(self) -> None:
-        del self.doubles
-        self._doubles = 0
+def zero_blocks(count: int, shape: tuple[int, int], dtype: Any = np.float64) -> Array:
+    """With spare entries behind them, since the kernels read a row with its padding."""
+    entries = count * shape[0] * shape[1]
+    return np.zeros(entries + PANEL, dtype)[:entries].reshape(count, *shape)
 
 
 def aligned_zeros(rows: int, width: int) -> Array:

@@ -13,7 +13,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
-from ..truncation.whitening import whiten
+from ..truncation.whitening import Whitening, whiten
 
 
 def count_modes(matrix: PETSc.Mat, collectives: Collectives) -> int:
@@ -49,7 +49,7 @@ def orthonormal(modes: Array, collectives: Collectives) -> Array:
     lengths = np.sqrt(collectives.sum_arrays(np.einsum("ij,ij->j", modes, modes)))
     modes = modes / np.where(lengths > 0, lengths, 1)
     gram = collectives.sum_arrays((modes.T @ modes).ravel()).reshape(modes.shape[1], -1)
-    return np.asarray(modes @ collectives.on_root(whiten, gram).inverse_factor)
+    return np.asarray(modes @ Whitening(*collectives.arrays_from_root(whiten, gram)).inverse_factor)
 
 
 def rigid_body_modes(coordinates: Array, matrix: PETSc.Mat, collectives: Collectives) -> Array | None:

@@ -154,7 +154,7 @@ def _numbered(
     (first, last), comm = matrix.getOwnershipRange(), collectives.comm
     is_leader = leaders == np.arange(first, last)
     own = int(is_leader.sum())
-    numbers = comm.scan(own) - own + np.cumsum(is_leader, dtype=np.int64) - 1
+    numbers = collectives.offset(own) + np.cumsum(is_leader, dtype=np.int64) - 1
     nodes = fetched(numbers, Addresses.of(leaders, last - first, matrix.getComm()), matrix.getComm())
     total, away = collectives.sum(own, np.count_nonzero((leaders < first) | (leaders >= last)))
     if away > SCATTERED * matrix.getSize()[0]:

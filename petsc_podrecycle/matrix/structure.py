@@ -49,12 +49,16 @@ class Structure:
         self._modes: object = None
         self._changes: list[str] = []
 
+    def copies(self, found: Inspection, keeps_skew: bool = False) -> bool:
+        is_skew = bool(found.symmetry) and not keeps_skew
+        return self._needs_copy or found.keeps_columns or found.has_empty_rows or is_skew
+
     def canonical(self, matrix: PETSc.Mat, found: Inspection, keeps_skew: bool) -> tuple[PETSc.Mat, Array]:
         """The matrix for a method, valid until the next call, and its diagonal."""
         assert found.diagonal is not None
         collectives, diagonal, is_lone = self._collectives, found.diagonal.values, found.is_lone
         is_skew = bool(found.symmetry) and not keeps_skew
-        self.is_copied = self._needs_copy or found.keeps_columns or found.has_empty_rows or is_skew
+        self.is_copied = self.copies(found, keeps_skew)
         changes = {
             "in nodal order": self.nodes.places is not None,
             "without the columns of Dirichlet rows": found.keeps_columns,

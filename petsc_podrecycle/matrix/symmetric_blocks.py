@@ -1,6 +1,7 @@
 """A symmetric matrix in nodal blocks, A = L + D + Lᵀ + G, of which Lᵀ is not stored.
 
-L and D couple a rank's own nodes; G couples them to the other ranks' nodes, its ghosts.
+L and D couple a rank's own nodes; G couples them to the other ranks' nodes, its ghosts. Those are numbered on
+from the own ones.
 """
 
 from __future__ import annotations
@@ -15,20 +16,13 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.csr import Csr, LocalRows
 from . import kernels
-from .halo import Addresses, Halo
+from .halo import Addresses, Halo, fetched, lanes
 from .inspection import random_pair
-from .kernels import PADDED, PANEL, Blocks, Source
+from .kernels import PADDED, PANEL, Blocks, Source, zero_blocks
 
 SINGLE_RANGE = 1e30  # of a row's size over the typical one; single precision ends at 1e38
 LINKED = 1e-7  # of a row's links to other nodes, in D^(-1/2) A D^(-1/2); a penalty row has less
-
-
-def _layout(csr: Csr, size: int) -> int:
-    if csr.is_blocked:
-        return kernels.BLOCK_ROWS
-    entries = len(csr.columns)
-    blocks = Blocks.covering(csr, size, int(csr.columns.max(initial=0)) // size + 1)
-    return kernels.WHOLE_BLOCKS if len(blocks.columns) * size * size == entries else kernels.SCALAR_ROWS
+DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 
 
 def typical_size(values: Array) -> float:
@@ -39,119 +33,196 @@ def typical_size(values: Array) -> float:
 
 
 class SymmetricBlocks:
-    """Has the pattern of `rows`; `load` takes the values. The methods are collective."""
+    """`values` has the blocks of L, D and G in this order. The methods are collective.
 
-    def __init__(self, rows: LocalRows, size: int, comm: PETSc.Comm, cleanup: ExitStack) -> None:
-        self.size, self.comm, self._cleanup = size, comm, cleanup
-        is_blocked = rows.own.is_blocked
-        self.nodes = nodes = (len(rows.own.starts) - 1) // (1 if is_blocked else size)
-        ghosts = rows.ghosts if is_blocked else rows.ghosts // size
-        distinct_ghosts, ghost_of_each = np.unique(ghosts, return_inverse=True)
-        self.ghosts, self._collectives = (
-            Addresses.of(distinct_ghosts, nodes, comm),
+    `ghost_numbers` are the ghosts' global ones, in rising order.
+    """
+
+    def __init__(
+        self,
+        lower: Blocks,
+        coupling: Blocks,
+        ghost_numbers: Array,
+        size: int,
+        comm: PETSc.Comm,
+        cleanup: ExitStack,
+    ) -> None:
+        self.lower, self.coupling, self.ghost_numbers = lower, coupling, ghost_numbers
+        self.size, self.comm, self._cleanup, self.nodes = size, comm, cleanup, lower.rows
+        self.collectives, self.ghosts = (
             Collectives(comm.tompi4py()),
+            Addresses.of(ghost_numbers, lower.rows, comm),
         )
-        # Ghost nodes are numbered on from the own ones.
-        renumbered = (
-            nodes + ghost_of_each if is_blocked else (nodes + ghost_of_each) * size + rows.ghosts % size
-        )
-        self._ghost_columns = renumbered[rows.others.columns].astype(rows.others.starts.dtype)
-        others = rows.others._replace(columns=self._ghost_columns)
-        self._layouts = _layout(rows.own, size), _layout(others, size)
-        self.lower = Blocks.covering(rows.own, size, nodes, lower=True)
-        self.coupling = Blocks.covering(others, size, self._reach)
-        self.lower.allocate(size, doubles=True, singles=True)
-        self.coupling.allocate(size, doubles=True, singles=False)
-        self.diagonal = np.zeros((nodes, size, size))
+        self.first, self.reach = self.collectives.offset(self.nodes), self.nodes + len(ghost_numbers)
+        ends = np.cumsum([len(lower.columns), self.nodes, len(coupling.columns)])
+        self.values = zero_blocks(ends[-1], (size, size))
+        of_lower, self.diagonal, of_coupling = np.split(self.values, ends[:2])
+        lower.hold(of_lower)
+        lower.hold(zero_blocks(ends[0], (size, size), np.float32))
+        coupling.hold(of_coupling)
         self.fits_single_precision = True
-        self.is_linked = np.zeros(nodes * size, bool)  # to another node, for each row
-        self._x, self._halo = self.padded_vector()
-        self._y = np.zeros_like(self._x)
-        self._multiply = kernels.bound(f"multiply_{size}", self.lower, self.diagonal)
-        self._unpad = kernels.bound(f"unpad_{size}", nodes, self._y)
+        self.is_linked = np.zeros(self.nodes * size, bool)  # to another node, for each row
+        self._x, self._y = self.padded_vector(), self.padded_vector()
+        self._halo, self._unpadded_halo = (
+            self._halo_of(size, PADDED[size]),
+            self._halo_of(size, PADDED[size], size),
+        )
+        self._multiply = kernels.bound(f"multiply_{size}", lower, self.diagonal)
+        self._unpad = kernels.bound(f"unpad_{size}", self.nodes, self._y)
 
-    @property
-    def _reach(self) -> int:
-        return self.nodes + len(self.ghosts.owners)
+    def _halo_of(self, width: int, stride: int, owners_stride: int | None = None) -> Halo:
+        """For vectors with `width` entries a node. The padding does not travel."""
+        places, step = lanes(np.arange(self.nodes, self.reach), width, stride), owners_stride or stride
+        return Halo(self.nodes * step, self.ghosts.widened(width, step), places, self.comm, self._cleanup)
 
     @property
     def entries(self) -> int:
         """Of this rank's rows, with the zeros that fill blocks."""
-        return (2 * len(self.lower.columns) + self.nodes + len(self.coupling.columns)) * self.size**2
+        return (len(self.values) + len(self.lower.columns)) * self.size**2
 
     @property
     def main_diagonal(self) -> Array:
         return np.einsum("iaa->ia", self.diagonal)
 
-    def strongest_links(self) -> Array:
-        """For each node, the greatest |Aᵢⱼ| / √(|Aᵢᵢ| |Aⱼⱼ|) within the rank, where |·| sums a block."""
-        rows, columns, own = self.lower.row_of_each, self.lower.columns, abs(self.diagonal).sum(axis=(1, 2))
-        links = (
-            abs(self.lower.singles).sum(axis=(1, 2)) / self.lower.scale / np.sqrt(own[rows] * own[columns])
-        )
-        strongest = np.zeros(self.nodes)
-        for ends in (rows, columns):
-            np.maximum.at(strongest, ends, links)
-        return strongest
+    @property
+    def degrees(self) -> Array:
+        """The number of each node's neighbours."""
+        above = np.bincount(self.lower.columns, minlength=self.nodes)
+        return np.asarray(above + np.diff(self.lower.starts) + np.diff(self.coupling.starts))
 
-    def padded_vector(self, width: int | None = None, cleanup: ExitStack | None = None) -> tuple[Array, Halo]:
-        """A row for each own node and each ghost, and what brings the ghosts' rows up to date."""
-        rows = kernels.aligned_zeros(self._reach, width or PADDED[self.size])
-        return rows, Halo.of_ghosts(rows, self.ghosts, self.comm, cleanup or self._cleanup)
+    def strengths(self) -> tuple[Array, Array]:
+        """Of the link in each block of L, and of each node's strongest. They do not depend on any units."""
+        scales = 1 / np.sqrt(abs(self.main_diagonal).clip(np.finfo(float).tiny))
+        if self.size > 1:
+            scales /= np.sqrt(np.einsum("ia,iab,ib->i", scales, abs(self.diagonal), scales))[:, None]
+        links, strongest = np.empty(len(self.lower.columns), np.float32), np.zeros(self.nodes, np.float32)
+        kernels.run(f"strengths_{self.size}", self.lower, scales, links, strongest)
+        return links, strongest
+
+    def invert_diagonal(self, inverse: Array, shift: Array | None = None) -> int:
+        """Of D + diag(shift), block by block. Returns what this rank's blocks are."""
+        return kernels.run(f"invert_{self.size}", self.nodes, self.diagonal, shift, inverse)
+
+    def padded_vector(self) -> Array:
+        """With a row for each own node and each ghost."""
+        return kernels.aligned_zeros(self.reach, PADDED[self.size])
+
+    def update_ghosts(self, padded: Array) -> None:
+        self._halo.fetch(padded, padded)
+
+    def with_ghosts(self, rows: Array) -> Array:
+        """From an array with a row for each own node."""
+        return np.concatenate([rows, fetched(rows, self.ghosts, self.comm)]) if self.comm.size > 1 else rows
+
+    def add_coupling(self, factor: float, x: Array, y: Array) -> None:
+        """y <- y + factor · G x, on padded vectors. It reads the ghosts of x alone."""
+        if self.reach > self.nodes:
+            kernels.run(f"gather_{self.size}", self.coupling, factor, x, y)
+
+    def multiply(self, x: Array, y: Array) -> None:
+        is_padded = PADDED[self.size] > self.size
+        source, target = (self._x, self._y) if is_padded else (x, y)
+        if self.comm.size == 1:
+            self._multiply(x, source, target)
+        else:
+            with self._unpadded_halo.fetching(x, self._x):
+                self._multiply(x, source, target)
+            self.add_coupling(1.0, self._x, target)
+        if is_padded:
+            self._unpad(y)
 
     @functools.cached_property
-    def _pair(self) -> Array:
-        return random_pair(self.nodes * self.size, self.comm.rank)
+    def _panels(self) -> tuple[Array, Array, Halo]:
+        width = self.size * PANEL
+        x, y = (kernels.aligned_zeros(rows, width) for rows in (self.reach, self.nodes))
+        return x, y, self._halo_of(width, width)
+
+    def multiply_block(self, columns: Array, images: Array) -> None:
+        """Both are column-major."""
+        for first in range(0, columns.shape[1], PANEL):
+            source, target = columns[:, first : first + PANEL], images[:, first : first + PANEL]
+            if source.shape[1] <= PANEL // 3:  # a panel takes as long as three products
+                for column, image in zip(source.T, target.T):
+                    self.multiply(column, image)
+                continue
+            (x, y, halo), rows = self._panels, len(columns)
+            kernels.run("to_panel", rows, source.shape[1], source, source.strides[1] // 8, x)
+            halo.fetch(x, x)
+            kernels.run(f"multiply_panel_{self.size}", self.lower, self.diagonal, self.coupling, x, y)
+            kernels.run("from_panel", rows, target.shape[1], target, target.strides[1] // 8, y)
+
+    def note_values(self) -> None:
+        """After a write to `values`."""
+        sizes = abs(self.main_diagonal).ravel()
+        self.lower.scale = 2.0 ** -np.frexp(typical_size(sizes))[1]
+        np.multiply(self.lower.doubles, self.lower.scale, out=self.lower.singles, casting="same_kind")
+        probe, image = random_pair(len(sizes), self.comm.rank) / np.sqrt(sizes)
+        self.multiply(probe, image)
+        self._classify(sizes, probe, image)
+
+    def _classify(self, sizes: Array, probe: Array, image: Array) -> None:
+        """`sizes` are those of the diagonal entries, and `probe` is in the units of their inverse roots."""
+        is_beyond = kernels.run(
+            f"find_linked_{self.size}",
+            self.nodes,
+            self.diagonal,
+            sizes,
+            probe,
+            image,
+            LINKED,
+            float(1 / SINGLE_RANGE / self.lower.scale),
+            float(SINGLE_RANGE / self.lower.scale),
+            self.is_linked,
+        )
+        self.fits_single_precision = not self.collectives.sum(is_beyond)[0]
+
+
+def _layout(source: Csr, size: int) -> int:
+    if source.is_blocked:
+        return kernels.BLOCK_ROWS
+    is_whole = kernels.run("has_whole_blocks", Source(source, 0), (len(source.starts) - 1) // size, size)
+    return kernels.WHOLE_BLOCKS if is_whole else kernels.SCALAR_ROWS
+
+
+class BlockCopy(SymmetricBlocks):
+    """Of a PETSc matrix. It has the pattern of `rows`; `load` takes the values."""
+
+    def __init__(self, rows: LocalRows, size: int, comm: PETSc.Comm, cleanup: ExitStack) -> None:
+        step = 1 if rows.own.is_blocked else size
+        nodes, (ghosts, ghost_of_each) = (
+            (len(rows.own.starts) - 1) // step,
+            np.unique(rows.ghosts // step, return_inverse=True),
+        )
+        renumbered = (nodes + ghost_of_each) * step + rows.ghosts % step
+        self._ghost_columns = renumbered[rows.others.columns].astype(rows.others.starts.dtype)
+        others = rows.others._replace(columns=self._ghost_columns)
+        self._layouts = _layout(rows.own, size), _layout(others, size)
+        lower = Blocks.covering(rows.own, self._layouts[0], (size, size), nodes, lower=True)
+        coupling = Blocks.covering(others, self._layouts[1], (size, size), nodes + len(ghosts))
+        super().__init__(lower, coupling, ghosts, size, comm, cleanup)
+        self.fingerprint = np.zeros(0)  # the image of a fixed probe, so a row that changes shows in it
 
     def load(self, rows: LocalRows, diagonal: Array, probes: Array | None = None) -> Array:
         """Returns the images of two random `probes`, which are in the units of 1 / √`diagonal`.
 
         `rows` must have the pattern that this was made with.
         """
-        load, place = f"load_{self.size}", np.empty(self._reach, np.int32)
-        sizes = np.where(diagonal == 0, 1, abs(diagonal))
-        roots = np.sqrt(sizes)
-        probes = self._pair / roots if probes is None else probes
+        load, place = f"load_{self.size}", np.empty(self.reach, np.int32)
+        sizes = abs(diagonal) if diagonal.all() else np.where(diagonal == 0, 1, abs(diagonal))
+        probes = random_pair(len(sizes), self.comm.rank) / np.sqrt(sizes) if probes is None else probes
         images = np.empty_like(probes)
-        self.lower.scale = scale = 2.0 ** -np.frexp(typical_size(rows.own.values))[1]
+        self.lower.scale = 2.0 ** -np.frexp(typical_size(rows.own.values))[1]
         own, others = map(
             Source, (rows.own, rows.others._replace(columns=self._ghost_columns)), self._layouts
         )
         kernels.run(load, own, self.lower, self.diagonal, place, probes, images)
         kernels.run(load, others, self.coupling, None, place, None, None)
+        border = np.flatnonzero(np.diff(self.coupling.starts))
         for probe, image in zip(probes, images) if self.comm.size > 1 else ():
-            self._x[: self.nodes, : self.size] = probe.reshape(-1, self.size)
-            self._y.fill(0)
-            self.add_coupling(1.0, self._x, self._halo, self._y)
-            image += self._y[: self.nodes, : self.size].ravel()
-
-        within_nodes = np.einsum("iab,ib->ia", self.diagonal, probes[0].reshape(-1, self.size)).ravel()
-        self.is_linked = abs(images[0] - within_nodes) > LINKED * roots
-        is_beyond = (sizes > SINGLE_RANGE / scale) | (sizes < 1 / SINGLE_RANGE / scale)
-        self.fits_single_precision = not self._collectives.sum((self.is_linked & is_beyond).any())[0]
+            self._unpadded_halo.fetch(probe, self._x)
+            self._y[border] = 0
+            self.add_coupling(1.0, self._x, self._y)
+            image.reshape(-1, self.size)[border] += self._y[border, : self.size]
+        self._classify(sizes, probes[0], images[0])
+        self.fingerprint = images[0]
         return images
-
-    def add_coupling(self, factor: float, x: Array, halo: Halo, y: Array) -> None:
-        """y <- y + factor · G x, on padded vectors."""
-        if self.comm.size > 1:
-            halo.fetch()
-            kernels.run(f"gather_{self.size}", self.coupling, factor, x, y)
-
-    def multiply(self, x: Array, y: Array) -> None:
-        self._multiply(x, self._x, self._y)
-        self.add_coupling(1.0, self._x, self._halo, self._y)
-        self._unpad(y)
-
-    @functools.cached_property
-    def _panels(self) -> tuple[Array, Halo, Array]:
-        return *self.padded_vector(self.size * PANEL), kernels.aligned_zeros(self.nodes, self.size * PANEL)
-
-    def multiply_block(self, columns: Array, images: Array) -> None:
-        """Both are column-major."""
-        for first in range(0, columns.shape[1], PANEL):
-            (x, halo, y), rows = self._panels, len(columns)
-            source, target = columns[:, first : first + PANEL], images[:, first : first + PANEL]
-            kernels.run("to_panel", rows, source.shape[1], source, source.strides[1] // 8, x)
-            halo.fetch()
-            kernels.run(f"multiply_panel_{self.size}", self.lower, self.diagonal, self.coupling, x, y)
-            kernels.run("from_panel", rows, target.shape[1], target, target.strides[1] // 8, y)

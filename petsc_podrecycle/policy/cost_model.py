@@ -34,7 +34,8 @@ class CycleRates(NamedTuple):
     smoothing: float = 1.0
     transfer: float = 2.0
     coarsening: float = 450.0
-    galerkin: float = 0.35  # for each multiplication
+    galerkin: float = 0.3  # for each multiplication in a product of two blocks
+    block_product: float = 3.0  # for each such product besides
     column: float = 0.3  # products that a column of A Y costs
     per_row: float = 140.0  # CG's own work in an iteration, and its share of the work on the space
     fixed: float = 3e5  # for each iteration: Python, and the calls of the kernels
@@ -110,6 +111,11 @@ class FactorSize:
         return 0.7 * self.factorisation
 
 
+def galerkin_work(products: float, size: int, width: int) -> float:
+    """Of so many products of blocks, between levels with these numbers of unknowns a node."""
+    return products * (CYCLE.block_product + CYCLE.galerkin * size * width * (size + width) / 2)
+
+
 @dataclass(frozen=True)
 class LevelSizes:
     """Counts of a multigrid hierarchy. Its coarsest level keeps all ranks waiting."""
@@ -118,7 +124,7 @@ class LevelSizes:
     finest_entries: float = 1
     level_entries: float = 1  # of all smoothed levels, as often as a cycle reads them
     interpolation_entries: float = 0
-    galerkin_products: float = 0
+    galerkin: float = 0  # the work of all products PᵀAP
     coarsest: FactorSize = FactorSize()
     ranks: int = 1
 
@@ -135,7 +141,7 @@ class LevelSizes:
 
     @property
     def coarse_problem(self) -> float:
-        return CYCLE.galerkin * self.galerkin_products + self.ranks * self.coarsest.factorisation
+        return self.galerkin + self.ranks * self.coarsest.factorisation
 
     @property
     def interpolation(self) -> float:
@@ -148,7 +154,7 @@ class LevelSizes:
             self,
             level_entries=finest + growth**2 * (self.level_entries - finest),
             interpolation_entries=growth * self.interpolation_entries,
-            galerkin_products=growth**1.5 * self.galerkin_products,
+            galerkin=growth**1.5 * self.galerkin,
             coarsest=replace(last, rows=growth * last.rows, entries=growth**2 * last.entries),
         )
 

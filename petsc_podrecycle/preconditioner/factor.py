@@ -18,6 +18,7 @@ from ..backend.vectors import is_on_host, view_of
 from ..direct.packages import BadPivot, Form, NoFactor, package_for
 from ..direct.solver import Analysis, DirectSolver
 from ..matrix.inspection import Symmetry
+from ..policy.budget import LARGE
 from ..policy.cost_model import CostEstimate, FactorSize, Prices
 from ..policy.reuse import Progress, ReusePolicy
 from ..settings import MULTIGRID_PREFIX
@@ -43,7 +44,7 @@ class KeptFactor(Method):
 
     def close(self) -> None:
         self._solver.close()
-        self._entries_of_matrix = 0.0
+        self._entries_of_matrix = self._bytes = 0.0
         self.size, self.reuse = FactorSize(), ReusePolicy(price=0.0, is_exact=True)
         self.matrices = self.factorisations = self.analyses = self._simpler_in_a_row = 0
         self._work = 0.0  # of factorisations, until a solve is recorded
@@ -62,6 +63,11 @@ class KeptFactor(Method):
             raise Unsuitable("this PETSc lacks " + "CHOLMOD and " * (self._comm.size == 1) + "MUMPS")
         if problem.inspection.symmetry is Symmetry.UNSYMMETRIC and not problem.request.has_fallback:
             raise Unsuitable("the matrix is far from symmetric")
+        is_asked_for = problem.is_beyond_cg or settings.factor == "always" or settings.is_memory_given
+        if problem.matrix.getSize()[0] >= LARGE and not (is_asked_for or problem.request.budget.option):
+            raise Unsuitable(
+                f"from {LARGE:,} unknowns on, it needs a memory budget or -{MULTIGRID_PREFIX}factor_memory"
+            )
         if self._estimate is None or not self._estimate.suits(problem):
             self._estimate = FactorEstimate(problem, self._collectives)
         return self._estimate.cost(problem)
@@ -124,6 +130,8 @@ class KeptFactor(Method):
         self._work += self.size.analysis * bool(self.analyses)
         self.analyses, self._simpler_in_a_row = self.analyses + 1, 0
         self._estimate.admit(problem, self.size, analysis.own_bytes)
+        self._bytes = self._estimate.budgeted_bytes(problem, analysis.own_bytes)
+        problem.require_budget(self._bytes)
 
     def _forms(self, problem: Problem) -> list[Form]:
         """To be tried in turn. A change of form costs an analysis, so a general one stays for a while."""
@@ -178,7 +186,13 @@ class KeptFactor(Method):
     def state(self) -> State:
         prices = Prices(2 * self._entries_of_matrix, self.size.substitution, 1.0)
         is_exact = self._is_of_whole and not self.reuse.is_stale
-        return State(is_exact=is_exact, is_definite=self._solver.is_definite, contrast=1.0, prices=prices)
+        return State(
+            is_exact=is_exact,
+            is_definite=self._solver.is_definite,
+            contrast=1.0,
+            prices=prices,
+            own_bytes=self._bytes,
+        )
 
     @property
     def _iteration(self) -> float:

@@ -7,12 +7,12 @@ from ..backend.memory import has_room
 from ..direct.fill import bulk, estimated_entries
 from ..direct.packages import NoFactor, modelled_bytes
 from ..matrix.dense_rows import without_dense_rows
+from ..policy.budget import AIJ_ENTRY, FOOTPRINT
 from ..policy.choice import is_other_pattern
 from ..policy.cost_model import CostEstimate, FactorSize
 from ..settings import MULTIGRID_PREFIX
 from .method import Problem, Unsuitable
 
-BYTES_OF_ENTRY = 12  # in AIJ storage
 BYTES_TO_ANALYSE = 20  # for each entry of A, on rank 0, where the packages gather and order the pattern
 NEGLIGIBLE = 2**22  # bytes, for which no limit is looked at but the user's
 # Shares of the free memory. A factor that merely saves time leaves room for the space and the program.
@@ -52,7 +52,7 @@ class FactorEstimate:
         settings = problem.request.settings
         if not settings.is_memory_given and (problem.is_beyond_cg or self._bytes < NEGLIGIBLE):
             return None
-        multiple = self._bytes / (BYTES_OF_ENTRY * max(self._stored, 1))
+        multiple = self._bytes / (AIJ_ENTRY * max(self._stored, 1))
         if multiple <= settings.factor_memory:
             return None
         return (
@@ -65,8 +65,17 @@ class FactorEstimate:
         if not is_held:
             gathered = BYTES_TO_ANALYSE * self._stored
             if self._is_trusted(problem):
+                problem.require_budget(self.budgeted_bytes(problem, self._own_bytes))
                 self._require_room(problem, self._bytes, self._own_bytes)
+            problem.require_budget(self.budgeted_bytes(problem, gathered * self._collectives.is_root))
             self._require_room(problem, gathered, gathered * self._collectives.is_root, "its analysis")
+
+    def budgeted_bytes(self, problem: Problem, own_bytes: float) -> float:
+        """With a copy of the matrix, if it takes one. They count only against a budget that the user gave."""
+        is_copied = problem.structure.copies(problem.inspection, problem.request.has_fallback)
+        return (own_bytes + FOOTPRINT.per_copied_entry * problem.own_size[1] * is_copied) * bool(
+            problem.request.budget.option
+        )
 
     def admit(self, problem: Problem, size: FactorSize, own_bytes: float) -> None:
         """After an analysis. Raises NoFactor."""

@@ -55,6 +55,7 @@ class State(NamedTuple):
     prices: Prices | None = None  # None if the flops that PETSc logs tell them
     fast_copy: FastCopy | None = None
     inspection: Inspection | None = None  # of the operator, whose symmetric part the PC then stands for
+    own_bytes: float = 0.0  # that count against the solver's budget on this rank
     products: int = 0  # with the operator, that `begin` has made
     complaint: str | None = None  # why `pc_refresh auto` cannot act
     no_factor: str | None = None  # why RecycledGAMG runs none

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -13,10 +14,12 @@ from petsc4py import PETSc
 from ..amg.gamg import GamgOptions
 from ..backend import csr
 from ..backend.arrays import Array
+from ..backend.collectives import Collectives
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import Inspection
 from ..matrix.structure import Structure
+from ..policy.budget import Budget
 from ..policy.cost_model import CostEstimate
 from ..policy.reuse import Progress
 from ..settings import MultigridSettings
@@ -28,6 +31,14 @@ if TYPE_CHECKING:
 
 class Unsuitable(Exception):
     """This method cannot take the matrix. Raised on all ranks, with the cause as its message."""
+
+
+class OverBudget(Unsuitable):
+    """`least` is the budget that would do."""
+
+    def __init__(self, least: float) -> None:
+        super().__init__(f"it would need a budget of {math.ceil(least / 1e6)} MB")
+        self.least = least
 
 
 class Broken(Exception):
@@ -48,6 +59,7 @@ class Request:
     given_modes: int
     has_own_solver: bool
     has_fallback: bool
+    budget: Budget
 
 
 @dataclass(frozen=True)
@@ -70,6 +82,21 @@ class Problem:
     @functools.cached_property
     def structure(self) -> Structure:
         return self.get_structure()
+
+    @property
+    def own_size(self) -> tuple[int, float]:
+        """This rank's rows and entries."""
+        stored = self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        return self.matrix.getLocalSize()[0], stored * (1 + ("sbaij" in self.matrix.getType()))
+
+    def require_budget(self, own_bytes: float) -> None:
+        """Raises OverBudget. Collective."""
+        budget, collectives = self.request.budget, Collectives(self.matrix.getComm().tompi4py())
+        if (
+            budget.option
+            and (least := collectives.extremes(np.array([own_bytes + budget.taken]))[1]) > budget.limit
+        ):
+            raise OverBudget(least)
 
     def canonical(self, keeps_skew: bool = False) -> tuple[PETSc.Mat, Array]:
         """The matrix with whole nodes, and its diagonal. It is the symmetric part unless `keeps_skew`."""

@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..amg.coarsening import interpolations_for
+from ..amg.coarsening import BlockCoarsening, by_gamg, obstacle_to_blocks, replayed
 from ..amg.coarsest import CoarsestSettings
-from ..amg.cycle import Cycle, Level, divisor_of
-from ..amg.smoother import INDEFINITE, SINGULAR, Smoother
+from ..amg.cycle import Cycle, Level
+from ..amg.prolongator import Prolongator, divisor_of
+from ..amg.smoother import Smoother
 from ..backend import csr, events
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
@@ -26,14 +26,16 @@ from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import EXACT, Symmetry
 from ..matrix.modes import angle_to, attached_modes
 from ..matrix.structure import ReorderedCopy
-from ..matrix.symmetric_blocks import SymmetricBlocks
-from ..policy.cost_model import CostEstimate, FactorSize, LevelSizes
+from ..matrix.symmetric_blocks import INDEFINITE, SINGULAR, BlockCopy, SymmetricBlocks
+from ..policy.budget import multigrid_bytes
+from ..policy.cost_model import CostEstimate, FactorSize, LevelSizes, galerkin_work
 from ..policy.rebuild import WITHOUT_ROTATIONS, Rebuild, RebuildPolicy
 from ..policy.reuse import Progress
 from .interface import State
 from .method import Broken, Method, Problem, Request, Unsuitable, obstacle_to_kernels
 
 NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
+FEW_CHANGED = 0.5  # share of the nodes up to which only the coarse rows that they reach are updated
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
 LEARNED_MODES = {1: 2, 2: 3, 3: 6}  # by the unknowns of a node
 TURNED = 0.05  # sine of the angle between two near null spaces, from which the newer may be the better
@@ -44,22 +46,25 @@ class Multigrid(Method):
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
-        self._finest, self._coarse, self._given = ExitStack(), ExitStack(), ExitStack()
+        self._finest, self._coarse = ExitStack(), ExitStack()
+        self._bytes = 0.0
         self.close()
 
     def close(self) -> None:
-        for resources in (self._coarse, self._finest, self._given):
+        for resources in (self._coarse, self._finest):
             resources.close()
         self.policy = RebuildPolicy()
-        self.matrix: SymmetricBlocks | None = None
+        self.matrix: BlockCopy | None = None
         self.cycle: Cycle | None = None
         self._is_current = False  # the finest level holds the matrix of the last update
         self._loaded: Diagonal | None = None  # of the matrix that `load` has put there since
         self._fast_copy: SymmetricBlocks | ReorderedCopy | None = None
         self._work = 0.0  # of rebuilds, until a solve is recorded
         self.contrast = 1.0  # of the diagonal over the rows that are no mere constraints
-        self._interpolations: list[PETSc.Mat] | None = None
-        self._nodal_size = 1
+        self._prolongators: list[Prolongator] | None = None  # they outlive the pattern
+        self._why_gamg: str | None = None  # has made them
+        self._coarse_fingerprint = np.zeros(0)  # of the matrix in the coarse problem
+        self._nodal_size = self._stride = 1
         self._modes: Array | None = None  # learned ones
         self._given_modes = self._built_modes = 0  # the user's: now, and in the interpolation
         self._pattern: object = None
@@ -87,6 +92,11 @@ class Multigrid(Method):
             return self._for_pattern(matrix, rows).load(rows, diagonal, probes)
 
     def update(self, problem: Problem) -> None:
+        structure, uses_gamg = problem.structure, bool(problem.request.gamg.beyond_blocks or self._why_gamg)
+        self._bytes = multigrid_bytes(
+            *problem.own_size, structure.nodes.size, structure.copies(problem.inspection), uses_gamg
+        )
+        problem.require_budget(self._bytes)
         matrix = self.update_finest(problem)
         with BlasLimit().applied():
             self._update_coarse(matrix, problem.request)
@@ -133,54 +143,72 @@ class Multigrid(Method):
         new, linked = self._collectives.sum((fine.is_linked & ~self._was_linked).sum(), fine.is_linked.sum())
         return bool(new > NEWLY_LINKED * linked)
 
-    def _for_pattern(self, matrix: PETSc.Mat, rows: csr.LocalRows) -> SymmetricBlocks:
+    def _for_pattern(self, matrix: PETSc.Mat, rows: csr.LocalRows) -> BlockCopy:
         pattern = kernels.digest(rows.pattern)
         if self._collectives.sum(pattern != self._pattern)[0] or self.matrix is None:
             self._coarse.close()
             self._finest.close()
             self.cycle = self.matrix = None
-            fine = SymmetricBlocks(rows, divisor_of(self._nodal_size), self._comm, self._finest)
+            fine = BlockCopy(rows, divisor_of(self._nodal_size), self._comm, self._finest)
             stored = len(rows.own.values) + len(rows.others.values)
-            if (
-                self._collectives.sum(fine.entries - MOST_FILL * stored)[0] > 0
-            ):  # the components are not coupled
+            if self._collectives.sum(fine.entries - MOST_FILL * stored)[0] > 0:  # uncoupled components
                 self._finest.close()
-                fine = SymmetricBlocks(rows, 1, self._comm, self._finest)
+                fine = BlockCopy(rows, 1, self._comm, self._finest)
             self.matrix, self._smoother = fine, Smoother(fine)
         self._pattern = pattern
         return self.matrix
 
     def _update_coarse(self, matrix: PETSc.Mat, request: Request) -> None:
         """Rebuild what the policy asks for."""
-        fine, policy, aggregate = self.matrix, self.policy, partial(request.gamg.interpolations, request.pc)
+        fine, policy = self.matrix, self.policy
         assert fine is not None
-        due = policy.due if self._interpolations is not None else Rebuild.INTERPOLATION
-        if due == Rebuild.INTERPOLATION:
-            self._coarse.close()
-            self._given.close()
-            self.cycle = self._interpolations = None
-            has_rotations = self._given_modes > self._nodal_size or self._given_modes == self._nodal_size == 6
-            modes = self._near_null_space(matrix)
+        due = policy.due if self._prolongators is not None else Rebuild.INTERPOLATION
+        with owned(matrix.getNullSpace()) as null_space:
+            is_singular = bool(null_space.handle)
+        if due == Rebuild.INTERPOLATION or self.cycle is None:
             with events.PC_SET_UP:
-                given = interpolations_for(
-                    matrix, fine, self._nodal_size, modes, has_rotations, aggregate, self._collectives
-                )
-            self._mode_sample = modes.sum(axis=1) if modes is not None and has_rotations else None
-            self._interpolations = [self._given.enter_context(owned(each)) for each in given]
-            self._was_linked, self._built_modes = fine.is_linked, self._given_modes
-        if self.cycle is None:
-            package = request.settings.coarse_solver or next(filter(is_offered, WITH_PETSC))
-            coarsest = CoarsestSettings(package, request.direct_options)
-            self.cycle = Cycle(
-                Level(fine, self._smoother), self._interpolations or [], coarsest, self._coarse
+                self._build_cycle(matrix, request, due == Rebuild.INTERPOLATION, is_singular)
+        elif due:
+            has_changed = (fine.fingerprint != self._coarse_fingerprint).reshape(-1, fine.size).any(axis=1)
+            changed, nodes = self._collectives.sum(np.count_nonzero(has_changed), fine.nodes)
+            self.cycle.update(has_changed if changed < FEW_CHANGED * nodes else None, is_singular)
+        else:
+            return
+        assert self.cycle is not None
+        self._coarse_logs, self._coarse_fingerprint = self._logs, fine.fingerprint.copy()
+        policy.note_rebuild(max(due, Rebuild.COARSE), self._sizes(self.cycle))
+        self._work += policy.sizes.coarse_problem
+
+    def _build_cycle(self, matrix: PETSc.Mat, request: Request, coarsens: bool, is_singular: bool) -> None:
+        fine, size, settings = self.matrix, self._nodal_size, request.settings
+        assert fine is not None
+        stride = -(-self._comm.size // settings.coarse_ranks)
+        self._coarse.close()
+        self.cycle, coarsen, self._prolongators = None, replayed(self._prolongators or []), None
+        if coarsens or stride != self._stride:
+            coarsen, modes = replayed([]), self._near_null_space(matrix)
+            has_rotations = self._given_modes > size or self._given_modes == size == 6
+            self._why_gamg = obstacle_to_blocks(
+                fine, size, size if modes is None else modes.shape[1], request.gamg
             )
-            due = max(due, Rebuild.COARSE)
-        if due:
-            with owned(matrix.getNullSpace()) as null_space:
-                self.cycle.update(is_singular=bool(null_space.handle))
-            self._coarse_logs = self._logs
-            policy.note_rebuild(due, self._sizes(self.cycle))
-            self._work += policy.sizes.coarse_problem
+            self._mode_sample = modes.sum(axis=1) if modes is not None and has_rotations else None
+            self._was_linked, self._built_modes, self._stride = (
+                fine.is_linked.copy(),
+                self._given_modes,
+                stride,
+            )
+            if self._why_gamg:
+                coarsen = replayed(by_gamg(matrix, fine, size, modes, request.gamg, request.pc, stride))
+            else:
+                modes = np.tile(np.eye(size), (fine.nodes, 1)) if modes is None else modes
+                coarsen = BlockCoarsening(modes, has_rotations, request.gamg.aggregates, stride)
+            del modes
+        package = settings.coarse_solver or next(filter(is_offered, WITH_PETSC))
+        coarsest = CoarsestSettings(
+            "mumps" if stride < self._comm.size else package, request.direct_options, stride
+        )
+        self.cycle = Cycle(Level(fine, self._smoother), coarsen, coarsest, is_singular, self._coarse)
+        self._prolongators = [each.prolongator for each in self.cycle.interpolations]
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
         assert self.cycle is not None
@@ -234,7 +262,11 @@ class Multigrid(Method):
             cycle.levels[0].matrix.entries,
             cycle.levels[0].matrix.entries + 2.5 * sum(level.matrix.entries for level in cycle.levels[1:]),
             sum(interpolation.entries for interpolation in cycle.interpolations),
-            sum(interpolation.products for interpolation in cycle.interpolations),
+            sum(
+                galerkin_work(each.galerkin.products, level.matrix.size, each.prolongator.width)
+                * each.galerkin.share
+                for level, each in zip(cycle.levels, cycle.interpolations)
+            ),
         )
         last = (
             FactorSize(cycle.interpolations[-1].total, coarsest.factor_entries) if coarsest else FactorSize()
@@ -249,7 +281,13 @@ class Multigrid(Method):
     @property
     def state(self) -> State:
         prices, is_stale = self.policy.sizes.prices, self.policy.is_stale
-        return State(contrast=self.contrast, prices=prices, fast_copy=self._fast_copy, is_stale=is_stale)
+        return State(
+            contrast=self.contrast,
+            prices=prices,
+            fast_copy=self._fast_copy,
+            is_stale=is_stale,
+            own_bytes=self._bytes,
+        )
 
     def record(self, progress: Progress) -> float:
         self._work = 0.0
@@ -280,6 +318,8 @@ class Multigrid(Method):
             f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {cycle.levels[0].matrix.size}",
             f"unknowns by level: {', '.join(map(str, rows))}",
             "near null space: " + ("the matrix's own" if self._built_modes else f"translations{learned}"),
+            "coarsening: "
+            + (f"by GAMG, since {self._why_gamg}" if self._why_gamg else "smoothed aggregation in blocks"),
             f"coarsest level: {solver}",
             f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
             f"{policy.interpolation_builds} interpolations so far",

@@ -8,7 +8,9 @@ from ..amg.gamg import configured
 from ..backend import capi, csr
 from ..backend.collectives import Collectives
 from ..matrix.kernels import digest
+from ..policy.budget import multigrid_bytes
 from ..settings import GAMG
+from .interface import State
 from .method import Method, Problem
 
 
@@ -19,11 +21,14 @@ class PlainGamg(Method):
         self._collectives = Collectives(comm.tompi4py())
         self._pc: PETSc.PC | None = None
         self._pattern: object = None
+        self._bytes = 0.0
 
     def update(self, problem: Problem) -> None:
         request = problem.request
         if not problem.matrix.getSize()[0]:
             return self.close()
+        self._bytes = multigrid_bytes(*problem.own_size, 1, is_copied=False, uses_gamg=True)
+        problem.require_budget(self._bytes)
         with csr.as_aij(problem.matrix) as aij:
             pattern = None
             if aij.getType() in csr.TYPES:
@@ -49,6 +54,10 @@ class PlainGamg(Method):
         if self._pc is not None:
             self._pc.destroy()
         self._pc = None
+
+    @property
+    def state(self) -> State:
+        return State(own_bytes=self._bytes)
 
     def description(self) -> list[str]:
         return ["GAMG's own cycle"]

@@ -24,8 +24,9 @@ from ..backend.owned import owned
 from ..direct.packages import Form, is_offered, package_for
 from ..direct.solver import USERS_OPTIONS
 from ..matrix.modes import count_modes, lending, rigid_body_modes
+from ..policy.budget import FOOTPRINT, LEAST_COLUMNS, MB, Budget, solver_bytes
 from ..policy.reuse import Progress
-from ..settings import MULTIGRID_PREFIX, MultigridSettings, Settings
+from ..settings import MULTIGRID_PREFIX, PREFIX, MultigridSettings, Settings
 from ..space.sharing import companion
 from .interface import Cause, Context, Outcome, State
 from .method import Broken, Request
@@ -57,6 +58,7 @@ class RecycledPC:
         self._version: object = None  # of the matrix of the last set-up
         self.broken: str | None = None
         self._has_own_solver = self._has_fallback = False  # PODRecycle is the KSP; it has `fallback auto`
+        self._solvers_memory: float | None = None
         self._coordinates: Array | None = None
         self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
@@ -68,6 +70,8 @@ class RecycledPC:
         if (package := settings.coarse_solver) is not None and not is_offered(package):
             raise ValueError(f"-{MULTIGRID_PREFIX}coarse_solver {package}: this PETSc was built without it")
         ranks = self._collectives.comm.size
+        if min(settings.coarse_ranks, ranks) > 1 and not (package in (None, "mumps") and is_offered("mumps")):
+            raise ValueError(f"-{MULTIGRID_PREFIX}coarse_ranks above 1 needs MUMPS as the coarse solver")
         if settings.factor == "always" and package_for(Form.CHOLESKY, ranks) is None:
             raise ValueError(
                 f"-{MULTIGRID_PREFIX}factor always needs a PETSc with {'CHOLMOD or ' * (ranks == 1)}MUMPS"
@@ -140,7 +144,9 @@ class RecycledPC:
             modes = rigid_body_modes(self._coordinates, matrix, collectives)
         with csr.as_aij(matrix, or_blocked=True) as stored, lending(modes, stored):
             given = self.gamg, self._direct_options, count_modes(stored, collectives)
-            request = Request(pc, self.settings, *given, self._has_own_solver, self._has_fallback)
+            request = Request(
+                pc, self.settings, *given, self._has_own_solver, self._has_fallback, self._budget(matrix)
+            )
             try:
                 self.lease.pool.update(stored, request)
             except Broken:
@@ -156,6 +162,22 @@ class RecycledPC:
             notices.append(f"multigrid runs, not a factor: {selector.no_factor}")
         for notice in notices:
             self._announcer.say(notice)
+
+    def _budget(self, matrix: PETSc.Mat) -> Budget:
+        """Our own, or what the solver's leaves, whichever is less on the neediest rank."""
+        budgets, rows = [], matrix.getLocalSize()[0]
+        if self.settings.memory is not None:
+            budgets.append(Budget(MULTIGRID_PREFIX + "memory", MB * self.settings.memory, FOOTPRINT.fixed))
+        if self._solvers_memory is not None:
+            taken = solver_bytes(
+                rows, (2 + self._has_fallback) * LEAST_COLUMNS, np.dtype(PETSc.ScalarType).itemsize
+            )
+            budgets.append(Budget(PREFIX + "memory", MB * self._solvers_memory, taken))
+        return min(
+            budgets,
+            key=lambda each: each.limit - self._collectives.extremes(np.array([each.taken]))[1],
+            default=Budget(),
+        )
 
     def require_set_up(self, pc: PETSc.PC) -> None:
         """PETSc does not know that a hierarchy was handed on, nor try again while it reuses the PC."""
@@ -217,6 +239,7 @@ class RecycledPC:
 
     def prepare(self, ksp: PETSc.KSP, settings: Settings) -> None:
         self._has_own_solver, self._has_fallback, comm = True, settings.fallback == "auto", ksp.getComm()
+        self._solvers_memory = settings.memory
         if settings.space is not None:
             self.lease.offer(companion(comm, settings.space, lambda: Pool(comm)))
 

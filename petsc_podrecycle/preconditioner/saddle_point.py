@@ -18,6 +18,7 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import view_of
 from ..matrix.modes import attached_modes, count_modes, null_space_of, orthonormal
+from ..policy.budget import AIJ_ENTRY
 from ..policy.reuse import Progress
 from .interface import State
 from .method import Method, Problem, Request, Unsuitable
@@ -32,6 +33,7 @@ class SaddlePoint(Method):
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
         self._block: Selector | None = None
+        self._bytes = 0.0  # of the definite block, and of the copy that gives the Schur complement
         self._rows, self._scales = np.zeros(0, int), np.zeros(0)
 
     def estimate(self, problem: Problem) -> None:
@@ -53,8 +55,12 @@ class SaddlePoint(Method):
         with ExitStack() as cleanup:
             block = self._definite_block(problem, cleanup)
             settings = replace(problem.request.settings, factor="never")
+            self._bytes, budget = 2 * AIJ_ENTRY * problem.own_size[1], problem.request.budget
             request = replace(
-                problem.request, settings=settings, given_modes=count_modes(block, self._collectives)
+                problem.request,
+                budget=budget._replace(taken=budget.taken + self._bytes),
+                settings=settings,
+                given_modes=count_modes(block, self._collectives),
             )
             self._block = self._block or problem.new_selector()
             self._block.update(block, request)
@@ -97,7 +103,8 @@ class SaddlePoint(Method):
 
     @property
     def state(self) -> State:
-        return State(contrast=self._block.method.state.contrast if self._block else 0.0)
+        inner = self._block.method.state if self._block else State()
+        return State(contrast=inner.contrast, own_bytes=inner.own_bytes + self._bytes)
 
     def record(self, progress: Progress) -> float:
         return self._block.record(progress) if self._block else 0.0

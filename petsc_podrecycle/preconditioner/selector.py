@@ -19,7 +19,7 @@ from ..policy.choice import Choice, is_other_pattern
 from ..policy.cost_model import SMALL
 from ..policy.reuse import Progress
 from .factor import KeptFactor
-from .method import Broken, Method, Problem, Request, Unsuitable
+from .method import Broken, Method, OverBudget, Problem, Request, Unsuitable
 from .multigrid import Multigrid
 from .plain_gamg import PlainGamg
 from .saddle_point import SaddlePoint
@@ -69,7 +69,7 @@ class Selector:
             self.close()
             self._layout = layout
         problem = self._problem(matrix, diagonal or diagonal_of(matrix, self._collectives), request)
-        failed = []
+        failed, least_budget = [], math.inf
         for name in self._ranking(problem):
             try:
                 self.methods[name].update(problem)
@@ -78,6 +78,10 @@ class Selector:
                 self.refusals[name] = str(cause)
                 self.methods[name].close()
                 failed.append(name)
+                if isinstance(cause, OverBudget):
+                    least_budget = min(least_budget, cause.least)
+        else:
+            raise request.budget.refusal(least_budget)
         self.refusals.pop(name, None)
         for other, method in self.methods.items():
             if other != name:

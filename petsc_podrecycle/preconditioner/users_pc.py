@@ -203,7 +203,9 @@ class UsersPC:
         collectives = context.collectives
         if self._state.is_exact:
             with owned(context.pc.getFactorMatrix()) as factor:
-                entries = collectives.comm.bcast(factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+                (entries,) = collectives.sum(
+                    collectives.is_root * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+                )
             size = FactorSize(context.matrix.getSize()[0], entries, package=context.pc.getFactorSolverType())
             return size.factorisation / size.iteration(collectives.sum(outcome.product_flops)[0])
         flops, iteration = collectives.sum(self._set_up_flops)[0], outcome.iteration_cost()

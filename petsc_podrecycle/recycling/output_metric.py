@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
-from ..backend.arrays import Array
+from ..backend.arrays import Array, padded
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..storage.binary import read_header
@@ -75,4 +75,12 @@ def output_factor(output_matrix: PETSc.Mat, columns: Array, collectives: Collect
     source.destroy()
     target.destroy()
     factor = collectives.everywhere(_stacked_factor, outputs[:1], outputs[1:])
-    return collectives.comm.reduce(factor, op=_stacked_factor)  # type: ignore[no-any-return]
+    (rank, ranks), width, step = (collectives.comm.rank, collectives.comm.size), columns.shape[1], 1
+    while step < ranks and rank % step == 0:
+        if rank % (2 * step):
+            collectives.comm.Send(padded(factor, width, width), rank - step)
+        elif rank + step < ranks:
+            collectives.comm.Recv(other := np.empty((width, width), factor.dtype), rank + step)
+            factor = _stacked_factor(factor, other)
+        step *= 2
+    return factor

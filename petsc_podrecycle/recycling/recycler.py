@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.collectives import Collectives
 from ..backend.database import Database
+from ..backend.likeness import Drift
 from ..backend.messages import Announcer
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
@@ -36,8 +37,8 @@ from ..truncation.eigensolvers import eigensolver_named
 from .fallback_policy import FallbackPolicy
 from .output_metric import attach_output_matrix
 from .route import Parts
+from .sizing import shared_out, within_budget
 from .solve import Solve
-from .switching import shared_out, switch_sequence
 from .transfer import transfer
 
 FIRST_CAPACITY = 128  # of a space without a limit
@@ -56,7 +57,7 @@ class Recycler:
         self._own_space = RecycledSpace()
         self._users_pc, self._fallback = UsersPC(), FallbackPolicy()
         self._announcer = Announcer("PODRecycle", comm)
-        self.is_rearming = False
+        self.is_rearming, self._pc_bytes = False, 0.0
         self._layout: object = None
         self._pc_options: dict[str, str] = {}
         self._notes: list[str] = []
@@ -67,7 +68,7 @@ class Recycler:
     def configure(self, given: Mapping[str, Any]) -> None:
         settings = Settings.from_options(given)
         self.eigensolver = eigensolver_named(settings.eigensolver).name
-        self.given, self.settings = dict(given), settings
+        self.given, self.settings, self._affordable = dict(given), settings, settings
 
     def read_options(self, ksp: PETSc.KSP, inherited: Mapping[str, Any]) -> None:
         database = Database(ksp)
@@ -110,6 +111,9 @@ class Recycler:
             matrix, _ = (cleanup.enter_context(owned(m)) for m in ksp.getOperators())
             layout, (rows, columns) = tuple(matrix.getOwnershipRanges().tolist()), matrix.getSize()
             local_rows = matrix.getLocalSize()[0]
+            self._affordable = within_budget(
+                settings, matrix, self._pc_bytes * (layout == self._layout), collectives
+            )
         if rows != columns:
             raise ValueError(f"PODRecycle needs a square matrix, not {rows} x {columns}")
         attach_output_matrix(ksp, settings.output_matrix, layout)
@@ -125,7 +129,7 @@ class Recycler:
     @property
     def _sized_settings(self) -> Settings:
         waiting = len(self.space.sequences.waiting)
-        return shared_out(self.settings, waiting if self.settings.adaptive else 0)
+        return shared_out(self._affordable, waiting if self.settings.adaptive else 0)
 
     def _reserve(self, collectives: Collectives) -> None:
         space, capacity = self.space, self._sized_settings.capacity
@@ -138,8 +142,13 @@ class Recycler:
             collectives.everywhere(space.resize, capacity, space.size)
 
     def _switch_sequence(self, scaling: Scaling, collectives: Collectives) -> None:
+        """Put the space of this matrix's sequence in place."""
         if self.settings.adaptive and scaling.signature is not None:
-            switch_sequence(self.space, scaling.signature, self.settings, collectives)
+            left = self.space.sequences.follow(
+                scaling.signature, lambda new, old: Drift(new, old, collectives).deviation
+            )
+            if left is not None:
+                self.space.switch(left, self._sized_settings.keep)
             self._reserve(collectives)
 
     def transfer(self, matrix: PETSc.Mat) -> None:
@@ -192,6 +201,12 @@ class Recycler:
     ) -> Parts:
         ksp, reusable = context.ksp, self._reusable(context.pc)
         state = reusable.begin(context)
+        if not is_nested:
+            self._pc_bytes = state.own_bytes
+            self._affordable = within_budget(
+                self.settings, context.matrix, state.own_bytes, context.collectives
+            )
+            self._reserve(context.collectives)
         operator = Operator(context, state, solution, transposed, cleanup)
         scaling, convergence = Scaling(operator, context.pmat), Convergence(ksp, operator)
         if not (is_nested or state.is_exact):

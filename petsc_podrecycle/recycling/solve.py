@@ -94,7 +94,7 @@ class Solve:
             stopping.back_to_guess()
         if not iteration.has_fixed_rows:
             iteration.fix_rows(self._scaling.fixed_values(iteration.first_residual))
-        fallback = Fallback(iteration, stopping, self._recovery)
+        fallback = Fallback(iteration, stopping, self._recovery, self._settings.restart)
         is_skew = not self._operator.is_matrix_free and self._operator.symmetry
         reason = fallback.solve(self._cause != UNSYMMETRIC and not is_skew, reached)
         self._notes.append(f"{fallback.method or 'no fallback'}: {self._cause}")

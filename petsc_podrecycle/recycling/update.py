@@ -114,7 +114,7 @@ class SpaceUpdate:
             count = 2 * self.directions.size // 3
             if self._settings.adaptive:  # two columns for each mode that will be kept
                 count = min(count, 4 + 2 * affordable_modes(self._settings.keep, 1, self._forecast()))
-            combination = self._collectives.on_root(self._choose_restart, max(2, count))
+            (combination,) = self._collectives.arrays_from_root(lambda: [self._choose_restart(max(2, count))])
             self.directions.combine(combination)
         self._solution = np.concatenate(
             [self._solution[: space.size], adjoint(combination) @ self._solution[space.size :]]
@@ -178,6 +178,10 @@ class SpaceUpdate:
             None if self._output_matrix is None else output_factor(self._output_matrix, vectors, collectives)
         )
         candidates = Candidates(history, recent, output)
+
+        def on_root(compress: Callable[[], Compression]) -> Compression:
+            return Compression.from_arrays(collectives.arrays_from_root(lambda: compress().as_arrays()))
+
         if not settings.adaptive:
             gram = collectives.sum_to_root(local_gram(vectors, images))
             image_gram = (
@@ -185,12 +189,12 @@ class SpaceUpdate:
                 if settings.preset == "deflation"
                 else None
             )
-            return collectives.on_root(compress_as_paper, candidates, gram, image_gram, settings)
+            return on_root(lambda: compress_as_paper(candidates, gram, image_gram, settings))
         forecast = self._forecast()
         if reduced.is_whole:
-            return collectives.on_root(self._blend, candidates, reduced.whitening, forecast)
+            return on_root(lambda: self._blend(candidates, reduced.whitening, forecast))
         gram = collectives.sum_to_root(local_gram(space.basis, images[:, : space.size]))
-        return collectives.on_root(lambda: self._blend(candidates, whiten(gram), forecast))
+        return on_root(lambda: self._blend(candidates, whiten(gram), forecast))
 
     def _blend(self, candidates: Candidates, of_space: Whitening, forecast: Forecast) -> Compression:
         # The directions count as A-orthonormal, as the recurrence behind the pc_gram assumes.

@@ -22,9 +22,9 @@ from .observation import Norms
 from .recovery import Recovery
 from .stopping import ITERATION_LIMIT, StoppingRule
 
-RESTART = 100  # of GMRES
+LOOK_EVERY = 100  # steps, after which b − A x is looked at in any case
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
-STAGNANT = 0.9  # of ‖M⁻¹r‖ after RESTART steps of MINRES, whose recurrence rounding has then spoilt
+STAGNANT = 0.9  # of ‖M⁻¹r‖ after so many steps of MINRES, whose recurrence rounding has then spoilt
 UNSEEN = Norms(math.inf, math.inf)
 
 
@@ -48,11 +48,13 @@ class _Action:
 class Fallback:
     """A solve that fails ends at the iterate with the least true residual. The methods are collective."""
 
-    def __init__(self, iteration: Iteration, stopping: StoppingRule, recovery: Recovery) -> None:
+    def __init__(
+        self, iteration: Iteration, stopping: StoppingRule, recovery: Recovery, restart: int
+    ) -> None:
         self._iteration, self._preconditioner = iteration, iteration.preconditioner
         self._stopping, self._recovery, self._operator = stopping, recovery, iteration.operator
         self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
-        self.method = ""
+        self.method, self._restart = "", restart
         self._failure: Exception | None = None
         self._best, self.least_residual = iteration.x.values, math.inf
         self._is_late = False
@@ -160,7 +162,7 @@ class Fallback:
             ksp = cleanup.enter_context(owned(PETSc.KSP().create(comm)))
             ksp.setOptionsPrefix("podrecycle_fallback_")
             ksp.setType(self.method.lower())
-            ksp.setGMRESRestart(RESTART)
+            ksp.setGMRESRestart(self._restart)
             pc = cleanup.enter_context(owned(ksp.getPC()))
             pc.setType("python")
             pc.setPythonContext(preconditioner)
@@ -193,7 +195,7 @@ class Fallback:
         must_stop = bool(stopping.at_limit()) or self._recovery.is_overdue()
         is_on_the_way = norm > self._goal and not must_stop
         was_late, self._is_late = self._is_late, self._recovery.is_late
-        if is_on_the_way and step % RESTART and was_late == self._is_late:
+        if is_on_the_way and step % LOOK_EVERY and was_late == self._is_late:
             stopping.convergence.show(iteration.count, self._scale * norm)
             return False
         capi.build_solution(ksp, self._built.vec)

@@ -13,7 +13,7 @@ from ..backend.arrays import Array, adjoint, inner
 from ..backend.vectors import Vector
 from ..space.block import Block, local_gram
 from ..space.recycled import RecycledSpace
-from ..truncation.whitening import whiten
+from ..truncation.whitening import Whitening, whiten
 from .basis import ConjugateBasis
 from .cg import AugmentedCG, Breakdown
 from .operator import Operator
@@ -46,7 +46,7 @@ class ReducedSolver:
         gram = self._collectives.sum_to_root(local_gram(vectors.array[:, :direct], images.array[:, :direct]))
         if operator.is_nearly_symmetric:
             gram = (gram + adjoint(gram)) / 2
-        self.whitening = self._collectives.on_root(whiten, gram)
+        self.whitening = Whitening(*self._collectives.arrays_from_root(whiten, gram))
         self.is_usable = space.size > 0 and (self.whitening.rank > 0 or direct == 0)
         self.basis = ConjugateBasis(vectors, images, 0, self.whitening)
         if not self.is_whole:

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array, adjoint
 
+GROWTH = 2  # columns at a time
 ROWS_AT_ONCE = 2048  # a slab that stays in cache and bounds the temporaries
 
 
@@ -14,22 +15,33 @@ class Block:
     """This rank's rows of a column-major dense matrix.
 
     NumPy owns the memory and PETSc only borrows it (`dense_view`), so nothing collective is ever
-    left to the garbage collector.
+    left to the garbage collector. `array` has the columns so far, and may grow up to `capacity`.
     """
 
     def __init__(self, rows: int, capacity: int = 0) -> None:
-        self.array = np.empty((rows, capacity), PETSc.ScalarType, order="F")
+        self._columns, self.capacity = np.empty((capacity, rows), PETSc.ScalarType), capacity
 
     @property
-    def capacity(self) -> int:
-        return int(self.array.shape[1])
+    def array(self) -> Array:
+        return self._columns.T
+
+    def reserve(self, count: int) -> None:
+        if count > len(self._columns):
+            self._reallocate(min(self.capacity, count + GROWTH - 1))
 
     def resize(self, capacity: int, used: int) -> None:
-        """Change the number of columns, keeping the first `used`."""
-        if capacity != self.capacity:
-            resized = np.empty((len(self.array), capacity), self.array.dtype, order="F")
-            resized[:, :used] = self.array[:, :used]
-            self.array = resized
+        """Change the limit, and keep or make the first `used` columns."""
+        self.capacity = capacity
+        if not used <= len(self._columns) <= capacity:
+            self._reallocate(used)
+
+    def _reallocate(self, count: int) -> None:
+        shape = count, self._columns.shape[1]
+        try:
+            self._columns.resize(shape)  # the C library moves pages, so nothing is held twice
+        except ValueError:  # a view is alive, and keeps the old memory
+            old, self._columns = self._columns, np.empty(shape, self._columns.dtype)
+            self._columns[: len(old)] = old[:count]
 
     def combine(self, coefficients: Array, start: int = 0) -> None:
         """V <- V C in place, on the columns from `start`."""

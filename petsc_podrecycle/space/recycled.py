@@ -138,7 +138,7 @@ class RecycledSpace:
 
     def resize(self, capacity: int, used: int) -> None:
         self.vectors.resize(capacity, used)
-        self.images.resize(capacity, min(used, self.images.capacity))
+        self.images.resize(capacity, used)
 
     def append(self, is_direct: Array, history: Array) -> None:
         """Y <- [Y, V] for the directions behind Y, of which `is_direct` join W."""
@@ -170,7 +170,7 @@ class RecycledSpace:
             track.state = _shortened(track.state, keep)
         state, running.state = _shortened(running.state or left.state, keep), None
         vars(self).update({name: state[name] for name in OWN})
-        self.vectors.resize(max(self.vectors.capacity, self.size), 0)
+        self.vectors.resize(max(self.vectors.capacity, self.size), self.size)
         self.basis[:] = state["vectors"]
         self.revision += 1
 

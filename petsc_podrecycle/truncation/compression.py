@@ -5,6 +5,7 @@ Steps 25 to 27 of Algorithm 3 in Carlberg, Forstall and Tuminaro (2016).
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,6 +38,15 @@ class Compression:
     history: Array
     pc_gram: Array
     mix: Mix | None = None
+
+    def as_arrays(self) -> list[Array]:
+        return [self.coefficients, self.history, self.pc_gram, np.array([self.direct, *(self.mix or ())])]
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[Array]) -> Compression:
+        coefficients, history, pc_gram, counts = arrays
+        direct, *mix = counts.tolist()
+        return cls(coefficients, direct, history, pc_gram, Mix(*mix) if mix else None)
 
 
 def _weighted(candidates: Candidates, whitening: Whitening, settings: Settings) -> tuple[Array, Array | None]:

@@ -5,7 +5,7 @@ It takes the place of the Cholesky factors in Algorithms 2 and 3 of Carlberg, Fo
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ NOISE_MARGIN = 10  # on the asymmetry, which shows the rounding in A Y; a smalle
 NOT_SPD = 1e-5  # asymmetry or negative curvature beyond what a finite-difference operator shows
 
 
-@dataclass(frozen=True)
-class Whitening:
+class Whitening(NamedTuple):
     """G ≈ U diag(scales²) Uᴴ, without the directions in which the basis is dependent."""
 
     axes: Array

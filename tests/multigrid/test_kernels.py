@@ -10,12 +10,16 @@ from grids import sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, dense_of, gathered
 
+from petsc_podrecycle.amg import aggregation
+from petsc_podrecycle.amg.aggregation import smoothed_aggregation
 from petsc_podrecycle.amg.interpolation import Interpolation
-from petsc_podrecycle.amg.smoother import DEFINITE, Smoother
+from petsc_podrecycle.amg.prolongator import Prolongator
+from petsc_podrecycle.amg.smoother import Smoother
 from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.backend.csr import local_rows
+from petsc_podrecycle.matrix.assembly import AijForm
 from petsc_podrecycle.matrix.inspection import asymmetry, random_pair
-from petsc_podrecycle.matrix.symmetric_blocks import SymmetricBlocks
+from petsc_podrecycle.matrix.symmetric_blocks import DEFINITE, BlockCopy
 
 pytestmark = [
     pytest.mark.skipif(IS_COMPLEX, reason="the kernels are real"),
@@ -38,7 +42,7 @@ def load():
         matrix = sparse_mat(sp.csr_matrix(dense), block=size)
         matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
         with local_rows(matrix) as rows:
-            half = SymmetricBlocks(rows, size, PETSc.COMM_WORLD, cleanup)
+            half = BlockCopy(rows, size, PETSc.COMM_WORLD, cleanup)
             diagonal = matrix.getDiagonal().array.copy()
             pair, roots = random_pair(len(diagonal), WORLD.rank), np.sqrt(diagonal)
             found = asymmetry(pair, half.load(rows, diagonal, pair / roots) / roots, Collectives(WORLD))
@@ -97,16 +101,27 @@ def test_the_two_passes_are_gauss_seidel_around_a_correction(size, units, load):
     np.testing.assert_allclose(gathered(result), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("coarse", [7, 12])
-def test_restriction_interpolation_and_galerkin_product(size, coarse, load):
+def as_mat(weights, mine, width):
+    rows = sp.csr_matrix(weights)[mine].sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(
+        ((rows.shape[0], weights.shape[0]), (PETSc.DECIDE, weights.shape[1])), (1, width), csr=csr
+    )
+
+
+def coarse_matrix(interpolation):
+    return dense_of(AijForm(interpolation.galerkin.coarse, is_upper=False).assembled(PETSc.COMM_WORLD))
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 6])
+@pytest.mark.parametrize("coarse", [2, 7], ids=["a rank may own none", "seven"])
+def test_restriction_interpolation_and_galerkin_product(size, width, coarse, load):
     dense, random = random_matrix(size), np.random.default_rng(1)
     half, mine, _, cleanup = load(dense, size)
-    weights = sp.random(len(dense), coarse, 0.2, "csr", np.float32, 1).astype(float)
-    rows = weights[mine].sorted_indices()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    given = PETSc.Mat().createAIJ(((rows.shape[0], len(dense)), (PETSc.DECIDE, coarse)), csr=csr)
-    interpolation = Interpolation(given, half, given.getLocalSize()[1], cleanup)
-    fine, (padded, _) = random.standard_normal(len(dense)), half.padded_vector()
+    weights = sp.random(len(dense), coarse * width, 0.2, "csr", np.float32, 1).astype(float)
+    given = as_mat(weights, mine, width)
+    interpolation = Interpolation(Prolongator.of_mat(given, size), half, cleanup)
+    fine, padded = random.standard_normal(len(dense)), half.padded_vector()
 
     padded[: half.nodes, :size] = fine[mine].reshape(-1, size)
     interpolation.restrict(padded)
@@ -116,6 +131,53 @@ def test_restriction_interpolation_and_galerkin_product(size, coarse, load):
     np.testing.assert_allclose(
         gathered(padded[: half.nodes, :size].ravel()), weights @ (weights.T @ fine), atol=1e-12
     )
-    interpolation.update_coarse_matrix()
-    product = dense_of(interpolation.coarse_matrix)
-    np.testing.assert_allclose(product, weights.T @ dense @ weights, atol=1e-11)
+    interpolation.update(None)
+    expected = dense_of(
+        sparse_mat(sp.csr_matrix(dense), block=size).transposeMatMult(given).transposeMatMult(given)
+    )
+    product, is_empty = coarse_matrix(interpolation), np.diag(weights.getnnz(axis=0) == 0)
+    assert (product[is_empty] > 0).all()
+    np.testing.assert_allclose(product * ~is_empty, weights.T @ dense @ weights, atol=1e-11)
+    np.testing.assert_allclose(product * ~is_empty, expected, atol=1e-11)
+
+
+def chain(size, stiffness):
+    """A line of nodes with springs between, and one to the ground."""
+    steps = sp.diags([1.0, -1.0], [0, -1], (len(stiffness),) * 2)
+    return sp.kron(steps.T @ sp.diags(stiffness) @ steps, np.eye(size) + 0.1).toarray()
+
+
+@pytest.mark.parametrize("changed", [3, 30, 59])
+def test_a_local_change_updates_only_the_coarse_rows_that_it_reaches(size, changed, load):
+    stiffness = np.ones(60)
+    half, mine, _, cleanup = load(chain(size, stiffness), size)
+    prolongator, _ = smoothed_aggregation(half, np.tile(np.eye(size), (half.nodes, 1)), None)
+    interpolation, before = Interpolation(prolongator, half, cleanup), half.fingerprint
+    interpolation.update(None)
+    stiffness[changed] = 5
+    matrix = sparse_mat(sp.csr_matrix(chain(size, stiffness)), block=size)
+    with local_rows(matrix) as rows:
+        half.load(rows, matrix.getDiagonal().array.copy())
+    marks = interpolation.update((half.fingerprint != before).reshape(-1, size).any(axis=1))
+    partly, share = coarse_matrix(interpolation), interpolation.galerkin.share
+    interpolation.update(None)
+    np.testing.assert_allclose(partly, coarse_matrix(interpolation), atol=1e-12)
+    assert 0 < share < 0.4 and 0 < gathered(marks).sum() <= 5
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 5])
+def test_the_prolongator_is_one_damped_jacobi_step_on_the_relaxed_modes(size, count, load, monkeypatch):
+    dense = random_matrix(size)
+    half, mine, _, cleanup = load(dense, size)
+    modes = np.random.default_rng(2).standard_normal((len(dense), count))
+    jacobi = np.linalg.solve(dense * np.kron(np.eye(NODES), np.ones((size, size))), dense)
+    greatest = aggregation._greatest_eigenvalue(half, np.linalg.inv(half.diagonal))
+    assert 0.9 < greatest / np.linalg.eigvals(jacobi).real.max() < 1 + 1e-12
+    prolongator, coarse_modes = smoothed_aggregation(half, modes[mine], None)
+    interpolation, padded = Interpolation(prolongator, half, cleanup), half.padded_vector()
+    expected = modes - jacobi @ modes
+    expected -= aggregation.DAMPING / greatest * jacobi @ expected
+    for coarse, fine in zip(coarse_modes.T, expected.T):
+        interpolation.solution[:] = coarse
+        interpolation.interpolate(padded)
+        np.testing.assert_allclose(gathered(padded[: half.nodes, :size].ravel()), fine, atol=1e-6)

@@ -239,7 +239,9 @@ def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
         assert not PETSc.Options().getAll()
         return multigrid_of(ksp.getPC()).selector.methods["multigrid"].cycle.interpolations[0].total
 
-    assert coarse_rows(pc_gamg_aggressive_coarsening=0, mg_levels_pc_type="sor") > 1.5 * coarse_rows()
+    timid, usual = ({"pc_gamg_aggressive_coarsening": levels} for levels in (0, 1))
+    assert coarse_rows(**timid, mg_levels_pc_type="sor") > 1.5 * coarse_rows(**usual)
+    assert coarse_rows(pc_gamg_threshold=0.2) > 1.5 * coarse_rows()
     assert capfd.readouterr().err.count("-mg_levels_pc_type has no effect") == (WORLD.rank == 0)
 
 
@@ -306,7 +308,7 @@ def test_destroying_the_solver_frees_the_hierarchy():
     solver, (dense, rhs) = Solver(pc=RecycledGAMG(factor="never")), beam()
     solver.converges(dense, rhs, matrix := as_mat(dense))
     multigrid = state(solver).selector.methods["multigrid"]
-    coarse = multigrid.cycle.interpolations[0].coarse_matrix
+    coarse = multigrid.cycle.coarsest._rhs if WORLD.rank == 0 else PETSc.Vec()
     solver.ksp.destroy()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
     assert multigrid.matrix is None and not coarse.handle and matrix.getRefCount() == 1

@@ -1,0 +1,145 @@
+"""Smoothed aggregation in blocks: P = (I − ω D⁻¹A) T, where T cuts the near null space into aggregates.
+
+P. Vaněk, J. Mandel and M. Brezina, "Algebraic multigrid by smoothed aggregation for second and fourth order
+elliptic problems", Computing 56, 1996. An aggregate stays within a rank, so finding it takes no message.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..backend.arrays import Array, distinct
+from ..matrix import kernels
+from ..matrix.dense_rows import are_dense
+from ..matrix.halo import fetched
+from ..matrix.kernels import PADDED, Blocks, zero_blocks
+from ..matrix.symmetric_blocks import DEFINITE, SymmetricBlocks, typical_size
+from .prolongator import Prolongator
+from .threshold import usual_threshold
+
+DAMPING, STEPS = 1.4, 6  # ω times the greatest eigenvalue of D⁻¹A; Lanczos steps that estimate it
+DEPENDENT = 1e-10  # share of its length below which a mode adds nothing to the others on an aggregate
+FREE, LEFT_OUT = -1, -2  # as in aggregation.h
+
+
+def smoothed_aggregation(
+    matrix: SymmetricBlocks, modes: Array, threshold: float | None
+) -> tuple[Prolongator, Array]:
+    """P, and the coarse level's modes. `modes` has up to six columns. Collective."""
+    size, places = matrix.size, np.empty(len(matrix.lower.columns), np.int32)
+    upper = matrix.lower.transposed(matrix.nodes, places)
+    aggregates, count = _aggregates(matrix, upper, places, threshold)
+    inverse = np.empty_like(matrix.diagonal)
+    if matrix.invert_diagonal(inverse) != DEFINITE:
+        inverse = np.eye(size) / abs(matrix.main_diagonal)[:, None]
+    tentative, coarse_modes = _tentative(matrix, inverse, modes, aggregates, count)
+    width, first, is_left_out = tentative.shape[2], matrix.collectives.offset(count), aggregates < 0
+
+    # From here on the ghosts' aggregates count too.
+    of_all = matrix.with_ghosts(np.where(is_left_out, -1, aggregates + np.int64(first)))
+    far = of_all[matrix.nodes :]
+    numbers = distinct(np.concatenate([np.arange(first, first + count), far[far >= 0]]))
+    aggregates = np.where(of_all < 0, -1, of_all + np.searchsorted(numbers, first) - first).astype(np.int32)
+    aggregates[matrix.nodes :] = np.where(far < 0, -1, np.searchsorted(numbers, far))
+    if matrix.comm.size > 1:
+        tentative[matrix.nodes :] = fetched(tentative[: matrix.nodes], matrix.ghosts, matrix.comm)
+    terms = matrix.lower, upper, matrix.coupling
+    blocks = Blocks.of_product(terms, _membership(aggregates), len(numbers), True, is_left_out)
+    blocks.hold(zero_blocks(len(blocks.columns), (size, width), np.float32))
+    damping, sums = (
+        DAMPING / _greatest_eigenvalue(matrix, inverse),
+        kernels.aligned_zeros(len(numbers) * size, PADDED[width]),
+    )
+    kernels.run(
+        f"smooth_{size}_{width}",
+        matrix.lower,
+        upper,
+        places,
+        matrix.coupling,
+        inverse,
+        damping,
+        aggregates,
+        tentative,
+        blocks,
+        sums,
+    )
+    return Prolongator(blocks, numbers, count, int(matrix.collectives.sum(count)[0])), coarse_modes
+
+
+def _membership(aggregates: Array) -> Blocks:
+    """The pattern of T."""
+    starts = np.zeros(len(aggregates) + 1, np.int32)
+    np.cumsum(aggregates >= 0, out=starts[1:])
+    return Blocks(starts, aggregates[aggregates >= 0])
+
+
+def _aggregates(
+    matrix: SymmetricBlocks, upper: Blocks, places: Array, threshold: float | None
+) -> tuple[Array, int]:
+    """Of each node, and their number. A node without a strong link goes by its weak ones.
+
+    Only two kinds are left out: nodes without any link, and those with so many that P would be dense.
+    """
+    links, strongest = matrix.strengths()
+    degrees = np.diff(matrix.lower.starts) + np.diff(upper.starts) + np.diff(matrix.coupling.starts)
+    is_linked = matrix.is_linked.reshape(-1, matrix.size).any(axis=1)
+    is_taken = is_linked & ~are_dense(degrees * matrix.size, matrix.collectives)
+    aggregates, count = np.where(is_taken, np.int32(FREE), np.int32(LEFT_OUT)), 0
+    for least in (
+        usual_threshold(strongest, matrix.collectives) if threshold is None else max(threshold, 0),
+        -1,
+    ):
+        count = kernels.run("aggregate", matrix.lower, upper, places, links, float(least), count, aggregates)
+    return aggregates, count
+
+
+def _times(blocks: Array, values: Array) -> Array:
+    """A block diagonal matrix times a vector."""
+    result = np.empty_like(values)
+    kernels.run(f"times_diagonal_{blocks.shape[1]}", len(blocks), blocks, values, result)
+    return result
+
+
+def _tentative(
+    matrix: SymmetricBlocks, inverse: Array, modes: Array, aggregates: Array, count: int
+) -> tuple[Array, Array]:
+    """T's block for each node, with room for the ghosts', and the coarse modes.
+
+    A Jacobi step leaves a true null vector as it is, and takes the modes to zero where a support holds the
+    body. TᵀD T is a multiple of I, so no coarse unknown has units of its own.
+    """
+    size, given = matrix.size, modes.shape[1]
+    width = min(each for each in PADDED if each >= given)
+    tentative, image = zero_blocks(matrix.reach, (size, width)), np.empty(len(modes))
+    for mode, column in zip(modes.T, tentative[: matrix.nodes].reshape(-1, width).T):
+        matrix.multiply(mode := np.ascontiguousarray(mode), image)
+        np.multiply(mode - _times(inverse, image), matrix.is_linked, out=column)
+    weights, factors = abs(matrix.main_diagonal).ravel(), np.zeros((count, width, width))
+    weights = weights / typical_size(weights)
+    members = _membership(aggregates).transposed(count)
+    kernels.run("orthonormalise", members, size, width, weights, DEPENDENT, tentative, factors)
+    return tentative, factors.reshape(-1, width)[:, :given]
+
+
+def _greatest_eigenvalue(matrix: SymmetricBlocks, inverse: Array) -> float:
+    """Of D⁻¹A, by Lanczos's process in the inner product of D⁻¹."""
+    sizes, collectives = abs(matrix.main_diagonal).ravel(), matrix.collectives
+    vector = np.sqrt(sizes) * (np.random.default_rng(matrix.comm.rank).random(len(sizes)) - 0.5)
+    earlier, image, tridiagonal = np.zeros_like(vector), np.empty_like(vector), np.zeros((STEPS, STEPS))
+    for step in range(STEPS):
+        scaled = _times(inverse, vector)
+        matrix.multiply(scaled, image)
+        square, energy = collectives.sum(vector @ scaled, image @ scaled)
+        if not square > 1e-20 * step:  # the Krylov space is exhausted
+            break
+        length = math.sqrt(square)
+        tridiagonal[step, step], tridiagonal[step, step - 1] = energy / square, length * bool(step)
+        image -= energy / square * vector
+        image /= length
+        image -= length * earlier
+        vector /= length
+        earlier, vector, image = vector, image, earlier
+    found = np.linalg.eigvalsh(np.nan_to_num(tridiagonal))[-1]
+    return max(1.0, float(collectives.extremes(np.array([found]))[1]))  # the diagonal of D⁻¹A is 1

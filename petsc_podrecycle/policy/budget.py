@@ -1,0 +1,52 @@
+"""How much memory each part takes on a rank, in bytes. tests/multigrid/test_budget.py measures the peaks."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+MB = 1e6
+AIJ_ENTRY = 12  # bytes
+# Without a budget, the peak is one copy of the matrix and so many bytes an unknown. A space may always take
+# SMALL_SPACE, and below LARGE unknowns a factor has a limit of its own.
+PER_UNKNOWN, SMALL_SPACE, LARGE = 750, 128 * MB, 700_000
+LEAST_COLUMNS = 10  # of the space, and of GMRES's basis
+
+
+class Footprint(NamedTuple):
+    """Fitted to the peaks, from 100,000 unknowns to a million."""
+
+    fixed: float = 12 * MB  # code, MPI's buffers, and the reduced problems
+    work_vectors: int = 16  # of the solver, with NumPy's temporaries
+    per_entry: float = 8.0  # of the multigrid: half the matrix in two precisions, and the coarse levels
+    per_block: float = 7.0  # its indices, and the graphs of a set-up
+    per_row: float = 260.0  # its vectors and panels, and the interpolation
+    per_copied_entry: float = 60.0  # where the matrix must be brought into nodal order first
+    per_gamg_entry: float = 40.0  # where GAMG coarsens
+
+
+FOOTPRINT = Footprint()
+
+
+def solver_bytes(rows: int, columns: float, scalar_bytes: int = 8) -> float:
+    """With so many vectors besides its work vectors."""
+    return FOOTPRINT.fixed + scalar_bytes * rows * (FOOTPRINT.work_vectors + columns)
+
+
+def multigrid_bytes(rows: int, entries: float, size: int, is_copied: bool, uses_gamg: bool) -> float:
+    per_entry = FOOTPRINT.per_entry + FOOTPRINT.per_block / size**2
+    per_entry += FOOTPRINT.per_copied_entry * is_copied + FOOTPRINT.per_gamg_entry * uses_gamg
+    return per_entry * entries + FOOTPRINT.per_row * rows
+
+
+class Budget(NamedTuple):
+    """`limit` is what the user's `option` allows each rank, of which other parts take `taken`."""
+
+    option: str = ""
+    limit: float = math.inf
+    taken: float = 0.0
+
+    def refusal(self, least: float) -> MemoryError:
+        """`least` is what the neediest rank would take, with those other parts."""
+        needed = f"this system needs {math.ceil(least / MB)} MB on a rank"
+        return MemoryError(f"-{self.option} {self.limit / MB:g} is too small: {needed}")
