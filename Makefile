@@ -70,6 +70,7 @@ test-firedrake:
 bench: .venv/installed-demo
 	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.wide || exit; done
 	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.peers --same-systems $(ARGS) || exit; done
+	for ranks in 1 2; do mpiexec -n $$ranks $(BIN)/python -m benchmarks.large || exit; done
 	$(BIN)/python -m benchmarks.summary
 
 paper: .venv/installed-demo

@@ -1,11 +1,9 @@
-"""The rows of benchmarks.ranks for one number of ranks: means over the I-beam's solves after the first."""
+"""The rows of benchmarks.ranks for one number of ranks: means over the solves after the first."""
 
 from __future__ import annotations
 
-import cProfile
 import ctypes
 import sys
-import time
 
 import numpy as np
 from mpi4py import MPI
@@ -13,21 +11,22 @@ from mpi4py import MPI
 from petsc_podrecycle import options
 from petsc_podrecycle.backend.owned import owned
 from petsc_podrecycle.cli import display
-from petsc_podrecycle.clients import GAMG
-from petsc_podrecycle.models.ibeam import twisted_beam
 from petsc_podrecycle.sequences.memory_meter import MemoryMeter
+from petsc_podrecycle.sequences.peers import TUNED_GAMG
 
-from .shares import ON_RANK_0, configured, seconds_in
+from .bricks import bricks, spreading_damage
+from .shares import configured
 
+EDGE = 14  # cells of a cube on one rank
 SOLVERS = {
-    "CG, GAMG": {"ksp_type": "cg", **GAMG},
+    "CG, GAMG": {"ksp_type": "cg", **TUNED_GAMG},
     "ours": options(multigrid="recycled", pc_recycledgamg_factor="never"),
 }
 
 
 def _calls() -> np.ndarray:
     return np.array(
-        [ctypes.c_long.in_dll(ctypes.CDLL(None), name).value for name in ("posted", "collectives")]
+        [ctypes.c_long.in_dll(ctypes.CDLL(None), name).value for name in ("collectives", "posted", "sent")]
     )
 
 
@@ -35,25 +34,22 @@ def main(size: float, count: int) -> None:
     comm = MPI.COMM_WORLD
     for number, (name, chosen) in enumerate(SOLVERS.items()):
         meter, counts = MemoryMeter(), []
-        profile = cProfile.Profile(time.process_time)  # a rank that waits for a core does not age
         with owned(configured(chosen, f"solver{number}_")) as ksp:
-            for system in twisted_beam(size, count):
+            for system in bricks((EDGE,) * 3, spreading_damage, size * comm.size ** (1 / 3), count):
                 ksp.setOperators(system.matrix)
-                if len(counts) == 1:
-                    profile.clear()
-                with meter.watching(), profile:
+                unknowns = system.rhs.getSize()
+                with meter.watching():
                     before = _calls()
                     ksp.solve(system.rhs, system.solution)
                     counts.append([ksp.getIterationNumber(), *(_calls() - before)])
                 if ksp.getConvergedReason() <= 0:
                     raise SystemExit(f"{name} failed on {comm.size} ranks")
-        iterations, posted, collectives = np.mean(counts[1:], axis=0)
-        messages, peaks = comm.allreduce(posted) / 2 / comm.size, np.array(comm.allgather(meter.peak)) / 1e6
-        alone = f"{1e3 * seconds_in(profile, ON_RANK_0) / (count - 1):.0f}" * (name == "ours")
+        iterations, collectives, posted, sent = comm.allreduce(np.mean(counts[1:], axis=0)) / comm.size
+        peaks = np.array(comm.allgather(meter.peak)) / 1e6
         others = f"{peaks[1:].mean():.0f}" if comm.size > 1 else ""
         display.say(
-            f"| {comm.size} | {name} | {iterations:.0f} | {messages:.0f} | {collectives:.0f} "
-            f"| {alone} | {peaks[0]:.0f} | {others} |"
+            f"| {comm.size} | {unknowns:,} | {name} | {iterations:.0f} | {collectives:.0f} "
+            f"| {posted / 2:.0f} | {sent / 1e3:.0f} | {peaks[0]:.0f} | {others} |"
         )
 
 

@@ -16,8 +16,10 @@ from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.cli.display import markdown_table
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
+from .bricks import LARGE
 from .peers import MODELS
 
+SEQUENCES = MODELS | LARGE
 COLUMNS = 24
 
 
@@ -33,7 +35,7 @@ def seconds(action: Callable[[], object], before: Callable[[], object]) -> float
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sequence", choices=MODELS, default="ibeam")
+    parser.add_argument("--sequence", choices=SEQUENCES, default="ibeam")
     parser.add_argument("--size", type=float, default=1.0)
     arguments = parser.parse_args()
     large = np.ones(2**25)
@@ -43,7 +45,7 @@ def main() -> None:
         return large @ large
 
     bandwidth = large.nbytes / seconds(stream, stream)
-    with closing(MODELS[arguments.sequence](arguments.size)) as run:
+    with closing(SEQUENCES[arguments.sequence](arguments.size)) as run:
         system = next(run)
         pc = PETSc.PC().createPython(RecycledGAMG(factor="never"))
         pc.setOperators(system.matrix)
@@ -57,7 +59,7 @@ def main() -> None:
             lower.columns.nbytes + part.nbytes + half.diagonal.nbytes
             for part in (lower.singles, lower.doubles)
         )
-        interpolating = interpolation.entries * (4 + 4 / half.size**2) + vector
+        interpolating = interpolation.entries * (4 + 4 / half.size / interpolation.prolongator.width) + vector
 
         diagonal = half.main_diagonal.flatten()
 
@@ -80,7 +82,7 @@ def main() -> None:
             "restriction": (lambda: interpolation.restrict(smoother.residual), interpolating),
             "interpolation": (lambda: interpolation.interpolate(smoother.correction), interpolating),
             "copy and check of a new matrix": (load, 12 * entries + 2 * doubles + singles),
-            "Galerkin product": (interpolation.update_coarse_matrix, doubles + interpolating),
+            "Galerkin product": (lambda: interpolation.update(None), doubles + interpolating),
         }
         rows = [["kernel", "ms", "GB/s", "of the bandwidth"]]
         for name, (action, size) in kernels.items():

@@ -1,4 +1,4 @@
-"""What can be counted on more ranks than cores: iterations, messages, collectives, and rank 0's own burden.
+"""Weak scaling by counts, which hold on more ranks than cores: iterations, collectives, messages and bytes.
 
 Start it without mpiexec. It needs mpicc, and an MPI that may oversubscribe.
 """
@@ -13,16 +13,16 @@ import tempfile
 from pathlib import Path
 
 HEADING = (
-    "| ranks | solver | iterations | messages a rank | collectives | rank 0 alone (ms) "
-    "| MB on rank 0 | MB on the others |\n|--:|---|--:|--:|--:|--:|--:|--:|"
+    "| ranks | unknowns | solver | iterations | collectives | messages a rank | kB a rank | MB on rank 0 "
+    "| MB on the others |\n|--:|--:|---|--:|--:|--:|--:|--:|--:|"
 )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--ranks", nargs="+", default=["1", "2", "4", "8", "16", "32"])
+    parser.add_argument("--ranks", nargs="+", default=["1", "8", "64"])
     parser.add_argument("--size", default="1")
-    parser.add_argument("--systems", default="13")
+    parser.add_argument("--systems", default="4")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         counter, source = os.path.join(folder, "counts.so"), Path(__file__).with_name("mpi_counts.c")

@@ -15,9 +15,8 @@ from petsc_podrecycle.cli.display import markdown_table
 from petsc_podrecycle.models.ibeam import twisted_beam
 
 REDUCED = [("update.py", "_blend"), ("whitening.py", "whiten")]
-ON_RANK_0 = [*REDUCED, ("coarsest.py", "solve"), ("coarsest.py", "_factor")]
 PARTS = {
-    "GAMG's coarsening, once": [("gamg.py", "interpolations"), ("cycle.py", "__init__")],
+    "coarsening, once": [("multigrid.py", "_build_cycle")],
     "copying and checking each matrix": [
         ("selector.py", "_problem"),
         ("multigrid.py", "update_finest"),

@@ -14,7 +14,14 @@ from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.direct.packages import Form, package_for
-from petsc_podrecycle.sequences.peers import BOTH, direct, kept_factor, tuned_cg, with_options
+from petsc_podrecycle.sequences.peers import (
+    BOTH,
+    direct,
+    kept_factor,
+    kept_multigrids,
+    tuned_cg,
+    with_options,
+)
 from petsc_podrecycle.sequences.race import CG, Contender, race
 
 from .peers import INDEFINITE, MODELS, ON_REQUEST, TUNING
@@ -29,7 +36,7 @@ def peers(sequence: str) -> list[Contender]:
             tuned_cg(("mumps",)), "GMRES, tuned GAMG", ksp_type="gmres", ksp_gmres_restart=100
         )
     field = [direct(package, is_definite), kept_factor(package, is_definite), multigrid]
-    field += [replace(CG, name="CG, GAMG")] * is_definite  # in case the tuning hurts
+    field += [*kept_multigrids(multigrid), replace(CG, name="CG, GAMG")] * is_definite  # tuning may hurt
     return [replace(each, may_be_dropped=True) for each in field]
 
 
@@ -41,7 +48,19 @@ def main() -> None:
     arguments = parser.parse_args()
     ours = with_options(BOTH, BOTH.name, ksp_podrecycle_fallback="auto")
     rows, leads = (
-        [["sequence", "ours (s)", "iterations", "fastest peer", "its time (s)", "lead", "worst residual"]],
+        [
+            [
+                "sequence",
+                "ours (s)",
+                "iterations",
+                "fastest peer",
+                "its time (s)",
+                "lead",
+                "MB, ours",
+                "its MB",
+                "worst residual",
+            ]
+        ],
         [],
     )
     for name in arguments.sequences:
@@ -52,7 +71,15 @@ def main() -> None:
         best = min(complete, key=lambda each: each.time)
         leads.append(math.nan if result.failures else best.time / result.time)
         figures = f"{result.time:.2f}", str(sum(result.iterations)), best.name, f"{best.time:.2f}"
-        rows.append([name, *figures, f"{leads[-1]:.2f}", f"{max(result.residuals):.1e}"])
+        rows.append(
+            [
+                name,
+                *figures,
+                f"{leads[-1]:.2f}",
+                *(f"{each.peak_bytes / 1e6:.0f}" for each in (result, best)),
+                f"{max(result.residuals):.1e}",
+            ]
+        )
         display.say(" ".join(rows[-1]))
     display.say(f"\n{display.markdown_table(rows)}\n\ngeometric mean: {statistics.geometric_mean(leads):.2f}")
 

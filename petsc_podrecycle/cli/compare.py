@@ -69,7 +69,7 @@ def _winner(results: Sequence[Result]) -> int:
 
 def _options_to_paste(contender: Contender, options: Mapping[str, Any], program_reuses_pc: bool) -> str:
     chosen = {**contender.options, **options_of(contender, options)}
-    if contender.keeps_factor:
+    if contender.lags_up_to:
         chosen[REUSE] = None
     elif program_reuses_pc and contender.decides_on_set_up:
         chosen[REUSE] = "false"

@@ -13,7 +13,15 @@ from ..backend.csr import stored_count
 from ..backend.owned import owned
 from ..direct.packages import WITH_PETSC, is_offered
 from ..matrix.nodes import find_nodes
-from ..sequences.peers import BOTH, CG_RECYCLED_GAMG, direct, factor_fits, kept_factor, tuned_cg
+from ..sequences.peers import (
+    BOTH,
+    CG_RECYCLED_GAMG,
+    direct,
+    factor_fits,
+    kept_factor,
+    kept_multigrids,
+    tuned_cg,
+)
 from ..sequences.race import CG, Contender, recycling
 from ..sequences.system import System
 from ..settings import GAMG, PREFIX
@@ -84,6 +92,7 @@ def with_other_pcs(
         n: v for n, v in options.items() if n.startswith(PC_OPTIONS) and "gamg" in n and n not in GAMG
     }
     field = [replace(each, options={**each.options, **coarsening}) for each in field]
+    field[1:1] = kept_multigrids(field[0])
     if traits.is_singular or not traits.factor_fits:
         cause = "the matrix is singular" if traits.is_singular else "its factor might not fit in memory"
         remark(f"No direct solver races, since {cause}.")

@@ -127,6 +127,25 @@ int read_rows(RowAccess *get, RowAccess *restore, void *matrix, int64_t first, i
   return 0;
 }
 
+/* For nodes.py. Add to each row's hash the keys of its columns. */
+void hash_rows(const Source *source, int64_t rows, const uint32_t *keys, uint32_t *hashes)
+{
+  const Source s = *source;
+  for (int64_t i = 0; i < rows; i++) {
+    uint32_t sum = hashes[i];
+    for (int64_t k = at(&s, s.starts, i), end = at(&s, s.starts, i + 1); k < end; k++) sum += keys[at(&s, s.columns, k)];
+    hashes[i] = sum;
+  }
+}
+
+void find_mates(const Source *source, int64_t rows, const uint32_t *hashes, const uint32_t *of_columns, uint8_t *is_mate)
+{
+  const Source s = *source;
+  for (int64_t i = 0; i < rows; i++)
+    for (int64_t k = at(&s, s.starts, i), end = at(&s, s.starts, i + 1), own = hashes[i]; k < end; k++)
+      is_mate[k] = of_columns[at(&s, s.columns, k)] == own;
+}
+
 /* For p_coarsening.py. A set of nodes is 512 bits, with one set for each member, chosen by its key. */
 typedef struct __attribute__((may_alias)) {
   uint64_t words[8];
@@ -341,7 +360,18 @@ INLINE double NAME(total)(Lanes lanes)
 INLINE void NAME(gather_row)(Blocks m, int single, int way, int64_t i, const Node *x, double factor, double *sum)
 {
   Lanes products[B] = {0};
-  for (int32_t k = m.starts[i]; k < m.starts[i + 1]; k++) {
+  int32_t k = m.starts[i];
+#if B == 1 /* two sums, since each addition waits for the one before */
+  Lanes other = 0;
+  for (; k + 4 <= m.starts[i + 1]; k += 4) {
+    other += ROW(m, single, k, 0, 0) * x[m.columns[k]].part[0] + ROW(m, single, k + 1, 0, 0) * x[m.columns[k + 1]].part[0];
+    products[0] += ROW(m, single, k + 2, 0, 0) * x[m.columns[k + 2]].part[0] + ROW(m, single, k + 3, 0, 0) * x[m.columns[k + 3]].part[0];
+  }
+  products[0] += other;
+  __builtin_prefetch((char *)(m.columns + k) + way * AHEAD);
+  EACH(line, 2 - single) __builtin_prefetch((single ? (char *)(m.singles + k) : (char *)(m.doubles + k)) + way * AHEAD + 64 * line);
+#endif
+  for (; k < m.starts[i + 1]; k++) {
     const Node *xj = x + m.columns[k];
     PREFETCH(m, single, k, way);
     EACH(a, B) EACH(p, PARTS) products[a] += ROW(m, single, k, a, p) * xj->part[p];
@@ -354,6 +384,9 @@ INLINE void NAME(scatter_row)(Blocks m, int single, int64_t i, const double *xi,
 {
   Node spread[B] = {0};
   EACH(a, B) EACH(lane, W) ENTRY(spread[a], lane) = lane < B ? factor * xi[a] : 0;
+#if B == 1
+#pragma GCC unroll 4
+#endif
   for (int32_t k = m.starts[i], end = m.starts[i + 1]; k < end; k++) {
     Node *yj = y + m.columns[k];
     EACH(p, PARTS) {
@@ -489,6 +522,9 @@ KERNEL void NAME(multiply)(const Blocks *lower, const double *diagonal, const do
     NAME(times_block)(diagonal + i * B * B, x + i * B, sum);
 #if B == 1 /* one loop, since reading the indices is half of the work */
     const double own = x[i];
+    __builtin_prefetch((char *)(m.columns + m.starts[i]) + AHEAD);
+    EACH(line, 2) __builtin_prefetch((char *)(m.doubles + m.starts[i]) + AHEAD + 64 * line);
+#pragma GCC unroll 4
     for (int32_t k = m.starts[i], end = m.starts[i + 1]; k < end; k++) {
       const double entry = m.doubles[k];
       sum[0] += entry * x[m.columns[k]], padded_y[m.columns[k]].part[0] += entry * own;
@@ -499,6 +535,13 @@ KERNEL void NAME(multiply)(const Blocks *lower, const double *diagonal, const do
 #endif
     NAME(store)(sum, padded_y + i);
   }
+}
+
+/* M <- M diag(factors), for padded factors. */
+KERNEL void NAME(scale_columns)(const Blocks *matrix, const double *factors)
+{
+  const Blocks m = *matrix;
+  for (int64_t k = 0; k < m.starts[m.rows]; k++) EACH(a, B) EACH(b, B) m.doubles[OFFSET(k, a, 0) + b] *= factors[(int64_t)m.columns[k] * W + b];
 }
 
 KERNEL void NAME(times_diagonal)(int64_t rows, const double *diagonal, const double *x, double *y)

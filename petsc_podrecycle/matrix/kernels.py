@@ -157,7 +157,9 @@ class Blocks(ctypes.Structure):
 def zero_blocks(count: int, shape: tuple[int, int], dtype: Any = np.float64) -> Array:
     """With spare entries behind them, since the kernels read a row with its padding."""
     entries = count * shape[0] * shape[1]
-    return np.zeros(entries + PANEL, dtype)[:entries].reshape(count, *shape)
+    memory = np.empty(entries + PANEL, dtype)  # older NumPy asks for large pages here, but not in zeros
+    memory.fill(0)
+    return memory[:entries].reshape(count, *shape)
 
 
 def aligned_zeros(rows: int, width: int) -> Array:

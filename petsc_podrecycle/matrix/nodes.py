@@ -12,6 +12,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of, image_under
+from . import kernels
 from .halo import Addresses, fetched
 
 SIZES = (6, 3, 2)
@@ -39,6 +40,8 @@ def find_nodes(matrix: PETSc.Mat, given_modes: int, collectives: Collectives) ->
     (first, last), size = matrix.getOwnershipRange(), matrix.getBlockSize()
     if size > 1:
         return Nodes(size, last - first)
+    if not kernels.are_compiled():
+        return Nodes(1, last - first)
     with csr.as_aij(matrix) as aij:
         size = _consecutive_size(aij, collectives)
         if size > 1 and _is_vector_field(aij, np.arange(first, last) % size, size, collectives):
@@ -89,13 +92,13 @@ def _mates(matrix: PETSc.Mat) -> tuple[Array, Array]:
         own = np.arange(first, last)
         parts, hashes = ((rows.own, own), (rows.others, rows.ghosts)), np.zeros(len(own), np.uint32)
         for part, numbers in parts:
-            sums = np.zeros(len(part.columns) + 1, np.uint32)
-            np.cumsum(scrambled(numbers).take(part.columns), out=sums[1:])
-            hashes += np.diff(sums[part.starts])
+            kernels.run("hash_rows", kernels.Source(part, 0), len(own), scrambled(numbers), hashes)
         of_ghosts = fetched(hashes.view(np.int32), Addresses.of(rows.ghosts, len(own), comm), comm)
         pairs = [np.stack([own, own])]
         for (part, numbers), of_columns in zip(parts, (hashes, of_ghosts.view(np.uint32))):
-            found = np.flatnonzero(of_columns.take(part.columns) == hashes.repeat(np.diff(part.starts)))
+            is_mate = np.empty(len(part.columns), bool)
+            kernels.run("find_mates", kernels.Source(part, 0), len(own), hashes, of_columns, is_mate)
+            found = np.flatnonzero(is_mate)
             pair = np.stack(
                 [first + np.searchsorted(part.starts, found, "right") - 1, numbers[part.columns[found]]]
             )

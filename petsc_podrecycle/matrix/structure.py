@@ -49,6 +49,10 @@ class Structure:
         self._modes: object = None
         self._changes: list[str] = []
 
+    def copies_for_blocks(self, found: Inspection) -> int:
+        """How often each entry is copied on its way into blocks, which can isolate lone rows themselves."""
+        return 2 if found.symmetry else int(self._needs_copy)
+
     def copies(self, found: Inspection, keeps_skew: bool = False) -> bool:
         is_skew = bool(found.symmetry) and not keeps_skew
         return self._needs_copy or found.keeps_columns or found.has_empty_rows or is_skew

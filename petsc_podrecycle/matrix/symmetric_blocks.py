@@ -61,6 +61,7 @@ class SymmetricBlocks:
         lower.hold(zero_blocks(ends[0], (size, size), np.float32))
         coupling.hold(of_coupling)
         self.fits_single_precision = True
+        self.fingerprint = np.zeros(0)  # the image of a fixed probe, so a row that changes shows in it
         self.is_linked = np.zeros(self.nodes * size, bool)  # to another node, for each row
         self._x, self._y = self.padded_vector(), self.padded_vector()
         self._halo, self._unpadded_halo = (
@@ -151,6 +152,18 @@ class SymmetricBlocks:
             kernels.run(f"multiply_panel_{self.size}", self.lower, self.diagonal, self.coupling, x, y)
             kernels.run("from_panel", rows, target.shape[1], target, target.strides[1] // 8, y)
 
+    def isolate(self, is_lone: Array) -> None:
+        """Clear the columns of rows that have nothing beside the diagonal, and give empty rows a diagonal."""
+        factors, diagonal = self.padded_vector(), self.main_diagonal.copy()
+        factors[: self.nodes, : self.size] = ~is_lone.reshape(diagonal.shape)
+        self.update_ghosts(factors)
+        for part in (self.lower, self.coupling):
+            kernels.run(f"scale_columns_{self.size}", part, factors)
+        self.diagonal *= factors[: self.nodes, None, : self.size]
+        is_empty = is_lone.reshape(diagonal.shape) & (diagonal == 0)
+        self.main_diagonal[:] = np.where(is_empty, typical_size(diagonal.ravel()), diagonal)
+        self.note_values()
+
     def note_values(self) -> None:
         """After a write to `values`."""
         sizes = abs(self.main_diagonal).ravel()
@@ -174,6 +187,7 @@ class SymmetricBlocks:
             float(SINGLE_RANGE / self.lower.scale),
             self.is_linked,
         )
+        self.fingerprint = image
         self.fits_single_precision = not self.collectives.sum(is_beyond)[0]
 
 
@@ -200,7 +214,6 @@ class BlockCopy(SymmetricBlocks):
         lower = Blocks.covering(rows.own, self._layouts[0], (size, size), nodes, lower=True)
         coupling = Blocks.covering(others, self._layouts[1], (size, size), nodes + len(ghosts))
         super().__init__(lower, coupling, ghosts, size, comm, cleanup)
-        self.fingerprint = np.zeros(0)  # the image of a fixed probe, so a row that changes shows in it
 
     def load(self, rows: LocalRows, diagonal: Array, probes: Array | None = None) -> Array:
         """Returns the images of two random `probes`, which are in the units of 1 / √`diagonal`.
@@ -224,5 +237,4 @@ class BlockCopy(SymmetricBlocks):
             self.add_coupling(1.0, self._x, self._y)
             image.reshape(-1, self.size)[border] += self._y[border, : self.size]
         self._classify(sizes, probes[0], images[0])
-        self.fingerprint = images[0]
         return images

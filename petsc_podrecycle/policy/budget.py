@@ -18,10 +18,12 @@ class Footprint(NamedTuple):
 
     fixed: float = 12 * MB  # code, MPI's buffers, and the reduced problems
     work_vectors: int = 16  # of the solver, with NumPy's temporaries
-    per_entry: float = 8.0  # of the multigrid: half the matrix in two precisions, and the coarse levels
-    per_block: float = 7.0  # its indices, and the graphs of a set-up
-    per_row: float = 260.0  # its vectors and panels, and the interpolation
-    per_copied_entry: float = 60.0  # where the matrix must be brought into nodal order first
+    per_entry: float = 8.4  # of the multigrid: half the matrix in two precisions, and the coarse levels
+    per_block: float = 3.0  # its indices, and the graphs of a set-up
+    per_row: float = 350.0  # its vectors and panels, and the interpolation
+    per_copied_entry: float = 95.0  # where the matrix must be brought into nodal order first
+    per_sent_entry: float = 75.0  # besides, on several ranks
+    coarsest: float = 15 * MB  # its matrix and factor, with 2,000 rows
     per_gamg_entry: float = 40.0  # where GAMG coarsens
 
 
@@ -33,10 +35,14 @@ def solver_bytes(rows: int, columns: float, scalar_bytes: int = 8) -> float:
     return FOOTPRINT.fixed + scalar_bytes * rows * (FOOTPRINT.work_vectors + columns)
 
 
-def multigrid_bytes(rows: int, entries: float, size: int, is_copied: bool, uses_gamg: bool) -> float:
+def multigrid_bytes(rows: int, entries: float, size: int, uses_gamg: bool) -> float:
     per_entry = FOOTPRINT.per_entry + FOOTPRINT.per_block / size**2
-    per_entry += FOOTPRINT.per_copied_entry * is_copied + FOOTPRINT.per_gamg_entry * uses_gamg
-    return per_entry * entries + FOOTPRINT.per_row * rows
+    per_entry += FOOTPRINT.per_gamg_entry * uses_gamg
+    return per_entry * entries + FOOTPRINT.per_row * rows + FOOTPRINT.coarsest
+
+
+def copy_bytes(entries: float, ranks: int) -> float:
+    return entries * (FOOTPRINT.per_copied_entry + FOOTPRINT.per_sent_entry * (ranks > 1))
 
 
 class Budget(NamedTuple):

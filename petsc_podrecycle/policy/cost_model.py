@@ -30,15 +30,22 @@ class SpaceRates(NamedTuple):
 class CycleRates(NamedTuple):
     """They time the rebuilds, and weigh multigrid against a factor. `benchmarks.kernels` measures them."""
 
-    product: float = 0.65  # for each stored entry, as are the next three
+    product: float = 0.65  # for each weighted entry, as are the next four
     smoothing: float = 1.0
     transfer: float = 2.0
-    coarsening: float = 450.0
-    galerkin: float = 0.3  # for each multiplication in a product of two blocks
-    block_product: float = 3.0  # for each such product besides
+    coarsening: float = 70.0
+    coarsening_by_gamg: float = 450.0
+    galerkin: float = 0.33  # for each multiplication in a product of two blocks
+    block_product: float = 9.0  # for each such product besides
     column: float = 0.3  # products that a column of A Y costs
     per_row: float = 140.0  # CG's own work in an iteration, and its share of the work on the space
     fixed: float = 3e5  # for each iteration: Python, and the calls of the kernels
+    latency: float = 2e4  # of one hop of a message
+    messages: int = 15  # reductions and halo exchanges that an iteration waits for
+
+    def waiting(self, ranks: int) -> float:
+        """What an iteration costs however small it is. A reduction takes log₂(ranks) hops."""
+        return ranks * (self.fixed + self.messages * self.latency * math.log2(ranks))
 
 
 SPACE, CYCLE = SpaceRates(), CycleRates()
@@ -104,11 +111,16 @@ class FactorSize:
         return self._on_all_ranks(27 * self.entries + dense * flops, 800 * self.rows)
 
     def iteration(self, product: float) -> float:
-        return product + self.substitution + CYCLE.per_row * self.rows + CYCLE.fixed * self.ranks
+        return product + self.substitution + CYCLE.per_row * self.rows + CYCLE.waiting(self.ranks)
 
     @property
     def analysis(self) -> float:
         return 0.7 * self.factorisation
+
+
+def weighted(entries: float, size: int) -> float:
+    """Blocks below 3 × 3 fill no SIMD vector, and bring more indices."""
+    return entries * max(1, 3 / size)
 
 
 def galerkin_work(products: float, size: int, width: int) -> float:
@@ -127,6 +139,7 @@ class LevelSizes:
     galerkin: float = 0  # the work of all products PᵀAP
     coarsest: FactorSize = FactorSize()
     ranks: int = 1
+    is_by_gamg: bool = False
 
     @property
     def prices(self) -> Prices:
@@ -137,7 +150,7 @@ class LevelSizes:
 
     @property
     def iteration(self) -> float:
-        return self.prices.product + self.prices.cycle + CYCLE.per_row * self.rows + CYCLE.fixed * self.ranks
+        return self.prices.product + self.prices.cycle + CYCLE.per_row * self.rows + CYCLE.waiting(self.ranks)
 
     @property
     def coarse_problem(self) -> float:
@@ -145,7 +158,9 @@ class LevelSizes:
 
     @property
     def interpolation(self) -> float:
-        return CYCLE.coarsening * self.finest_entries + self.coarse_problem
+        return (
+            CYCLE.coarsening_by_gamg if self.is_by_gamg else CYCLE.coarsening
+        ) * self.finest_entries + self.coarse_problem
 
     def widened(self, growth: float) -> LevelSizes:
         """With so many times the unknowns for each aggregate."""
@@ -179,7 +194,7 @@ class CostEstimate(NamedTuple):
     @classmethod
     def of_multigrid(cls, rows: float, entries: float, ranks: int) -> CostEstimate:
         """Before it has run. An iteration is priced with its share of the coarse levels."""
-        iteration = 3.5 * entries + 240 * rows + CYCLE.fixed * ranks
-        # Rows longer than a linear hexahedron's are of a higher degree, and GAMG gets the vertices alone.
-        coarsening = 300 * min(entries, 81 * rows) + 9000 * rows + 100 * CYCLE.fixed
-        return cls(math.sqrt(ranks) * coarsening, 16 * iteration, 10 * iteration)
+        iteration = 3.5 * entries + 240 * rows + CYCLE.waiting(ranks)
+        # Besides the coarsening: the copy, the first coarse problem, and the calls of a set-up.
+        entry = (CYCLE.coarsening + 60) * entries + 3000 * rows + 60 * CYCLE.waiting(ranks)
+        return cls(entry, 16 * iteration, 10 * iteration)

@@ -7,7 +7,7 @@ from ..backend.memory import has_room
 from ..direct.fill import bulk, estimated_entries
 from ..direct.packages import NoFactor, modelled_bytes
 from ..matrix.dense_rows import without_dense_rows
-from ..policy.budget import AIJ_ENTRY, FOOTPRINT
+from ..policy.budget import AIJ_ENTRY, copy_bytes
 from ..policy.choice import is_other_pattern
 from ..policy.cost_model import CostEstimate, FactorSize
 from ..settings import MULTIGRID_PREFIX
@@ -73,9 +73,8 @@ class FactorEstimate:
     def budgeted_bytes(self, problem: Problem, own_bytes: float) -> float:
         """With a copy of the matrix, if it takes one. They count only against a budget that the user gave."""
         is_copied = problem.structure.copies(problem.inspection, problem.request.has_fallback)
-        return (own_bytes + FOOTPRINT.per_copied_entry * problem.own_size[1] * is_copied) * bool(
-            problem.request.budget.option
-        )
+        copy = copy_bytes(problem.own_size[1] * is_copied, self._collectives.comm.size)
+        return (own_bytes + copy) * bool(problem.request.budget.option)
 
     def admit(self, problem: Problem, size: FactorSize, own_bytes: float) -> None:
         """After an analysis. Raises NoFactor."""

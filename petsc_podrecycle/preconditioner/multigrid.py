@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from ..amg.coarsening import BlockCoarsening, by_gamg, obstacle_to_blocks, replayed
+from ..amg.coarsening import COARSEST_ROWS, BlockCoarsening, by_gamg, obstacle_to_blocks, replayed
 from ..amg.coarsest import CoarsestSettings
 from ..amg.cycle import Cycle, Level
 from ..amg.prolongator import Prolongator, divisor_of
@@ -27,8 +27,8 @@ from ..matrix.inspection import EXACT, Symmetry
 from ..matrix.modes import angle_to, attached_modes
 from ..matrix.structure import ReorderedCopy
 from ..matrix.symmetric_blocks import INDEFINITE, SINGULAR, BlockCopy, SymmetricBlocks
-from ..policy.budget import multigrid_bytes
-from ..policy.cost_model import CostEstimate, FactorSize, LevelSizes, galerkin_work
+from ..policy.budget import copy_bytes, multigrid_bytes
+from ..policy.cost_model import CostEstimate, FactorSize, LevelSizes, galerkin_work, weighted
 from ..policy.rebuild import WITHOUT_ROTATIONS, Rebuild, RebuildPolicy
 from ..policy.reuse import Progress
 from .interface import State
@@ -47,7 +47,7 @@ class Multigrid(Method):
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
         self._finest, self._coarse = ExitStack(), ExitStack()
-        self._bytes = 0.0
+        self._bytes, self._is_copied = 0.0, False
         self.close()
 
     def close(self) -> None:
@@ -82,7 +82,7 @@ class Multigrid(Method):
         return CostEstimate.of_multigrid(problem.matrix.getSize()[0], problem.entries, self._comm.size)
 
     def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
-        if self.matrix is None or self._structure.is_copied:
+        if self.matrix is None or self._is_copied:
             return None
         self._loaded = diagonal
         return self._load(matrix, diagonal.values, probes)
@@ -93,23 +93,31 @@ class Multigrid(Method):
 
     def update(self, problem: Problem) -> None:
         structure, uses_gamg = problem.structure, bool(problem.request.gamg.beyond_blocks or self._why_gamg)
-        self._bytes = multigrid_bytes(
-            *problem.own_size, structure.nodes.size, structure.copies(problem.inspection), uses_gamg
-        )
+        copies = structure.copies_for_blocks(problem.inspection)
+        self._bytes = multigrid_bytes(*problem.own_size, structure.nodes.size, uses_gamg)
+        self._bytes += copy_bytes(copies * problem.own_size[1], self._comm.size)
         problem.require_budget(self._bytes)
         matrix = self.update_finest(problem)
         with BlasLimit().applied():
-            self._update_coarse(matrix, problem.request)
+            self._update_coarse(matrix, problem)
 
     def update_finest(self, problem: Problem) -> PETSc.Mat:
         """Copy a new matrix into the finest level and its smoother. Returns its canonical form."""
-        (matrix, diagonal), structure, collectives = problem.canonical(), problem.structure, self._collectives
+        structure, found, collectives = problem.structure, problem.inspection, self._collectives
+        self._is_copied = bool(structure.copies_for_blocks(found))
+        matrix, diagonal = (
+            problem.canonical() if self._is_copied else (problem.matrix, problem.diagonal.values)
+        )
         had_matrix, self._is_current, given_modes = self._is_current, False, problem.request.given_modes
         self._structure, self._nodal_size = structure, (nodal_size := structure.nodes.size)
-        if structure.is_copied or self._loaded is not problem.diagonal:
+        if self._is_copied or self._loaded is not problem.diagonal:
             self._load(matrix, diagonal)
-        fine, status, self._loaded = self.matrix, self._smoother.update(), None
+        fine, self._loaded = self.matrix, None
         assert fine is not None
+        if not self._is_copied and (found.keeps_columns or found.has_empty_rows):
+            fine.isolate(found.is_lone)
+            diagonal = fine.main_diagonal.ravel()
+        status = self._smoother.update()
         singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
         if singular:
             raise (Unsuitable if problem.request.has_fallback else Broken)("a diagonal block is singular")
@@ -120,7 +128,7 @@ class Multigrid(Method):
         if self._has_outgrown_interpolation(fine):
             self.close()
             return self.update_finest(problem)
-        copy = ReorderedCopy(fine, structure) if structure.is_copied else fine
+        copy = ReorderedCopy(fine, structure) if self._is_copied else fine
         self._is_current, self._fast_copy = True, copy if problem.inspection.asymmetry <= EXACT else None
         self._given_modes, self._logs = given_modes, logs_of(diagonal)
         self.policy.growth_by_modes = 1 + self._modes_to_learn / nodal_size
@@ -158,7 +166,7 @@ class Multigrid(Method):
         self._pattern = pattern
         return self.matrix
 
-    def _update_coarse(self, matrix: PETSc.Mat, request: Request) -> None:
+    def _update_coarse(self, matrix: PETSc.Mat, problem: Problem) -> None:
         """Rebuild what the policy asks for."""
         fine, policy = self.matrix, self.policy
         assert fine is not None
@@ -167,7 +175,7 @@ class Multigrid(Method):
             is_singular = bool(null_space.handle)
         if due == Rebuild.INTERPOLATION or self.cycle is None:
             with events.PC_SET_UP:
-                self._build_cycle(matrix, request, due == Rebuild.INTERPOLATION, is_singular)
+                self._build_cycle(matrix, problem, due == Rebuild.INTERPOLATION, is_singular)
         elif due:
             has_changed = (fine.fingerprint != self._coarse_fingerprint).reshape(-1, fine.size).any(axis=1)
             changed, nodes = self._collectives.sum(np.count_nonzero(has_changed), fine.nodes)
@@ -179,8 +187,13 @@ class Multigrid(Method):
         policy.note_rebuild(max(due, Rebuild.COARSE), self._sizes(self.cycle))
         self._work += policy.sizes.coarse_problem
 
-    def _build_cycle(self, matrix: PETSc.Mat, request: Request, coarsens: bool, is_singular: bool) -> None:
-        fine, size, settings = self.matrix, self._nodal_size, request.settings
+    def _build_cycle(self, matrix: PETSc.Mat, problem: Problem, coarsens: bool, is_singular: bool) -> None:
+        fine, size, request, settings = (
+            self.matrix,
+            self._nodal_size,
+            problem.request,
+            problem.request.settings,
+        )
         assert fine is not None
         stride = -(-self._comm.size // settings.coarse_ranks)
         self._coarse.close()
@@ -198,10 +211,15 @@ class Multigrid(Method):
                 stride,
             )
             if self._why_gamg:
-                coarsen = replayed(by_gamg(matrix, fine, size, modes, request.gamg, request.pc, stride))
+                coarsen = replayed(
+                    by_gamg(problem.canonical()[0], fine, size, modes, request.gamg, request.pc, stride)
+                )
             else:
                 modes = np.tile(np.eye(size), (fine.nodes, 1)) if modes is None else modes
-                coarsen = BlockCoarsening(modes, has_rotations, request.gamg.aggregates, stride)
+                choices = request.gamg.aggregates
+                if request.budget.option:  # a larger factor would not be foreseen
+                    choices = choices._replace(coarsest_rows=choices.coarsest_rows or COARSEST_ROWS[0])
+                coarsen = BlockCoarsening(modes, has_rotations, choices, stride)
             del modes
         package = settings.coarse_solver or next(filter(is_offered, WITH_PETSC))
         coarsest = CoarsestSettings(
@@ -256,22 +274,21 @@ class Multigrid(Method):
         return True
 
     def _sizes(self, cycle: Cycle) -> LevelSizes:
-        collectives, coarsest = self._collectives, cycle.coarsest
-        rows, finest, levels, interpolations, products = collectives.sum(
-            cycle.levels[0].matrix.diagonal.size // cycle.levels[0].matrix.size,
-            cycle.levels[0].matrix.entries,
-            cycle.levels[0].matrix.entries + 2.5 * sum(level.matrix.entries for level in cycle.levels[1:]),
-            sum(interpolation.entries for interpolation in cycle.interpolations),
-            sum(
-                galerkin_work(each.galerkin.products, level.matrix.size, each.prolongator.width)
-                * each.galerkin.share
-                for level, each in zip(cycle.levels, cycle.interpolations)
-            ),
+        entries = [weighted(level.matrix.entries, level.matrix.size) for level in cycle.levels]
+        transfers = galerkin = 0.0
+        for (matrix, *_), each in zip(cycle.levels, cycle.interpolations):
+            transfers += weighted(each.entries, each.prolongator.width)
+            galerkin += each.galerkin.share * galerkin_work(
+                each.galerkin.products, matrix.size, each.prolongator.width
+            )
+        counts = self._collectives.sum(
+            len(self._logs), entries[0], entries[0] + 2.5 * sum(entries[1:]), transfers, galerkin
         )
+        coarsest = cycle.coarsest
         last = (
             FactorSize(cycle.interpolations[-1].total, coarsest.factor_entries) if coarsest else FactorSize()
         )
-        return LevelSizes(rows, finest, levels, interpolations, products, last, self._comm.size)
+        return LevelSizes(*counts, last, self._comm.size, bool(self._why_gamg))  # type: ignore[call-arg, arg-type, misc]
 
     def work_of(self, progress: Progress) -> float:
         """Of a solve and its rebuilds, but for what the modes that are still to be learned will save."""
@@ -323,5 +340,5 @@ class Multigrid(Method):
             f"coarsest level: {solver}",
             f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
             f"{policy.interpolation_builds} interpolations so far",
-            *self._structure.description(),
+            *self._structure.description() * self._is_copied,
         ]

@@ -27,7 +27,7 @@ class PlainGamg(Method):
         request = problem.request
         if not problem.matrix.getSize()[0]:
             return self.close()
-        self._bytes = multigrid_bytes(*problem.own_size, 1, is_copied=False, uses_gamg=True)
+        self._bytes = multigrid_bytes(*problem.own_size, 1, uses_gamg=True)
         problem.require_budget(self._bytes)
         with csr.as_aij(problem.matrix) as aij:
             pattern = None

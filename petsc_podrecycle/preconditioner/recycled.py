@@ -27,6 +27,7 @@ from ..matrix.modes import count_modes, lending, rigid_body_modes
 from ..policy.budget import FOOTPRINT, LEAST_COLUMNS, MB, Budget, solver_bytes
 from ..policy.reuse import Progress
 from ..settings import MULTIGRID_PREFIX, PREFIX, MultigridSettings, Settings
+from ..space.block import SCALAR
 from ..space.sharing import companion
 from .interface import Cause, Context, Outcome, State
 from .method import Broken, Request
@@ -169,9 +170,7 @@ class RecycledPC:
         if self.settings.memory is not None:
             budgets.append(Budget(MULTIGRID_PREFIX + "memory", MB * self.settings.memory, FOOTPRINT.fixed))
         if self._solvers_memory is not None:
-            taken = solver_bytes(
-                rows, (2 + self._has_fallback) * LEAST_COLUMNS, np.dtype(PETSc.ScalarType).itemsize
-            )
+            taken = solver_bytes(rows, (2 + self._has_fallback) * LEAST_COLUMNS, SCALAR)
             budgets.append(Budget(PREFIX + "memory", MB * self._solvers_memory, taken))
         return min(
             budgets,

@@ -78,7 +78,7 @@ class Selector:
                 self.refusals[name] = str(cause)
                 self.methods[name].close()
                 failed.append(name)
-                if isinstance(cause, OverBudget):
+                if isinstance(cause, OverBudget) and name != DIRECT:  # its size may be a mere guess
                     least_budget = min(least_budget, cause.least)
         else:
             raise request.budget.refusal(least_budget)

@@ -57,7 +57,7 @@ class Recycler:
         self._own_space = RecycledSpace()
         self._users_pc, self._fallback = UsersPC(), FallbackPolicy()
         self._announcer = Announcer("PODRecycle", comm)
-        self.is_rearming, self._pc_bytes = False, 0.0
+        self.is_rearming = False
         self._layout: object = None
         self._pc_options: dict[str, str] = {}
         self._notes: list[str] = []
@@ -111,9 +111,6 @@ class Recycler:
             matrix, _ = (cleanup.enter_context(owned(m)) for m in ksp.getOperators())
             layout, (rows, columns) = tuple(matrix.getOwnershipRanges().tolist()), matrix.getSize()
             local_rows = matrix.getLocalSize()[0]
-            self._affordable = within_budget(
-                settings, matrix, self._pc_bytes * (layout == self._layout), collectives
-            )
         if rows != columns:
             raise ValueError(f"PODRecycle needs a square matrix, not {rows} x {columns}")
         attach_output_matrix(ksp, settings.output_matrix, layout)
@@ -124,7 +121,8 @@ class Recycler:
             space.clear(layout, local_rows)
         if layout != self._layout:
             self._layout, self._fallback = layout, FallbackPolicy()
-        self._reserve(collectives)
+        if settings.memory is None and (settings.is_size_given or not settings.adaptive):
+            self._reserve(collectives)  # else the size waits for the PC's share of the budget
 
     @property
     def _sized_settings(self) -> Settings:
@@ -202,7 +200,6 @@ class Recycler:
         ksp, reusable = context.ksp, self._reusable(context.pc)
         state = reusable.begin(context)
         if not is_nested:
-            self._pc_bytes = state.own_bytes
             self._affordable = within_budget(
                 self.settings, context.matrix, state.own_bytes, context.collectives
             )

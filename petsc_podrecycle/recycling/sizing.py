@@ -11,8 +11,7 @@ from ..backend import capi
 from ..backend.collectives import Collectives
 from ..policy.budget import AIJ_ENTRY, LEAST_COLUMNS, MB, PER_UNKNOWN, SMALL_SPACE, Budget, solver_bytes
 from ..settings import PREFIX, Settings
-
-SCALAR = np.dtype(PETSc.ScalarType).itemsize
+from ..space.block import SCALAR
 
 
 def within_budget(

@@ -23,6 +23,7 @@ from ..truncation.ritz import Recurrence, extend_pc_gram, thick_restart
 from ..truncation.whitening import Whitening, whiten
 from .output_metric import output_factor
 
+GROWTH = 4  # columns by which the space grows at a time
 HISTORY = 64  # solutions remembered
 
 
@@ -100,6 +101,10 @@ class SpaceUpdate:
         self._recurrences.append(Recurrence(coefficients, cg.rho, cg.gamma))
         self._gammas.append(cg.gamma)
         self._solution = np.append(self._solution, cg.alpha * np.sqrt(cg.gamma))
+        if len(self._solution) > min(
+            each.array.shape[1] for each in (self._space.vectors, self._space.images)
+        ):
+            self._collectives.everywhere(self.directions.reserve, GROWTH)
         self.directions.append(cg.direction.array, cg.image.array, cg.gamma)
         self._count_vectors()
         if self.directions.is_full:

@@ -20,7 +20,7 @@ class Contender:
     rebuild_every: int = 1
     systems: int | None = None  # it stops after this many
     may_be_dropped: bool = False  # once it has failed, or clearly lost
-    keeps_factor: bool = False
+    lags_up_to: int = 0  # iterations, after which a solve gives up an old PC; 0 if it keeps none
 
     @property
     def decides_on_set_up(self) -> bool:

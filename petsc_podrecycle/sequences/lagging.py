@@ -1,4 +1,4 @@
-"""The peer that keeps a direct solver's factor as the preconditioner of a Krylov method."""
+"""The peer that keeps a factor or a multigrid hierarchy from one system to the next."""
 
 from __future__ import annotations
 
@@ -8,13 +8,12 @@ from petsc4py import PETSc
 
 from ..backend import capi
 
-MOST_ITERATIONS = 25  # with an old factor, which are worth about a new one
 
+class LaggedPC:
+    """Goes by the clock: it sets up anew once a solve takes longer than the mean since the last time."""
 
-class LaggedFactor:
-    """Goes by the clock: it factors anew once a solve takes longer than the mean since the last time."""
-
-    def __init__(self) -> None:
+    def __init__(self, most_iterations: int) -> None:
+        self._most_iterations = most_iterations  # with an old PC
         self._times: list[float] = []
         self.abandoned_iterations = 0  # in the last solve
 
@@ -27,7 +26,7 @@ class LaggedFactor:
         if self._times:
             start = time.perf_counter()
             capi.set_reused(ksp, True)
-            ksp.setTolerances(max_it=MOST_ITERATIONS)
+            ksp.setTolerances(max_it=min(limit, self._most_iterations))
             ksp.solve(rhs, solution)
             ksp.setTolerances(max_it=limit)
             if ksp.getConvergedReason() > 0:

@@ -20,6 +20,8 @@ TUNED_GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+# Low complexity, as hypre's manual advises in three dimensions.
+BOOMERAMG = {"coarsen_type": "HMIS", "agg_nl": 1, "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
 COARSE_SOLVERS: dict[str | None, dict[str, Any]] = {
     "cholmod": {
         "pc_gamg_coarse_eq_limit": 3000,
@@ -70,7 +72,17 @@ def kept_factor(package: str, is_definite: bool = True) -> Contender:
     solver = direct(package, is_definite)
     options = {**solver.options, "ksp_type": "cg" if is_definite else "gmres"}
     del options["ksp_norm_type"]
-    return Contender(f"{KEPT_FACTOR}, {solver.name}", options, keeps_factor=True)
+    return Contender(f"{KEPT_FACTOR}, {solver.name}", options, lags_up_to=25)  # worth about a new factor
+
+
+def kept_multigrids(gamg: Contender) -> list[Contender]:
+    """That GAMG, and BoomerAMG if PETSc has it. Each is kept while that pays, and gets PETSc's POD guess."""
+    guess = {"ksp_guess_type": "pod", "ksp_guess_pod_Ainner": 1}
+    boomer = {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()}
+    field = [with_options(gamg, "kept GAMG, guess", **guess)]
+    if PETSc.Sys.hasExternalPackage("hypre"):
+        field.append(with_options(CG, "kept BoomerAMG, guess", pc_type="hypre", **boomer, **guess))
+    return [replace(each, lags_up_to=200) for each in field]
 
 
 CG_RECYCLED_GAMG = with_options(CG, "CG, RecycledGAMG", **RECYCLED_GAMG)

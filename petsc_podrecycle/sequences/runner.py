@@ -21,7 +21,7 @@ from ..solver.cg import PC_FAILED
 from ..storage.recording import PC_OPTIONS
 from .contender import REUSE, Contender, Result, options_of
 from .counting import WorkCounter
-from .lagging import LaggedFactor
+from .lagging import LaggedPC
 from .memory_meter import MemoryMeter
 from .system import System
 
@@ -58,7 +58,7 @@ class Runner:
         self._ksp.setOptionsPrefix(prefix)
         self._ksp.setTolerances(rtol=1e-6)
         self._ksp.setFromOptions()
-        self._size, self._lagged = 0, LaggedFactor()
+        self._size, self._lagged = 0, LaggedPC(contender.lags_up_to)
 
     @property
     def is_done(self) -> bool:
@@ -83,7 +83,7 @@ class Runner:
         ksp = self._ksp
         ksp.setOperators(system.matrix, system.preconditioning_matrix)
         self._counter.start()
-        if self.contender.keeps_factor:
+        if self.contender.lags_up_to:
             self._lagged.solve(ksp, system.rhs, solution)
             return
         if ksp.getType() != "python":
@@ -139,7 +139,7 @@ def rehearse(system: System, contenders: Sequence[Contender], options: Mapping[s
         quiet = {
             name: value for name, value in chosen.items() if "view" not in name and "monitor" not in name
         }
-        brief = replace(contender, options={**quiet, **BRIEFLY}, keeps_factor=False)
+        brief = replace(contender, options={**quiet, **BRIEFLY}, lags_up_to=0)
         with ExitStack() as cleanup, redirect_stderr(io.StringIO()):
             Runner(brief, "rehearsal_", {}, cleanup).solve(
                 system, cleanup.enter_context(owned(system.solution.duplicate()))

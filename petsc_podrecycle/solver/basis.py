@@ -42,11 +42,14 @@ class ConjugateBasis:
     def append(self, direction: Array, image: Array, gamma: float) -> None:
         """Add p / √γ, where γ = pᴴ A p."""
         column, scale = self.start + self.size, 1 / np.sqrt(gamma)
-        self._vectors.reserve(column + 1)
-        self._images.reserve(column + 1)
         np.multiply(direction, scale, out=self._vectors.array[:, column])
         np.multiply(image, scale, out=self._images.array[:, column])
         self.size += 1
+
+    def reserve(self, count: int) -> None:
+        """Make room for so many more columns."""
+        for block in (self._vectors, self._images):
+            block.reserve(self.start + self.size + count)
 
     def combine(self, coefficients: Array) -> None:
         """B <- B C for orthonormal C, on a basis that was all appended."""

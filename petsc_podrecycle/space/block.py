@@ -2,46 +2,64 @@
 
 from __future__ import annotations
 
+import mmap
+from contextlib import suppress
+
 import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array, adjoint
 
-GROWTH = 2  # columns at a time
+SCALAR = np.dtype(PETSc.ScalarType).itemsize
 ROWS_AT_ONCE = 2048  # a slab that stays in cache and bounds the temporaries
+
+
+def _mapped(entries: int) -> mmap.mmap:
+    try:
+        memory = mmap.mmap(-1, max(1, SCALAR * entries), mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(
+            f"the recycled space cannot have {SCALAR * entries / 1e6:.0f} MB: {error}"
+        ) from None
+    with suppress(AttributeError, OSError):  # large pages fault less often, where the system has them
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return memory
 
 
 class Block:
     """This rank's rows of a column-major dense matrix.
 
-    NumPy owns the memory and PETSc only borrows it (`dense_view`), so nothing collective is ever
+    PETSc only borrows the memory (`dense_view`), so nothing collective is ever
     left to the garbage collector. `array` has the columns so far, and may grow up to `capacity`.
     """
 
     def __init__(self, rows: int, capacity: int = 0) -> None:
-        self._columns, self.capacity = np.empty((capacity, rows), PETSc.ScalarType), capacity
+        self.capacity, self._memory = capacity, _mapped(rows * capacity)
+        self.array = self._view(rows, capacity)
 
-    @property
-    def array(self) -> Array:
-        return self._columns.T
+    def _view(self, rows: int, count: int) -> Array:
+        return np.frombuffer(self._memory, PETSc.ScalarType, rows * count).reshape(count, rows).T
 
     def reserve(self, count: int) -> None:
-        if count > len(self._columns):
-            self._reallocate(min(self.capacity, count + GROWTH - 1))
+        if count > self.array.shape[1]:
+            self._reallocate(min(self.capacity, count))
 
     def resize(self, capacity: int, used: int) -> None:
         """Change the limit, and keep or make the first `used` columns."""
         self.capacity = capacity
-        if not used <= len(self._columns) <= capacity:
+        if not used <= self.array.shape[1] <= capacity:
             self._reallocate(used)
 
     def _reallocate(self, count: int) -> None:
-        shape = count, self._columns.shape[1]
+        rows, kept = len(self.array), min(count, self.array.shape[1])
+        del self.array
         try:
-            self._columns.resize(shape)  # the C library moves pages, so nothing is held twice
-        except ValueError:  # a view is alive, and keeps the old memory
-            old, self._columns = self._columns, np.empty(shape, self._columns.dtype)
-            self._columns[: len(old)] = old[:count]
+            self._memory.resize(max(1, SCALAR * rows * count))  # this moves pages, so none is held twice
+        except (BufferError, SystemError, OSError):  # a view is alive, or the system cannot do so
+            old, self._memory = self._view(rows, kept), _mapped(rows * count)
+            self._view(rows, kept)[:] = old
+        finally:
+            self.array = self._view(rows, min(count, len(self._memory) // (SCALAR * rows)) if rows else count)
 
     def combine(self, coefficients: Array, start: int = 0) -> None:
         """V <- V C in place, on the columns from `start`."""

@@ -108,5 +108,6 @@ def test_the_benchmark_of_many_ranks_counts_every_message(ranks):
     rows = python("-m", "benchmarks.ranks", *flags, cwd=ROOT).stdout.splitlines()[2:]
     assert len(rows) == 2
     for row in rows:
-        iterations, messages = (int(cell) for cell in row.split("|")[3:5])
+        iterations, _, messages, kilobytes = (int(cell) for cell in row.split("|")[4:8])
         assert messages >= iterations > 0 if ranks > 1 else messages == 0
+        assert (kilobytes > 0) == (ranks > 1)

@@ -72,11 +72,14 @@ def test_each_solver_drives_its_own_run_of_a_model():
 
 @pytest.mark.parametrize(
     ("module", "flags"),
-    [("wide", ["--sequences", "buckling", "shell"]), ("parts", ["--sequences", "rubber", "--systems", "5"])],
+    [
+        ("wide", ["--sequences", "buckling", "shell"]),
+        ("parts", ["--sequences", "rubber", "--systems", "5"]),
+        ("large", ["--sequences", "plane"]),
+    ],
 )
 def test_the_benchmarks_run_in_small(module, flags):
     lines = python("-m", f"benchmarks.{module}", *flags, "--size", "0.25", cwd=ROOT).stdout.splitlines()
-    assert (
-        sum(line.startswith("| ") for line in lines) == 2 + (2 if module == "wide" else 1)
-        and "nan" not in lines[-1]
+    assert sum(line.startswith("| ") for line in lines) == 2 + (1 if module == "parts" else 2) and not any(
+        word in lines[-1] for word in ("nan", "failed")
     )

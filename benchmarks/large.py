@@ -1,0 +1,33 @@
+"""Our defaults at a million unknowns, against kept GAMG and kept BoomerAMG with a guess."""
+
+from __future__ import annotations
+
+import argparse
+
+from petsc_podrecycle.cli import display
+from petsc_podrecycle.sequences.peers import BOTH, kept_multigrids, tuned_cg
+from petsc_podrecycle.sequences.race import race
+
+from .bricks import LARGE
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sequences", nargs="+", choices=LARGE, default=list(LARGE))
+    parser.add_argument("--size", type=float, default=1.0)
+    arguments = parser.parse_args()
+    rows = [["sequence", "solver", "seconds", "first solve", "iterations", "peak MB", "our lead"]]
+    for name in arguments.sequences:
+        # We have no configuration of BoomerAMG for solids that would be fair to it.
+        peers = kept_multigrids(tuned_cg(packages=(), pc_gamg_coarse_eq_limit=2000))[: 1 + (name == "heat")]
+        results = race(LARGE[name](arguments.size), [BOTH, *peers], {"ksp_max_it": 1000})
+        for each in results:
+            lead = "failed" if each.failures else f"{each.time / results[0].time:.1f}"
+            figures = f"{each.time:.1f}", f"{each.seconds[0]:.1f}", str(sum(each.iterations))
+            rows.append([name, each.name, *figures, f"{each.peak_bytes / 1e6:.0f}", lead])
+            display.say(" ".join(rows[-1]))
+    display.say(f"\n{display.markdown_table(rows)}")
+
+
+if __name__ == "__main__":
+    main()
