@@ -79,8 +79,10 @@ class Halo:
 
     def add_back(self, own: Array, buffer: Array) -> None:
         """From the buffers, summed over the ranks."""
+        if self._forest is None and not len(self._wanted):
+            return
         if self._forest is None:
-            own.reshape(-1)[self._wanted] += buffer.reshape(-1)[self._places]
+            own.reshape(-1)[:] += np.bincount(self._wanted, buffer.reshape(-1)[self._places], own.size)
         else:
             arguments = UNITS[buffer.dtype.char], buffer, own, MPI.SUM
             self._forest.reduceBegin(*arguments)

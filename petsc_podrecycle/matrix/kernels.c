@@ -261,6 +261,13 @@ void dissect(const Source *source, int64_t nodes, int64_t size, const uint8_t *i
 }
 #undef NEIGHBOURS
 
+/* For geometry.py: step <- w1 direction + w2 step, and then iterate <- w0 iterate + step. */
+KERNEL void advance(int64_t count, const double *weights, double *iterate, const double *direction, double *step)
+{
+  const double w0 = weights[0], w1 = weights[1], w2 = weights[2];
+  for (int64_t k = 0; k < count; k++) step[k] = w1 * direction[k] + w2 * step[k], iterate[k] = w0 * iterate[k] + step[k];
+}
+
 /* Between `count` <= PANEL columns, `stride` apart, and a row-major panel. */
 KERNEL void to_panel(int64_t rows, int64_t count, const double *columns, int64_t stride, double *panel)
 {
@@ -623,6 +630,52 @@ KERNEL void NAME(strengths)(const Blocks *lower, const double *scales, float *st
       strongest[i] = link > strongest[i] ? link : strongest[i], strongest[j] = link > strongest[j] ? link : strongest[j];
     }
 }
+
+#if B == 2 || B == 3
+/* For geometry.py. `target` gets the trace of each block of L or G, and `links` loses each block and its mirror. */
+KERNEL void NAME(take_traces)(const Blocks *matrix, const Blocks *target, double *links)
+{
+  const Blocks m = *matrix;
+  for (int64_t i = 0; i < m.rows; i++)
+    for (int64_t k = m.starts[i]; k < m.starts[i + 1]; k++) {
+      const double *block = m.doubles + k * B * B;
+      double trace = 0;
+      EACH(a, B) trace += block[a * B + a];
+      target->doubles[k] = trace;
+      EACH(a, B * B) links[i * B * B + a] -= block[a];
+      if (m.columns[k] < m.rows) EACH(a, B) EACH(b, B) links[OFFSET(m.columns[k], b, 0) + a] -= block[a * B + b];
+    }
+}
+
+/* From a padded x: its `plain` form, its image by A with each block `transposed`, and that by the `traces` of the
+ * blocks. The diagonals of those two are given. */
+KERNEL void NAME(multiply_pencil)(const Blocks *lower, const Blocks *ghost, const double *diagonal, const double *own_traces,
+                                  const double *x, double *plain, double *transposed, double *traces)
+{
+  for (int64_t i = 0; i < lower->rows; i++) {
+    double own[B], first[B], second[B];
+    EACH(a, B) own[a] = plain[i * B + a] = x[i * W + a], second[a] = own_traces[i] * own[a];
+    NAME(times_block)(diagonal + i * B * B, own, first);
+    EACH(is_ghost, 2) {
+      const Blocks m = is_ghost ? *ghost : *lower;
+      for (int64_t k = m.starts[i]; k < m.starts[i + 1]; k++) {
+        const int64_t j = m.columns[k];
+        double block[B * B], mirrored[B], trace = 0;
+        PREFETCH(m, 0, k, 1);
+        EACH(a, B * B) block[a] = m.doubles[k * B * B + a];
+        EACH(a, B) trace += block[a * B + a];
+        EACH(a, B) second[a] += trace * x[j * W + a];
+        EACH(b, B) EACH(a, B) first[a] += block[b * B + a] * x[j * W + b];
+        if (is_ghost) continue;
+        NAME(times_block)(block, own, mirrored);
+        EACH(a, B) transposed[j * B + a] += mirrored[a];
+        EACH(a, B) traces[j * B + a] += trace * own[a];
+      }
+    }
+    EACH(a, B) transposed[i * B + a] = first[a], traces[i * B + a] = second[a];
+  }
+}
+#endif
 
 /* Add each block of T to `target` at `slots[2 n]`, and its transpose at `slots[2 n + 1]`, unless that is negative or
  * `is_wanted` lacks its row or column. T's blocks have padded rows. */

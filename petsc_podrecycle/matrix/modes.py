@@ -54,7 +54,7 @@ def orthonormal(modes: Array, collectives: Collectives) -> Array:
 
 def rigid_body_modes(coordinates: Array, matrix: PETSc.Mat, collectives: Collectives) -> Array | None:
     """From a point for each node or, as GAMG also takes them, for each row. None for a scalar field."""
-    rows, (points, dimension) = matrix.getLocalSize()[0], coordinates.shape
+    rows, points = matrix.getLocalSize()[0], len(coordinates)
     total = int(collectives.sum(points)[0])
     each = matrix.getSize()[0] // max(total, 1)
 
@@ -70,14 +70,20 @@ def rigid_body_modes(coordinates: Array, matrix: PETSc.Mat, collectives: Collect
     if size == 1 or not total:
         return None
     nodes = (coordinates - collectives.sum_arrays(coordinates.sum(axis=0)) / total)[:: size // each]
+    return orthonormal(motions_of(nodes, size), collectives)
+
+
+def motions_of(points: Array, size: int) -> Array:
+    """The translations and rotations of nodes with `size` unknowns at these points, a column for each."""
+    dimension = points.shape[1]
     planes = [(1, 2), (2, 0), (0, 1)] if min(size, dimension) > 2 else [(0, 1)] * (dimension > 1)
-    modes = np.zeros((len(nodes), size, size + len(planes)))
+    modes = np.zeros((len(points), size, size + len(planes)))
     modes[:, :, :size] = np.eye(size)
     for turn, (a, b) in enumerate(planes):
-        modes[:, a, size + turn], modes[:, b, size + turn] = -nodes[:, b], nodes[:, a]
+        modes[:, a, size + turn], modes[:, b, size + turn] = -points[:, b], points[:, a]
     if (size, dimension) == (6, 3):  # a shell or a beam, whose last three unknowns are the turns
         modes = np.concatenate([modes[:, :, :3], modes[:, :, 3:6] + modes[:, :, 6:]], axis=2)
-    return orthonormal(modes.reshape(rows, modes.shape[2]), collectives)
+    return modes.reshape(len(points) * size, modes.shape[2])
 
 
 def null_space_of(modes: Array, matrix: PETSc.Mat, cleanup: ExitStack) -> PETSc.NullSpace:

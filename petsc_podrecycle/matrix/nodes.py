@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of, image_under
 from . import kernels
-from .halo import Addresses, fetched
+from .halo import Addresses, Halo, fetched
 
 SIZES = (6, 3, 2)
 SAMPLES = 40  # runs of six rows on each rank
@@ -26,13 +27,12 @@ SCATTERED = 0.05  # share of the rows whose node lies on another rank, from whic
 class Nodes(NamedTuple):
     """Of `size` slots each. Row i has the global slot `places[i]`, or keeps its place if that is None.
 
-    This rank gets `slots` of them. `directions` has the component of each row, if its slot does not tell.
+    This rank gets `slots` of them.
     """
 
     size: int
     slots: int
     places: Array | None = None
-    directions: Array | None = None
 
 
 def find_nodes(matrix: PETSc.Mat, given_modes: int, collectives: Collectives) -> Nodes:
@@ -162,4 +162,16 @@ def _numbered(
     total, away = collectives.sum(own, np.count_nonzero((leaders < first) | (leaders >= last)))
     if away > SCATTERED * matrix.getSize()[0]:
         own = int(total) // comm.size + (comm.rank < int(total) % comm.size)
-    return Nodes(size, own * size, nodes * size + slots, directions)
+    # Each row takes the slot of its direction, except in a node where two rows claim the same one.
+    with ExitStack() as cleanup:
+        wanted, claims = (
+            Addresses.of(nodes * size + directions, own * size, matrix.getComm()),
+            np.zeros((own, size)),
+        )
+        halo, is_disputed = (
+            Halo(claims.size, wanted, np.arange(len(nodes)), matrix.getComm(), cleanup),
+            np.ones(len(nodes)),
+        )
+        halo.add_back(claims, is_disputed)
+        halo.fetch(1.0 * (claims.max(axis=1) > 1).repeat(size), is_disputed)
+    return Nodes(size, own * size, nodes * size + np.where(is_disputed, slots, directions))

@@ -97,10 +97,11 @@ class Structure:
             identity = capi.version_of(near) if near.handle else ()
             if not self._collectives.sum(identity != self._modes)[0]:
                 return
-            self._modes, directions, space = identity, self.nodes.directions, PETSc.NullSpace()
-            if near.handle or directions is not None:
-                columns = attached_modes(near, users) if near.handle else np.eye(self.nodes.size)[directions]
-                columns = orthonormal(self.reordering.columns_to_slots(columns), self._collectives)
+            self._modes, space = identity, PETSc.NullSpace()
+            if near.handle:
+                columns = orthonormal(
+                    self.reordering.columns_to_slots(attached_modes(near, users)), self._collectives
+                )
                 space = null_space_of(columns, copy, cleanup)
             copy.setNearNullSpace(space)
 

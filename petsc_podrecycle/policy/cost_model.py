@@ -6,7 +6,7 @@ Work is summed over the ranks, and counts for all of them where they wait.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,10 +140,12 @@ class LevelSizes:
     coarsest: FactorSize = FactorSize()
     ranks: int = 1
     is_by_gamg: bool = False
+    region: FactorSize = FactorSize()
 
     @property
     def prices(self) -> Prices:
         cycle = CYCLE.smoothing * self.level_entries + CYCLE.transfer * self.interpolation_entries
+        cycle += 3 * self.region.substitution * bool(self.region.entries)  # twice, and the products between
         return Prices(
             CYCLE.product * self.finest_entries, cycle + self.ranks * self.coarsest.substitution, CYCLE.column
         )
@@ -162,16 +164,9 @@ class LevelSizes:
             CYCLE.coarsening_by_gamg if self.is_by_gamg else CYCLE.coarsening
         ) * self.finest_entries + self.coarse_problem
 
-    def widened(self, growth: float) -> LevelSizes:
-        """With so many times the unknowns for each aggregate."""
-        finest, last = self.finest_entries, self.coarsest
-        return replace(
-            self,
-            level_entries=finest + growth**2 * (self.level_entries - finest),
-            interpolation_entries=growth * self.interpolation_entries,
-            galerkin=growth**1.5 * self.galerkin,
-            coarsest=replace(last, rows=growth * last.rows, entries=growth**2 * last.entries),
-        )
+    @property
+    def search_for_region(self) -> float:
+        return 8 * self.iteration + self.region.analysis + self.region.factorisation
 
 
 class CostEstimate(NamedTuple):
@@ -190,6 +185,12 @@ class CostEstimate(NamedTuple):
     def of_factor(cls, size: FactorSize) -> CostEstimate:
         entry, substitution = size.analysis + size.factorisation, size.substitution
         return cls(entry, size.factorisation + substitution, substitution, is_exact=True)
+
+    @classmethod
+    def of_smoother(cls, rows: float, entries: float, ranks: int, mass: float) -> CostEstimate:
+        """`mass` is the least row sum over the diagonal, about the least eigenvalue of D⁻¹A."""
+        solve = (6 + 3 / math.sqrt(mass)) * (2 * entries + CYCLE.per_row * rows + CYCLE.waiting(ranks))
+        return cls(20 * entries, solve + 6 * entries, solve)
 
     @classmethod
     def of_multigrid(cls, rows: float, entries: float, ranks: int) -> CostEstimate:

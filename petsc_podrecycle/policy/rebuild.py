@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from enum import IntEnum
 
 from .cost_model import LevelSizes
 from .reuse import MIN_DIGITS, Progress, ReusePolicy
 
 GLOBAL_CHANGE = 0.5  # root mean square of log(d / d₀) beyond which no coarse problem serves
-HEALTHY_RATE = 6.0  # with the right near null space, even thin solids need no more
-BEST_RATE = 3.0  # that a bulky solid reaches with it
-WITHOUT_ROTATIONS = 2 / 3  # of the iterations are lost on a solid that has translations alone, down to that
+SLOWDOWN, PATIENT_STEPS = (
+    2.0,
+    8,
+)  # a solve with so many times the usual rate, and so many steps more, is suspect
 SCATTER = 1.3  # of rates, which an ageing interpolation must exceed to be blamed
 
 
@@ -29,9 +31,6 @@ class RebuildPolicy:
         self._best_rates: dict[bool, float] = {}  # with this interpolation
         self._rates_before: dict[bool, float] = {}  # with the last one
         self._lost = self._lost_to_turn = 0.0  # beyond the scatter of the rates, and in all
-        self._lost_without_modes = 0.0  # work, not iterations
-        self._mode_updates = 0
-        self.lacks_rotations, self.growth_by_modes = False, 1.0
         self._patience = 1.0
 
     @property
@@ -49,6 +48,10 @@ class RebuildPolicy:
         """Is any part that of an earlier matrix?"""
         return self._has_aged
 
+    @property
+    def has_stale_coarse_problem(self) -> bool:
+        return self._coarse.is_stale
+
     def request(self, part: Rebuild) -> None:
         self._requested = max(self._requested, part)
 
@@ -64,9 +67,6 @@ class RebuildPolicy:
         coarse.price = sizes.coarse_problem / sizes.iteration
         coarse.note_rebuild()
         self.coarse_builds += 1
-        if part == Rebuild.COARSE:
-            dearer = self._with_modes.coarse_problem - sizes.coarse_problem
-            self._lost_without_modes = max(0.0, self._lost_without_modes - dearer)
         if part == Rebuild.INTERPOLATION:
             self.interpolation_builds += 1
             self._has_aged, self._lost, self._lost_to_turn = False, 0.0, 0.0
@@ -84,35 +84,13 @@ class RebuildPolicy:
         best = self._best_rates[is_augmented] = min(fresh, self._best_rates.get(is_augmented, fresh))
         self._lost += max(0.0, (min(rate, fresh) - SCATTER * best) * digits)
         self._lost_to_turn = max(0.0, self._lost_to_turn + (rate - best) * digits)
-        self._weigh_modes(steps - loss, digits)
         return loss
 
     @property
     def suspects_modes(self) -> bool:
-        """Would a new interpolation pay, if the rise of the rates is no mere scatter?"""
+        """Would a new interpolation pay, if the modes have turned? They go on, so half the price will do."""
         return self._lost_to_turn > self._price / 2
 
-    def note_turned_modes(self) -> None:
-        """The body goes on turning, so half of the price is enough: the losses grow."""
-        self.request(Rebuild.INTERPOLATION)
-
-    @property
-    def _with_modes(self) -> LevelSizes:
-        return self.sizes if self._mode_updates else self.sizes.widened(self.growth_by_modes)
-
-    def _weigh_modes(self, steps: float, digits: float) -> None:
-        """Learned modes would save iterations, but make each dearer."""
-        fewer = min(steps, HEALTHY_RATE * digits)
-        if self.lacks_rotations:
-            fewer = min(fewer, max((1 - WITHOUT_ROTATIONS) * steps, BEST_RATE * digits))
-        saving = steps * self.sizes.iteration - fewer * self._with_modes.iteration
-        self._lost_without_modes = max(0.0, self._lost_without_modes + saving)
-
-    @property
-    def wants_modes(self) -> bool:
-        """Has the lack of near null vectors cost the price of an interpolation built from slow modes?"""
-        return bool(self._lost_without_modes > 4**self._mode_updates * self._with_modes.interpolation)
-
-    def note_modes(self) -> None:
-        self._mode_updates, self._lost_without_modes = self._mode_updates + 1, 0.0
-        self.request(Rebuild.INTERPOLATION)
+    def has_slowed_down(self, progress: Progress) -> bool:
+        usual = max(self._coarse.fresh_rates.values(), default=math.inf)
+        return progress.steps > SLOWDOWN * usual * max(progress.digits, 0) + PATIENT_STEPS + usual

@@ -98,6 +98,3 @@ class ReusablePC(Protocol):
 
     def end(self, context: Context, outcome: Outcome) -> float:
         """Returns the iterations that reuse has cost the solve."""
-
-    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        """True if it takes the solver's slowest modes, of which so many are `available`."""

@@ -173,7 +173,3 @@ class Method:
 
     def request_rebuild(self, abandoned: Progress | None = None) -> None:
         """At the next update. `abandoned` is the solve that was overdue, if one was."""
-
-    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        """True if it takes the solver's slowest modes, of which so many are `available`."""
-        return False

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import atexit
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -301,9 +301,6 @@ class RecycledPC:
         if self.selector.name == DIRECT:  # the stopping rule's own applications weigh here
             progress = progress._replace(steps=max(0, self._applications - 1))
         return self.selector.record(progress) if self.is_set_up else 0.0
-
-    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        return self.is_set_up and self.selector.method.offer_modes(available, slowest)
 
     def description(self) -> list[str]:
         if self.broken:

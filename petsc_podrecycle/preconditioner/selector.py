@@ -23,15 +23,18 @@ from .method import Broken, Method, OverBudget, Problem, Request, Unsuitable
 from .multigrid import Multigrid
 from .plain_gamg import PlainGamg
 from .saddle_point import SaddlePoint
+from .smoother import SmootherAlone
 
 # Where the cost model's choice cannot take a matrix, the first of these that can does.
 METHODS: dict[str, Callable[[PETSc.Comm], Method]] = {
     "multigrid": Multigrid,
+    "smoother": SmootherAlone,
     "factor": KeptFactor,
     "saddle point": SaddlePoint,
     "GAMG": PlainGamg,
 }
 FIRST, *_, LAST = METHODS
+ON_SYMMETRIC_PART = "multigrid", "smoother"
 DIRECT = "factor"  # the method that takes any regular matrix
 
 
@@ -127,7 +130,11 @@ class Selector:
         suitable, self._choice.estimates = [], {}
         for name, method in self.methods.items():
             try:
-                if name == FIRST and self._distrusts_symmetric_part and problem.inspection.symmetry:
+                if (
+                    name in ON_SYMMETRIC_PART
+                    and self._distrusts_symmetric_part
+                    and problem.inspection.symmetry
+                ):
                     raise Unsuitable("the matrix is far from symmetric")
                 cost = method.estimate(problem)
             except Unsuitable as cause:
@@ -185,7 +192,7 @@ class Selector:
             self._is_escalated = True
         elif self.method.state.is_stale:
             self.method.request_rebuild()
-        elif self.name == FIRST and self.inspection is not None and self.inspection.symmetry:
+        elif self.name in ON_SYMMETRIC_PART and self.inspection is not None and self.inspection.symmetry:
             self._distrusts_symmetric_part = True
         else:
             return False

@@ -8,7 +8,6 @@ solve, the next `setUp` raises the PC's reuse flag, and the solve that follows l
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import ExitStack
 
 from petsc4py import PETSc
@@ -210,9 +209,6 @@ class UsersPC:
             return size.factorisation / size.iteration(collectives.sum(outcome.product_flops)[0])
         flops, iteration = collectives.sum(self._set_up_flops)[0], outcome.iteration_cost()
         return float(SETUP_PER_FLOP * flops / iteration) if flops > iteration / 10 else 0.0
-
-    def offer_modes(self, available: int, slowest: Callable[[int], Array]) -> bool:
-        return False
 
     @staticmethod
     def _still_suits(ksp: PETSc.KSP, drift: Drift | None) -> bool:

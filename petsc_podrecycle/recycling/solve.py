@@ -159,9 +159,6 @@ class Solve:
         if reason > 0 and self._route.informs_space and needs_work:
             self._learn(sketch, lost)
         self._estimate_spectrum()
-        if reason > 0 and self._update is not None and self._settings.adaptive:
-            if pc.reusable.offer_modes(self._space.size, self._space.slowest_modes):
-                self._space.forget_preconditioner()
         if reason == Reason.DIVERGED_INDEFINITE_MAT:
             reason = stopping.at_negative_curvature() or reason
         if reason > 0:

@@ -194,10 +194,6 @@ class RecycledSpace:
     def note_least_eigenvalue(self, value: float) -> None:
         self.least_eigenvalue = value
 
-    def slowest_modes(self, count: int) -> Array:
-        """This rank's rows of the Ritz vectors of M⁻¹A with the least eigenvalues."""
-        return self.basis @ np.linalg.eigh(self.pc_gram)[1][:, ::-1][:, :count]
-
     def note_solve(
         self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any], pause_reason: str | None
     ) -> None:

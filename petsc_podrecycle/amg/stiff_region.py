@@ -1,0 +1,125 @@
+"""An exact solve on the nodes whose error the cycle C leaves, as in stiff contact, ties and cut cells.
+
+With R the inverse of A on those rows, z = R r + (I − R A) C (I − A R) r. That is positive definite if C is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import csr
+from ..backend.arrays import Array
+from ..backend.owned import owned
+from ..backend.vectors import view_of
+from ..direct.packages import WITH_PETSC, Form, NoFactor, is_offered
+from ..direct.solver import Analysis, DirectSolver
+from ..matrix.symmetric_blocks import SymmetricBlocks
+
+Cycle = Callable[[Array, Array], None]
+
+# A random error with d e² = 1 gets so many cycles, in each of two runs. Where the mean of d e² then stays
+# above LEFT, the cycle does not work.
+CYCLES, RUNS, LEFT = 4, 2, 0.03
+MOST_NODES = 0.35  # share from which the region is no surface, and its factor nearly that of the whole
+
+
+def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> Array | None:
+    """Marks them and their neighbours. Two or three cycles show that there are none. Collective."""
+    sizes, random = abs(fine.main_diagonal).ravel(), np.random.default_rng(fine.comm.rank)
+    image, step = np.empty((2, len(sizes)))
+    left, mean = np.zeros(fine.nodes), np.full(fine.size, 1 / fine.size)
+    for run in range(RUNS):
+        error = (12 / sizes) ** 0.5 * (random.random(len(sizes)) - 0.5)
+        for number in range(CYCLES):
+            fine.multiply(error, image)
+            cycle(image, step)
+            error -= step
+            own = (sizes * error**2).reshape(-1, fine.size) @ mean
+            if not run and number:
+                total, nodes = fine.collectives.sum(np.count_nonzero(own > LEFT), fine.nodes)
+                if not total:
+                    return None
+        left += own / RUNS
+    is_stiff = left > LEFT
+    for marks in (_with_neighbours(fine, is_stiff), is_stiff):
+        if (total := fine.collectives.sum(np.count_nonzero(marks))[0]) <= MOST_NODES * nodes:
+            return marks if total else None
+    return None
+
+
+def _with_neighbours(fine: SymmetricBlocks, marks: Array) -> Array:
+    near, lower, coupling, result = fine.padded_vector(), fine.lower, fine.coupling, marks.copy()
+    near[: fine.nodes, 0] = marks
+    fine.update_ghosts(near)
+    marks, rows = near[:, 0] > 0, lower.row_of_each
+    for ends, others in (
+        (rows, lower.columns),
+        (lower.columns, rows),
+        (coupling.row_of_each, coupling.columns),
+    ):
+        result[ends[marks[others]]] = True
+    return result
+
+
+class StiffRegion:
+    """`matrix` is the one that `fine` holds, but for the columns of lone rows. Collective.
+
+    It raises NoFactor, as `admit` may.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        is_stiff: Array,
+        is_lone: Array,
+        options: Mapping[str, str],
+        admit: Callable[[Analysis], None],
+        cleanup: ExitStack,
+    ) -> None:
+        """Both arrays mark rows, and the first whole blocks of them."""
+        comm, first = matrix.getComm(), matrix.getOwnershipRange()[0]
+        packages = list(filter(is_offered, WITH_PETSC if comm.size == 1 else ["mumps"]))
+        if not packages:
+            raise NoFactor("this PETSc lacks MUMPS")
+        self._rows, self._comm = np.flatnonzero(is_stiff & ~is_lone), comm
+        with ExitStack() as once:
+
+            def numbered(rows: Array, start: int) -> PETSc.IS:
+                return once.enter_context(
+                    owned(PETSc.IS().createGeneral((start + rows).astype(PETSc.IntType), comm))
+                )
+
+            whole = once.enter_context(
+                owned(matrix.createSubMatrix(numbered(np.flatnonzero(is_stiff), first)))
+            )
+            whole = once.enter_context(csr.as_aij(whole))
+            kept = numbered(np.flatnonzero(~is_lone[is_stiff]), whole.getOwnershipRange()[0])
+            self._strip = cleanup.enter_context(owned(whole.createSubMatrix(kept)))  # the region's rows of A
+            self._strip.diagonalScale(None, once.enter_context(view_of(1.0 * ~is_lone, comm)))
+            square = once.enter_context(owned(whole.createSubMatrix(kept, numbered(self._rows, first))))
+            self._solver = DirectSolver(comm, "podrecycle_stiff_", packages[:1])
+            self._solver.users_options = options
+            cleanup.callback(self._solver.close)
+            self._solver.factor(square, Form.CHOLESKY, admit=admit)
+        self.total, self.analysis = self._strip.getSize()[0], self._solver.analysis
+        self._whole, self._part, self._found = np.zeros(len(is_lone)), *np.zeros((2, len(self._rows)))
+        self._vectors = [
+            cleanup.enter_context(view_of(each, comm)) for each in (self._whole, self._part, self._found)
+        ]
+
+    def apply(self, cycle: Cycle, residual: Array, result: Array) -> None:
+        whole, part, found = self._vectors
+        self._part[:] = residual[self._rows]
+        self._solver.solve(part, found)
+        self._strip.multTranspose(found, whole)
+        np.subtract(residual, self._whole, out=self._whole)
+        cycle(self._whole, result)
+        self._whole[:] = result
+        self._strip.mult(whole, part)
+        np.subtract(residual[self._rows], self._part, out=self._part)
+        self._solver.solve(part, found)  # R (r − A z) makes up for the R r that z lacks
+        result[self._rows] += self._found
