@@ -52,7 +52,7 @@ test-newest:
 # On the newest PETSc: make test-newest, then make test-differential STACK=.venv-newest
 STACK ?= .venv
 test-differential: .venv/installed-test
-	printf '%s\n' gamg multigrid recycled forms fallback mixed | xargs -P $(RANKS) -I LINEUP $(STACK)/bin/python tests/differential.py LINEUP $(ARGS)
+	printf '%s\n' gamg multigrid recycled stiff forms fallback mixed | xargs -P $(RANKS) -I LINEUP $(STACK)/bin/python tests/differential.py LINEUP $(ARGS)
 
 # In a copy of the package, so that the usual kernels stay.
 test-sanitized: .venv/installed-test

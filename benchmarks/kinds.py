@@ -55,6 +55,21 @@ def tetrahedra(size: float = 1.0, count: int = 25) -> Run:
             yield model.loaded(np.outer(_bump(points, [2.25, time, 1], 0.4), [0, np.sin(2 * time), -1]))
 
 
+def stiff_interface(size: float = 1.0, count: int = 20) -> Run:
+    """A block in which one layer of cells has barriers of any stiffness up to 1e6, in a zone that moves."""
+    axes, random = _axes(size, (28, 22, 18), (1.4, 1.1, 0.9)), np.random.default_rng(2)
+    elements = Elements(skfem.MeshHex.init_tensor(*axes), skfem.ElementHex1(), 2)
+    points, stiffness, height = elements.points, _elastic(elements), axes[2][1]
+    in_layer = abs(elements.centres[:, 2] - axes[2][len(axes[2]) // 2] - height / 2) < height / 4
+    gaps = elements.strains()[:, 0, -1] * height  # the closing of each cell at one point
+    with assembly(elements.cells, points, points[:, [2, 2, 2]] < 1e-9) as model:
+        for time in np.linspace(0, 1, count):
+            is_closed = in_layer & (np.hypot(*(elements.centres[:, :2] - [0.4 + 0.6 * time, 0.55]).T) < 0.35)
+            barriers = is_closed * height * 1e6 ** random.random(len(gaps))
+            model.set_matrix(stiffness + barriers[:, None, None] * gaps[:, :, None] * gaps[:, None, :])
+            yield model.loaded(np.outer(_bump(points, [0.4 + 0.6 * time, 0.55, 0.9], 0.3), [0.2, 0, -1]))
+
+
 def many_loads(size: float = 1.0, count: int = 60) -> Run:
     """One matrix of such tetrahedra, and load cases that have nothing in common."""
     elements, random = _delaunay_block(0.6 * size), np.random.default_rng(1)

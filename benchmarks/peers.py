@@ -56,6 +56,8 @@ MODELS: dict[str, Callable[..., Run]] = {
     "contact_no_modes": partial(without_modes, pancake, count=47),
     "quadratic_beam": quadratic_beam,
     "tetrahedra": kinds.tetrahedra,
+    "tetrahedra_no_modes": partial(without_modes, kinds.tetrahedra, count=25),
+    "stiff_interface": kinds.stiff_interface,
     "many_loads": kinds.many_loads,
     "plane_plasticity": kinds.plane_plasticity,
     "rubber": kinds.rubber,

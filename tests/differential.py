@@ -10,7 +10,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from grids import MULTIGRID, Grid, buckled, clamped, exact_solution, relative_error, run_sequence, skewed
+from grids import (
+    MULTIGRID,
+    Grid,
+    buckled,
+    clamped,
+    exact_solution,
+    relative_error,
+    run_sequence,
+    skewed,
+    tied,
+)
 from petsc4py import PETSc
 
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
@@ -24,6 +34,7 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
     "gamg": GAMG,
     "multigrid": MULTIGRID,
     "recycled": RECYCLED_GAMG,  # mostly a kept factor
+    "stiff": MULTIGRID,  # with a zone of stiff springs that moves
     "forms": MULTIGRID,  # with the matrices stored in other ways
     "fallback": {**RECYCLED_GAMG, "ksp_podrecycle_fallback": "auto"},  # on spoilt systems, against GMRES
 }
@@ -103,6 +114,9 @@ def systems(random, **named):
         time = kind["pace"] * step
         weights = (1 + grid.spot(time, on_cells=True)) * np.where(is_stiff, kind["contrast"], 1)
         matrix = kind["units"] * (grid.elasticity(weights) if elastic else grid.diffusion(weights))
+        if kind.get("ties_stiffness"):
+            zone = grid.cells[(np.arange(len(grid.cells) // 20) + 3 * step) % len(grid.cells)]
+            matrix = tied(matrix, zone, kind["ties_stiffness"] * kind["units"], step)
         load = {
             "smooth": np.repeat(grid.spot(time + 1e-3 * step), width) + 1e-3,
             "rough": rough[0] + 0.1 * step * rough[1],
@@ -252,6 +266,7 @@ def fallback_traits(seed):
 
 def check(seed, lineup):
     random, traits = np.random.default_rng(seed), fallback_traits(seed) if lineup == "fallback" else {}
+    traits |= {"ties_stiffness": 10.0 ** (2 + seed % 5)} if lineup == "stiff" else {}
     (kind, sequence), (of_cg, ours) = systems(random, **traits), solver_options(random, lineup)
     if lineup == "forms":
         kind["form"] = random.choice(FORMS)

@@ -29,9 +29,10 @@ def rigid_body_modes(points):
 class Body:
     """A bar along x, held at its start, with its nodes in order along it. `bend` curves it and its edges."""
 
-    def __init__(self, name, *cells, bend=0.0):
+    def __init__(self, name, *cells, bend=0.0, thickness=1.0):
         kind, element = ELEMENTS[name]
         mesh = kind.init_tensor(*(np.arange(count + 1.0) for count in cells))
+        mesh = mesh.scaled([1] * (len(cells) - 1) + [thickness])
         self.vertices, self.dimension = mesh.nvertices, len(cells)
         straight = skfem.Basis(mesh, element()).doflocs.T
         if bend:

@@ -76,6 +76,18 @@ def clamped(matrix, fixed, columns=True):
     return sp.csr_matrix((values, (entries.row, entries.col)))
 
 
+def tied(matrix, cells, stiffness, seed):
+    """A spring in each of these cells holds a random mix of its nodes' differences, as a contact does."""
+    width = 1 + (matrix.getnnz(axis=1).max() > 9)  # the unknowns of a node
+    weights = np.random.default_rng(seed).standard_normal((len(cells), 4, width))
+    weights -= weights.mean(axis=1, keepdims=True)
+    unknowns = (width * cells[..., None] + np.arange(width)).ravel()
+    gaps = sp.csr_matrix(
+        (weights.ravel(), (np.arange(len(cells)).repeat(4 * width), unknowns)), (len(cells), matrix.shape[0])
+    )
+    return (matrix + stiffness * gaps.T @ gaps).tocsr()
+
+
 def sparse_mat(matrix, into=None, block=1, modes=None, kernel=None):
     nodes = matrix.shape[0] // block
     first, last = (block * (nodes * (WORLD.rank + end) // WORLD.size) for end in (0, 1))

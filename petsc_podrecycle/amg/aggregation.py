@@ -21,16 +21,20 @@ from .threshold import usual_threshold
 
 DAMPING, STEPS = 1.4, 6  # ω times the greatest eigenvalue of D⁻¹A; Lanczos steps that estimate it
 DEPENDENT = 1e-10  # share of its length below which a mode adds nothing to the others on an aggregate
+# Across flat bricks a node's pull is 1/2 or more, and the next are a quarter of that. No smoother by nodes
+# works there, but it does on the level whose nodes are those lines: test_a_thin_wall_…
+LEAST_PULL, LESSER_PULL = 0.35, 0.4
 FREE, LEFT_OUT = -1, -2  # as in aggregation.h
 
 
 def smoothed_aggregation(
-    matrix: SymmetricBlocks, modes: Array, threshold: float | None
+    matrix: SymmetricBlocks, modes: Array, threshold: float | None, is_mesh: bool = False
 ) -> tuple[Prolongator, Array]:
-    """P, and the coarse level's modes. `modes` has up to six columns. Collective."""
+    """P, and the coarse form of up to six `modes`. `is_mesh` if the nodes are a mesh's. Collective."""
     size, places = matrix.size, np.empty(len(matrix.lower.columns), np.int32)
     upper = matrix.lower.transposed(matrix.nodes, places)
-    aggregates, count = _aggregates(matrix, upper, places, threshold)
+    aggregates, count, lines = _aggregates(matrix, upper, places, threshold, is_mesh)
+    is_skipped = aggregates < lines  # to smooth a line would spread it along the wall, where A is weak
     inverse = np.empty_like(matrix.diagonal)
     if matrix.invert_diagonal(inverse) != DEFINITE:
         inverse = np.eye(size) / abs(matrix.main_diagonal)[:, None]
@@ -46,7 +50,7 @@ def smoothed_aggregation(
     if matrix.comm.size > 1:
         tentative[matrix.nodes :] = fetched(tentative[: matrix.nodes], matrix.ghosts, matrix.comm)
     terms = matrix.lower, upper, matrix.coupling
-    blocks = Blocks.of_product(terms, _membership(aggregates), len(numbers), True, is_left_out)
+    blocks = Blocks.of_product(terms, _membership(aggregates), len(numbers), True, is_skipped)
     blocks.hold(zero_blocks(len(blocks.columns), (size, width), np.float32))
     damping, sums = (
         DAMPING / _greatest_eigenvalue(matrix, inverse),
@@ -62,6 +66,7 @@ def smoothed_aggregation(
         damping,
         aggregates,
         tentative,
+        is_skipped,
         blocks,
         sums,
     )
@@ -76,9 +81,11 @@ def _membership(aggregates: Array) -> Blocks:
 
 
 def _aggregates(
-    matrix: SymmetricBlocks, upper: Blocks, places: Array, threshold: float | None
-) -> tuple[Array, int]:
-    """Of each node, and their number. A node without a strong link goes by its weak ones.
+    matrix: SymmetricBlocks, upper: Blocks, places: Array, threshold: float | None, is_mesh: bool
+) -> tuple[Array, int, int]:
+    """Of each node; their number; that of the first ones, which are lines.
+
+    A node without a strong link goes by its weak ones.
 
     Only two kinds are left out: nodes without any link, and those with so many that P would be dense.
     """
@@ -87,12 +94,27 @@ def _aggregates(
     is_linked = matrix.is_linked.reshape(-1, matrix.size).any(axis=1)
     is_taken = is_linked & ~are_dense(degrees * matrix.size, matrix.collectives)
     aggregates, count = np.where(is_taken, np.int32(FREE), np.int32(LEFT_OUT)), 0
+    if is_mesh and matrix.size <= 3 and (is_candidate := strongest > LEAST_PULL).any():
+        traces = abs(matrix.main_diagonal).sum(axis=1)
+        count = kernels.run(
+            "aggregate_lines",
+            matrix.lower,
+            upper,
+            places,
+            matrix.size,
+            traces,
+            LEAST_PULL,
+            LESSER_PULL,
+            is_candidate,
+            aggregates,
+        )
+    lines = count
     for least in (
         usual_threshold(strongest, matrix.collectives) if threshold is None else max(threshold, 0),
         -1,
     ):
         count = kernels.run("aggregate", matrix.lower, upper, places, links, float(least), count, aggregates)
-    return aggregates, count
+    return aggregates, count, lines
 
 
 def _times(blocks: Array, values: Array) -> Array:

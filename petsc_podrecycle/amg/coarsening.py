@@ -62,13 +62,9 @@ class BlockCoarsening:
                 collectives.sum(matrix.nodes * matrix.size)[0], ranks
             )
             given = self._choices.thresholds
-            threshold = (
-                given[min(self._aggregated, len(given) - 1)] if given else 0.0 if self._aggregated else None
-            )
-            found, self._aggregated = (
-                smoothed_aggregation(matrix, self._modes, threshold),
-                self._aggregated + 1,
-            )
+            threshold = given[min(self._aggregated, len(given) - 1)] if given else None
+            found = smoothed_aggregation(matrix, self._modes, threshold, is_mesh=not self._aggregated)
+            self._aggregated += 1
         prolongator, self._modes = found
         total, width = prolongator.total, prolongator.width
         if not total:

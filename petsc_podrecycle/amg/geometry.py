@@ -24,6 +24,7 @@ from .smoother import Smoother
 SAMPLE, DISTINCT = 2000, 1e-6  # blocks on each rank; their least share in a direction that counts
 STEPS = 12  # of LOBPCG; more would gather the mode in one part of the body
 LEAST_QUOTIENT = 0.6  # of the mode; a vector Laplacian has 1/2 in the plane, and 1/3 in space
+PENALTY = 100  # a diagonal entry over its links, from which a spring holds the row
 SHIFT = 1e-6  # of K's diagonal, which keeps the translations of a free body from the top
 
 
@@ -48,7 +49,7 @@ def _traces(fine: SymmetricBlocks, cleanup: ExitStack) -> tuple[SymmetricBlocks,
     for source, target in ((fine.lower, traces.lower), (fine.coupling, traces.coupling)):
         kernels.run(f"take_traces_{fine.size}", source, target, links)
     own, diagonal = np.einsum("iaa->ia", links), fine.diagonal.copy()
-    is_held = ((fine.main_diagonal > 2 * own) & (own > 0)).any(axis=1)
+    is_held = ((fine.main_diagonal > PENALTY * own) & (own > 0)).any(axis=1)
     diagonal[is_held] = (links[is_held] + links[is_held].swapaxes(1, 2)) / 2
     np.einsum("iaa->ia", diagonal)[own == 0] = 0
     sums = np.einsum("iaa->i", diagonal)

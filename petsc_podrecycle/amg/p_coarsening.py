@@ -42,27 +42,27 @@ def from_vertices(fine: SymmetricBlocks, modes: Array) -> tuple[Prolongator, Arr
     comm, nodes, size, first, collectives = fine.comm, fine.nodes, fine.size, fine.first, fine.collectives
     numbers = np.concatenate([first + np.arange(nodes), fine.ghost_numbers])
     parents = _parents(fine, numbers, modes)
-    is_vertex = parents[:, 0] == np.arange(nodes)
     is_linked = fine.is_linked.reshape(nodes, size)
-    vertices, linked = collectives.sum((is_vertex & is_linked.any(axis=1)).sum(), is_linked.any(axis=1).sum())
-    if not vertices < MOST_VERTICES * linked:
-        return None
-
-    row, column, weight = _weights(numbers[parents], first, int(collectives.sum(nodes)[0]), comm)
-    own = int(is_vertex.sum())
-    coarse = np.where(is_vertex, collectives.offset(own) + np.cumsum(is_vertex) - 1, -1)
-    ends = Addresses.of(column, nodes, comm)
-    target, is_free = (
-        fetched(coarse, ends, comm),
-        fetched(is_linked.ravel().astype(np.int32), ends.widened(size), comm),
-    )
-    # At a higher degree the nodes are midpoints of each other.
-    if collectives.sum(np.count_nonzero(target < 0))[0] > 0.01 * linked:
-        return None
+    while True:
+        is_vertex = parents[:, 0] == np.arange(nodes)
+        vertices, linked = collectives.sum(
+            (is_vertex & is_linked.any(axis=1)).sum(), is_linked.any(axis=1).sum()
+        )
+        if not vertices < MOST_VERTICES * linked:
+            return None
+        row, column, weight = _weights(numbers[parents], first, int(collectives.sum(nodes)[0]), comm)
+        own, ends = int(is_vertex.sum()), Addresses.of(column, nodes, comm)
+        target = fetched(
+            np.where(is_vertex, collectives.offset(own) + np.cumsum(is_vertex) - 1, -1), ends, comm
+        )
+        if not collectives.sum((target < 0).any())[0]:
+            break
+        # Nodes that are midpoints of each other, as at a higher degree, become vertices.
+        parents[row[target < 0]] = row[target < 0, None]
+    is_free = fetched(is_linked.ravel().astype(np.int32), ends.widened(size), comm)
     # A constrained unknown is interpolated from none and to none; a vertex keeps it as a lone row.
     is_kept = (is_linked[row] & (is_free.reshape(-1, size) > 0)) | is_vertex[row, None]
     rows, columns = (each[:, None] * size + np.arange(size) for each in (first + row, target))
-    is_kept &= columns >= 0
     sizes = (nodes * size, None), (own * size, None)
     matrix = _assembled(
         rows[is_kept], columns[is_kept], weight.repeat(size)[is_kept.ravel()], sizes, size, comm

@@ -24,11 +24,12 @@ Cycle = Callable[[Array, Array], None]
 # A random error with d e² = 1 gets so many cycles, in each of two runs. Where the mean of d e² then stays
 # above LEFT, the cycle does not work.
 CYCLES, RUNS, LEFT = 4, 2, 0.03
+STUCK = 0.2  # some node must keep so much, or the others are the tail of an error that does fall
 MOST_NODES = 0.35  # share from which the region is no surface, and its factor nearly that of the whole
 
 
 def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> Array | None:
-    """Marks them and their neighbours. Two or three cycles show that there are none. Collective."""
+    """Marks them. Two or three cycles show that there are none. Collective."""
     sizes, random = abs(fine.main_diagonal).ravel(), np.random.default_rng(fine.comm.rank)
     image, step = np.empty((2, len(sizes)))
     left, mean = np.zeros(fine.nodes), np.full(fine.size, 1 / fine.size)
@@ -39,15 +40,18 @@ def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> Array | None:
             cycle(image, step)
             error -= step
             own = (sizes * error**2).reshape(-1, fine.size) @ mean
-            if not run and number:
-                total, nodes = fine.collectives.sum(np.count_nonzero(own > LEFT), fine.nodes)
-                if not total:
-                    return None
+            if not run and number and not fine.collectives.sum((own > STUCK).any())[0]:
+                return None
         left += own / RUNS
-    is_stiff = left > LEFT
+    return left > LEFT
+
+
+def region_around(fine: SymmetricBlocks, is_stiff: Array) -> Array | None:
+    """With their neighbours, or else without, unless they are too many. Collective."""
     for marks in (_with_neighbours(fine, is_stiff), is_stiff):
-        if (total := fine.collectives.sum(np.count_nonzero(marks))[0]) <= MOST_NODES * nodes:
-            return marks if total else None
+        total, nodes = fine.collectives.sum(np.count_nonzero(marks), fine.nodes)
+        if 0 < total <= MOST_NODES * nodes:
+            return marks
     return None
 
 

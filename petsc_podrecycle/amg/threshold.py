@@ -14,7 +14,8 @@ from ..backend.owned import owned
 from ..backend.vectors import entries_of
 from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
 
-WEAK, MOST_THRESHOLD = 1 / 3, 0.08  # a link below this share of a node's strongest is weak
+# A link below a share of a typical node's strongest is weak. GAMG's larger aggregates need more.
+WEAK, WEAK_FOR_GAMG, MOST_THRESHOLD = 1 / 5, 1 / 3, 0.08
 UNIFORM = 24  # ratio of diagonal entries in one material: 8 from a corner to the interior, 3 from flat cells
 SCALAR_LOSS = 0.01  # share of the rows that a scalar field can spare, since smoothing P all but restores them
 
@@ -26,16 +27,16 @@ class Threshold(NamedTuple):
     is_doubtful: bool
 
 
-def usual_threshold(strongest: Array, collectives: Collectives) -> float:
+def usual_threshold(strongest: Array, collectives: Collectives, share: float = WEAK) -> float:
     """Aggregates should not span weak links, as across a thin part, a contact or a change of material."""
     count = np.count_nonzero(strongest)
     total, count = collectives.sum(typical_size(strongest) * count, count)
-    return float(round(min(MOST_THRESHOLD, WEAK * total / max(count, 1)), 3))
+    return float(round(min(MOST_THRESHOLD, share * total / max(count, 1)), 3))
 
 
 def threshold_for_gamg(matrix: SymmetricBlocks, collectives: Collectives) -> Threshold:
     _, strongest = matrix.strengths()
-    value = usual_threshold(strongest, collectives)
+    value = usual_threshold(strongest, collectives, WEAK_FOR_GAMG)
     is_linked = matrix.is_linked.reshape(matrix.nodes, matrix.size).any(axis=1)
     (unsure,) = collectives.sum(np.count_nonzero(is_linked & (strongest < 1.1 * value)))
     return Threshold(value, unsure > 0 or PETSc.Sys.getVersion() < (3, 21))

@@ -15,8 +15,8 @@ void transpose(const Blocks *matrix, int64_t width, int32_t *starts, int32_t *co
     }
 }
 
-/* The unsorted pattern of (first + second + third + I) right, without the rows that `is_skipped` marks. Any of
- * those but `first` may be null, and I counts only `with_identity`. `mark` has a -1 for each column. Returns 0 if
+/* The unsorted pattern of (first + second + third + I) right, with I alone in the rows that `is_skipped` marks.
+ * Any of those but `first` may be null, and I counts only `with_identity`. `mark` has a -1 for each column. Returns 0 if
  * the `room` of `columns` has not been enough. */
 int product_pattern(const Blocks *first, const Blocks *second, const Blocks *third, int64_t with_identity,
                     const Blocks *right, const uint8_t *is_skipped, int64_t width, int64_t room, int32_t *mark,
@@ -31,8 +31,8 @@ int product_pattern(const Blocks *first, const Blocks *second, const Blocks *thi
   }
   for (int32_t i = 0; i < first->rows; starts[++i] = count) {
     if (count + width >= room) return 0;
-    if (is_skipped && is_skipped[i]) continue;
     if (with_identity) ADD_ROW(i)
+    if (is_skipped && is_skipped[i]) continue;
     for (int term = 0; term < 3; term++)
       if (terms[term])
         for (int32_t k = terms[term]->starts[i], last = terms[term]->starts[i + 1]; k < last; k++) ADD_ROW(terms[term]->columns[k])
@@ -73,6 +73,51 @@ int aggregate(const Blocks *lower, const Blocks *upper, const int32_t *places, c
   }
   for (int64_t i = 0; i < lower->rows; i++)
     if (aggregates[i] <= JOINED) aggregates[i] = JOINED - aggregates[i];
+  return count;
+}
+
+/* The one or two neighbours that pull at node i far more than all others, by -trace(A_ij) / sqrt(tr A_ii tr A_jj).
+ * Returns their number, which is 0 unless the greatest pull exceeds `least` and the others stay below `share` of it. */
+static int line_through(const Blocks *lower, const Blocks *upper, const int32_t *places, int64_t size, const double *traces,
+                        double least, double share, int64_t i, int64_t *ends)
+{
+  double pulls[3] = {0};
+  int64_t nodes[3] = {0};
+  LINKS(j, k, i) {
+    double pull = 0;
+    for (int64_t a = 0; a < size; a++) pull -= lower->doubles[(k * size + a) * size + a];
+    pull /= sqrt(traces[i]) * sqrt(traces[j]);
+    for (int place = 2; place >= 0 && pull > pulls[place]; place--) {
+      if (place < 2) pulls[place + 1] = pulls[place], nodes[place + 1] = nodes[place];
+      pulls[place] = pull, nodes[place] = j;
+    }
+  }
+  ends[0] = nodes[0], ends[1] = nodes[1];
+  return pulls[0] > least && pulls[2] < share * pulls[0] ? 1 + (pulls[1] >= share * pulls[0]) : 0;
+}
+
+/* Each whole line of up to 8 free nodes becomes an aggregate, as through a thin wall. A search begins at the nodes
+ * that `is_candidate` marks. Returns the number of lines. */
+int aggregate_lines(const Blocks *lower, const Blocks *upper, const int32_t *places, int64_t size, const double *traces,
+                    double least, double share, const uint8_t *is_candidate, int32_t *aggregates)
+{
+  enum { LONGEST = 8 };
+  int count = 0;
+  for (int64_t i = 0; i < lower->rows; i++) {
+    if (!is_candidate[i] || aggregates[i] != FREE) continue;
+    int64_t line[LONGEST + 2] = {i}, ends[2];
+    int length = 1, is_line = 1;
+    aggregates[i] = count;
+    for (int next = 0; next < length && is_line; next++) {
+      const int found = line_through(lower, upper, places, size, traces, least, share, line[next], ends);
+      for (int end = 0; end < found; end++)
+        if (aggregates[ends[end]] == FREE) aggregates[line[length++] = ends[end]] = count;
+        else is_line &= aggregates[ends[end]] == count;
+      is_line &= found && length <= LONGEST;
+    }
+    if (is_line) count++;
+    else while (length) aggregates[line[--length]] = FREE;
+  }
   return count;
 }
 

@@ -47,10 +47,10 @@ KERNEL void PAIRED(interpolate)(const Blocks *interpolation, int64_t rows, const
 }
 
 /* P <- (I - damping D^-1 A) T. Node j, an own one or a ghost, has its one block of T in column `aggregates[j]`, or none
- * if that is negative. `inverse` is D^-1, and `sums` has a zero block for each column. */
+ * if that is negative. `inverse` is D^-1, and `sums` has a zero block for each column. Rows that `is_skipped` marks get T. */
 KERNEL void PAIRED(smooth)(const Blocks *lower, const Blocks *upper, const int32_t *places, const Blocks *ghost,
                            const double *inverse, double damping, const int32_t *aggregates, const double *tentative,
-                           const Blocks *interpolation, CNode *sums)
+                           const uint8_t *is_skipped, const Blocks *interpolation, CNode *sums)
 {
   const Blocks p = *interpolation;
 #define ADD_LINK(j, block, by_row, by_column) \
@@ -60,7 +60,10 @@ KERNEL void PAIRED(smooth)(const Blocks *lower, const Blocks *upper, const int32
     sums[(int64_t)aggregates[j] * B + a].part[q] = sum; \
   }
   for (int64_t i = 0; i < lower->rows; i++) {
-    if (p.starts[i] == p.starts[i + 1]) continue;
+    if (is_skipped[i]) {
+      for (int64_t k = p.starts[i]; k < p.starts[i + 1]; k++) EACH(a, B * C) p.singles[k * B * C + a] = tentative[i * B * C + a];
+      continue;
+    }
     for (int64_t k = lower->starts[i]; k < lower->starts[i + 1]; k++) ADD_LINK(lower->columns[k], lower->doubles + k * B * B, B, 1)
     for (int64_t k = upper->starts[i]; k < upper->starts[i + 1]; k++) ADD_LINK(upper->columns[k], lower->doubles + (int64_t)places[k] * B * B, 1, B)
     for (int64_t k = ghost->starts[i]; k < ghost->starts[i + 1]; k++) ADD_LINK(ghost->columns[k], ghost->doubles + k * B * B, B, 1)

@@ -21,7 +21,7 @@ class Footprint(NamedTuple):
     per_entry: float = 8.4  # of the multigrid: half the matrix in two precisions, and the coarse levels
     per_block: float = 3.0  # its indices, and the graphs of a set-up
     per_row: float = 350.0  # its vectors and panels, and the interpolation
-    per_copied_entry: float = 95.0  # where the matrix must be brought into nodal order first
+    per_copied_entry: float = 110.0  # where the matrix must be brought into nodal order first
     per_sent_entry: float = 75.0  # besides, on several ranks
     coarsest: float = 15 * MB  # its matrix and factor, with 2,000 rows
     per_region_row: float = 250.0  # most for a stiff region without a budget, in a system of LARGE or more

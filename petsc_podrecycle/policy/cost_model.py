@@ -164,10 +164,6 @@ class LevelSizes:
             CYCLE.coarsening_by_gamg if self.is_by_gamg else CYCLE.coarsening
         ) * self.finest_entries + self.coarse_problem
 
-    @property
-    def search_for_region(self) -> float:
-        return 8 * self.iteration + self.region.analysis + self.region.factorisation
-
 
 class CostEstimate(NamedTuple):
     """What a way to precondition should cost: to begin, and for a solve with a new or the same matrix.

@@ -9,6 +9,7 @@ from .cost_model import LevelSizes
 from .reuse import MIN_DIGITS, Progress, ReusePolicy
 
 GLOBAL_CHANGE = 0.5  # root mean square of log(d / d₀) beyond which no coarse problem serves
+HEALTHY_RATE = 4.5  # iterations a digit, beyond which a first search for a stiff region pays
 SLOWDOWN, PATIENT_STEPS = (
     2.0,
     8,
@@ -91,6 +92,8 @@ class RebuildPolicy:
         """Would a new interpolation pay, if the modes have turned? They go on, so half the price will do."""
         return self._lost_to_turn > self._price / 2
 
-    def has_slowed_down(self, progress: Progress) -> bool:
-        usual = max(self._coarse.fresh_rates.values(), default=math.inf)
-        return progress.steps > SLOWDOWN * usual * max(progress.digits, 0) + PATIENT_STEPS + usual
+    def has_slowed_down(self, progress: Progress, was_searched: bool) -> bool:
+        """Once a search has shown what this interpolation can do, only its own rates count."""
+        rate = SLOWDOWN * max(self._coarse.fresh_rates.values(), default=math.inf)
+        rate = rate if was_searched else min(rate, HEALTHY_RATE)
+        return progress.steps > rate * (max(progress.digits, 0) + 0.5) + PATIENT_STEPS

@@ -12,7 +12,7 @@ from ..amg.coarsening import COARSEST_ROWS
 from ..amg.coarsest import CoarsestSettings
 from ..amg.cycle import Cycle
 from ..amg.hierarchy import Hierarchy, Recipe
-from ..amg.stiff_region import StiffRegion, find_stiff_nodes
+from ..amg.stiff_region import StiffRegion, find_stiff_nodes, region_around
 from ..backend import events
 from ..backend.arrays import Array
 from ..backend.likeness import Drift
@@ -43,13 +43,16 @@ class Multigrid(FinestLevel):
         self._was_linked: Array | None = None  # when the interpolation was built
         self._coarse_logs = np.zeros(0)  # of the diagonal in the coarse problem
         self._region_bytes, self._no_region = 0.0, ""
+        self._in_region: Array | None = None  # marks rows
+        self._seeks_region = self._has_sought = False  # at the next update; for the present matrix
+        self._searched = 0  # the number of the interpolation at the last search
+        self._pause = self._next_pause = 0  # matrices for which a region stays where it is
 
     def _drop_pattern(self) -> None:
         self._of_region.close()
         self._hierarchy.drop_cycle()
         super()._drop_pattern()
         self.region: StiffRegion | None = None
-        self._seeks_region, self._has_sought = True, False  # the second is for the present matrix
 
     @property
     def cycle(self) -> Cycle | None:
@@ -81,8 +84,14 @@ class Multigrid(FinestLevel):
             if due := max(policy.due, Rebuild(self.cycle is None)):
                 self._rebuild(due, recipe)
                 self._built_for = wanted if due is Rebuild.INTERPOLATION else self._built_for
-            if self._seeks_region or (self.region and is_new) or due is Rebuild.INTERPOLATION:
-                self._follow_region(matrix, problem)
+            self._pause -= is_new
+            # Another solver cannot ask for the search when it finds the cycle slow.
+            is_blind = due is Rebuild.INTERPOLATION and not problem.request.has_own_solver
+            is_moving = self._in_region is not None and self._pause < 0
+            if seeks := self._seeks_region or is_moving or is_blind:
+                self._seek_region()
+            if seeks or (self._in_region is not None and (is_new or self.region is None)):
+                self._factor_region(matrix, problem)
         self._sizes = policy.sizes
 
     def _has_outgrown_interpolation(self) -> bool:
@@ -127,15 +136,26 @@ class Multigrid(FinestLevel):
         self.policy.note_rebuild(part, replace(self._hierarchy.sizes, region=self.policy.sizes.region))
         self._work += self.policy.sizes.coarse_problem
 
-    def _follow_region(self, matrix: PETSc.Mat, problem: Problem) -> None:
+    def _seek_region(self) -> None:
+        """It takes eight iterations, so the pause doubles while the stiff nodes stay within the region."""
         assert self.cycle is not None
+        fine, before, self._in_region = self._level.matrix, self._in_region, None
+        self._seeks_region, self._has_sought = False, True
+        self._searched = self.policy.interpolation_builds
+        if (is_stiff := find_stiff_nodes(fine, self.cycle.apply)) is None:
+            return
+        if (marks := region_around(fine, is_stiff)) is not None:
+            self._in_region = marks.repeat(fine.size)
+        has_moved = self._collectives.sum(before is None or (is_stiff.repeat(fine.size) > before).any())[0]
+        self._pause = self._next_pause = 0 if has_moved else 2 * self._next_pause + 1
+        self._work += 8 * self.policy.sizes.iteration
+
+    def _factor_region(self, matrix: PETSc.Mat, problem: Problem) -> None:
         self._of_region.close()
         self.region, self._region_bytes, self._no_region, size = None, 0.0, "", FactorSize()
-        self._seeks_region, self._has_sought, fine = False, True, self._level.matrix
-        if (is_stiff := find_stiff_nodes(fine, self.cycle.apply)) is not None:
+        if self._in_region is not None:
             is_lone = np.zeros(len(self._logs), bool) if self._is_copied else problem.inspection.is_lone
-            block = matrix.getBlockSize()
-            rows = is_stiff.repeat(fine.size).reshape(-1, block).any(axis=1).repeat(block)
+            rows = self._in_region.reshape(-1, block := matrix.getBlockSize()).any(axis=1).repeat(block)
 
             def admit(analysis: Analysis) -> None:
                 own_rows, entries = problem.own_size
@@ -156,7 +176,7 @@ class Multigrid(FinestLevel):
                 self._of_region.close()
                 self._region_bytes, self._no_region = 0.0, str(cause)
         self.policy.sizes = replace(self.policy.sizes, region=size)
-        self._work += bool(self.region) * self.policy.sizes.search_for_region
+        self._work += size.analysis + size.factorisation if self.region else 0
 
     def _precondition(self, residual: Array, result: Array) -> None:
         assert self.cycle is not None
@@ -180,14 +200,17 @@ class Multigrid(FinestLevel):
 
     def is_overdue(self, progress: Progress) -> bool:
         """A stiff region may have come with this matrix."""
-        return not self._has_sought and self.policy.has_slowed_down(progress)
+        return not self._has_sought and self.policy.has_slowed_down(
+            progress, self._searched == self.policy.interpolation_builds
+        )
 
     @property
     def is_due(self) -> bool:
         return bool(self.policy.due) or self._seeks_region
 
     def request_rebuild(self, abandoned: Progress | None = None) -> None:
-        self._seeks_region = True
+        if abandoned is not None:
+            self._seeks_region, self._work = True, self.work_of(abandoned)
         if abandoned is None or self.policy.has_stale_coarse_problem:
             self.policy.request(Rebuild.INTERPOLATION if abandoned is None else Rebuild.COARSE)
 

@@ -286,15 +286,16 @@ class RecycledPC:
         selector, has_changed = self.selector, cause is not Cause.STALL
         before = selector.name, selector.method.state.is_stale
         if has_changed:
+            is_mending = selector.name != DIRECT and selector.method.is_overdue(progress)
             selector.note_abandoned(progress)
             self._set_up_again(context.pc)
+            self._may_rebuild = is_mending and self.is_set_up  # if that fails, another method may follow
         while not has_changed and self._may_change and self.is_set_up and selector.escalate(progress):
             self._set_up_again(context.pc)
             state = self._state(context)
             has_changed = (state.method, state.is_stale) != before or state.is_exact
         self._generation += has_changed
-        state = self._state(context)
-        return state if self._has_served else state._replace(fast_copy=None)
+        return self._state(context)
 
     def end(self, context: Context, outcome: Outcome) -> float:
         progress, self._was_rebuilt = outcome.progress, False

@@ -23,10 +23,10 @@ class Preconditioner:
 
     def refresh(self, cause: Cause, progress: Progress) -> bool:
         """True if it has changed."""
-        before, self.state = self.state.generation, self.reusable.refresh(self.context, cause, progress)
-        if self.state.fast_copy is None:
+        before, self.state = self.state, self.reusable.refresh(self.context, cause, progress)
+        if self.state.fast_copy is not before.fast_copy:
             self._operator.drop_copy()
-        return self.state.generation != before
+        return self.state.generation != before.generation
 
     def apply(self, residual: Vector, result: Vector) -> None:
         if self.state.awaits_set_up:

@@ -94,7 +94,7 @@ def test_with_another_pc_the_budget_sizes_the_space_and_nothing_is_lost_by_an_er
     PETSc.Options()["ksp_podrecycle_memory"] = least
     solver.ksp.setFromOptions()
     peak_of(solver, matrix, solves=1)
-    assert solver.report.vectors_used == before > 0
+    assert solver.report.space_size == before > 0 and solver.report.iterations == 0
     assert peak_of(solver, matrix) < 1.1 * least and solver.report.peak_vectors < 45
 
 

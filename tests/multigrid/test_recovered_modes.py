@@ -1,16 +1,30 @@
-"""Programs that give GAMG neither rigid-body modes nor a block size."""
+"""Programs that give neither rigid-body modes nor a block size."""
+
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from elements import Body
 from grids import Grid, clamped, sparse_mat
-from problems import IS_COMPLEX, WORLD, Solver, printed
+from petsc4py import PETSc
+from problems import IS_COMPLEX, WORLD, Solver, gathered, printed
 
 from petsc_podrecycle import RecycledGAMG
+from petsc_podrecycle.amg import geometry
+from petsc_podrecycle.amg.coarsening import BlockCoarsening
+from petsc_podrecycle.amg.coarsest import CoarsestSettings
+from petsc_podrecycle.amg.cycle import Cycle
+from petsc_podrecycle.amg.gamg import Aggregates
+from petsc_podrecycle.amg.geometry import coordinates_of
 from petsc_podrecycle.backend.collectives import Collectives
+from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.matrix.nodes import find_nodes
+from petsc_podrecycle.matrix.symmetric_blocks import BlockCopy
+from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+RECOVERED = "rigid-body modes recovered from the matrix"
 GRID = Grid(200, 6)  # its nodes do not divide evenly among two ranks
 FIXED = np.repeat(GRID.left, 2)
 
@@ -30,13 +44,72 @@ def iterations(**layout):
 
 
 @pytest.mark.parametrize("block", [1, 2])
-def test_slow_modes_take_the_place_of_rigid_body_modes(block, capfd):
+def test_recovered_modes_take_the_place_of_rigid_body_modes(block, capfd):
     given = iterations(block=2, modes=GRID.rigid_body_modes())[0]
-    learned, solver, matrix = iterations(block=block)
-    assert learned[0] > 2 * given[0] and learned[-1] <= 1.3 * given[-1]
+    recovered, solver, matrix = iterations(block=block)
+    assert recovered[0] <= 2 * given[0] and recovered[-1] <= 1.3 * given[-1]
     assert matrix.getBlockSize() == block and not matrix.getNearNullSpace().handle
     solver.ksp.view()
-    assert "translations and 3 learned modes" in printed(capfd)
+    assert RECOVERED in printed(capfd)
+
+
+def first_solve(entries, preset="cg", kind="aij", **layout):
+    solver, matrix = Solver(preset, pc=RecycledGAMG(factor="never")), sparse_mat(entries, **layout)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "sbaij")
+    matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
+    count = solver.converges(entries, entries @ np.cos(np.arange(entries.shape[0]) / 300), matrix)
+    return count, multigrid_of(solver.ksp.getPC()).description()
+
+
+@pytest.mark.parametrize(
+    "form", ["aij", "baij", "sbaij", "by component", "rollers", "penalty", "small units"]
+)
+@pytest.mark.parametrize("name", ["Q1 hexahedra", "P1 tetrahedra", "P2 tetrahedra"])
+def test_a_beam_in_any_form_needs_few_more_iterations_without_its_modes(name, form):
+    body = Body(name, *((12, 2, 2) if "2" in name else (30, 5, 5)))
+    entries, order, layout = body.matrix, np.arange(len(body.load)), {"block": 3}
+    if form == "by component":
+        order, layout = order.reshape(-1, 3).T.ravel(), {}
+    elif form == "rollers":  # the unknowns across one long face leave the system
+        order, layout = (
+            order[~np.outer(body.points[:, 1] == body.points[:, 1].min(), [0, 1, 0]).astype(bool).ravel()],
+            {},
+        )
+    elif form == "penalty":
+        entries = (body.free_matrix + sp.diags(1e12 * body.fixed)).tocsr()
+    elif form == "small units":
+        entries = clamped(1e-9 * body.free_matrix, body.fixed)
+    entries = entries[order][:, order]
+    given, _ = first_solve(entries, modes=body.modes[order], **layout)
+    count, description = first_solve(entries, kind=form if "aij" in form else "aij", **layout)
+    assert f"near null space: {RECOVERED}" in description and count <= 2 * given
+
+
+def test_the_top_mode_of_a_free_body_is_its_coordinates():
+    body = Body("P1 tetrahedra", 6, 5, 4)
+    matrix = sparse_mat(body.free_matrix, block=3)
+    with ExitStack() as cleanup, local_rows(matrix) as rows:
+        fine = BlockCopy(rows, 3, PETSc.COMM_WORLD, cleanup)
+        fine.load(rows, matrix.getDiagonal().array.copy())
+
+        def cycle_on(level, cleanup):
+            coarsening = BlockCoarsening(np.ones((fine.nodes, 1)), False, Aggregates(), WORLD.size)
+            return Cycle(level, coarsening, CoarsestSettings("petsc", {}, WORLD.size), True, cleanup)
+
+        found = gathered(coordinates_of(fine, cycle_on))
+    found, true = (np.ravel(each - each.mean(axis=0)) for each in (found, body.points))
+    assert abs(found @ true) > 0.999 * np.linalg.norm(found) * np.linalg.norm(true)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_coupled_fields_are_not_taken_for_a_solid(size, monkeypatch):
+    grid = Grid(25, 25)
+    entries = sp.kron(grid.diffusion(), np.eye(size) + 0.5) + sp.kron(
+        grid.mass(), np.diag(1.0 + np.arange(size))
+    )
+    monkeypatch.delattr(geometry, "_traces")  # so it must be told without an iteration
+    count, description = first_solve(entries.tocsr(), block=size)
+    assert "near null space: translations" in description and count < 20
 
 
 def test_given_modes_are_used_without_a_block_size_and_left_as_they_are():

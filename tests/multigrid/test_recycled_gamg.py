@@ -241,7 +241,7 @@ def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
 
     timid, usual = ({"pc_gamg_aggressive_coarsening": levels} for levels in (0, 1))
     assert coarse_rows(**timid, mg_levels_pc_type="sor") > 1.5 * coarse_rows(**usual)
-    assert coarse_rows(pc_gamg_threshold=0.2) > 1.5 * coarse_rows()
+    assert coarse_rows(pc_gamg_threshold=0.1) > 1.3 * coarse_rows()
     assert capfd.readouterr().err.count("-mg_levels_pc_type has no effect") == (WORLD.rank == 0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from changing import CONVERTED, KINDS, OF_PATTERN, OF_VALUES, Changing, membrane
-from grids import MULTIGRID, configured
+from grids import MULTIGRID, Grid, configured, tied
 from hypothesis import HealthCheck, Phase, Verbosity, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
@@ -68,11 +68,12 @@ KEEP_SUBMATRICES = ("in blocks", "in splits")  # PETSc's own PCs, which believe 
 
 seeds, lineups = st.integers(0, 50), st.sampled_from(["both", "shared", "factor", "fallback", *LINEUPS])
 matrices = st.builds(
-    lambda side, block, kind, is_lopsided: (side, block, kind, is_lopsided),
+    lambda *traits: traits,
     st.sampled_from([6, 12, 18]),
     st.sampled_from([1, 2, 3]),
     st.sampled_from(["aij", "aij", "aij", "by component", *KINDS]),
     st.sampled_from([False, False, True]),
+    st.sampled_from(["fields", "fields", "solid without modes", "stiff zone"]),
 )
 
 
@@ -88,10 +89,15 @@ class Job:
         options = {**LINEUPS[self.lineup], "ksp_rtol": RTOL, "ksp_max_it": 300}
         self.ksp, self.is_reused = configured(PETSc.KSP().create(), options), False
 
-    def take(self, side, block, kind, is_lopsided):
+    def take(self, side, block, kind, is_lopsided, model="fields"):
         if self.lineup == "in splits":
             block, kind = 2, "aij"
-        entries = membrane(side, block)
+        entries, grid = membrane(side, block), Grid(side - 1, side - 1)
+        if model != "fields" and block < 3 and not IS_COMPLEX:
+            free = grid.elasticity() if block == 2 else grid.diffusion()
+            entries = tied(free, grid.cells[:3], 1e4 * (model == "stiff zone"), 0) + 1e-2 * sp.eye(
+                free.shape[0]
+            )
         if kind == "by component":
             order = np.arange(entries.shape[0]).reshape(-1, block).T.ravel()
             entries, block, kind = entries[order][:, order], 1, "aij"
