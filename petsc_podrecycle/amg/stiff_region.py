@@ -25,11 +25,14 @@ Cycle = Callable[[Array, Array], None]
 # above LEFT, the cycle does not work.
 CYCLES, RUNS, LEFT = 4, 2, 0.03
 STUCK = 0.2  # some node must keep so much, or the others are the tail of an error that does fall
-MOST_NODES = 0.35  # share from which the region is no surface, and its factor nearly that of the whole
+MOST_NODES = 0.25  # share from which the region is no surface, and its factor nearly that of the whole
+# A stiff zone can lock the coarse space, which leaves a smooth error far around. Its own nodes then stand out
+# by so much more: test_a_stiff_zone_that_moves_…
+STANDING_OUT = 100
 
 
-def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> Array | None:
-    """Marks them. Two or three cycles show that there are none. Collective."""
+def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> tuple[Array, Array] | None:
+    """Marks them, and the region around them. Two or three cycles show that there are none. Collective."""
     sizes, random = abs(fine.main_diagonal).ravel(), np.random.default_rng(fine.comm.rank)
     image, step = np.empty((2, len(sizes)))
     left, mean = np.zeros(fine.nodes), np.full(fine.size, 1 / fine.size)
@@ -43,15 +46,11 @@ def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> Array | None:
             if not run and number and not fine.collectives.sum((own > STUCK).any())[0]:
                 return None
         left += own / RUNS
-    return left > LEFT
-
-
-def region_around(fine: SymmetricBlocks, is_stiff: Array) -> Array | None:
-    """With their neighbours, or else without, unless they are too many. Collective."""
-    for marks in (_with_neighbours(fine, is_stiff), is_stiff):
-        total, nodes = fine.collectives.sum(np.count_nonzero(marks), fine.nodes)
+    for least in (LEFT, STANDING_OUT * LEFT):
+        region = _with_neighbours(fine, left > least)
+        total, nodes = fine.collectives.sum(np.count_nonzero(region), fine.nodes)
         if 0 < total <= MOST_NODES * nodes:
-            return marks
+            return left > least, region
     return None
 
 

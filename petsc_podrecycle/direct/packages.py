@@ -13,8 +13,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi, csr
-from ..backend.arrays import Array
 from ..backend.owned import owned
+from ..matrix import kernels
 
 PACKAGES = ("cholmod", "mumps")  # fastest first
 WITH_PETSC = (*PACKAGES, "petsc")  # PETSc's own is fit for small matrices only
@@ -116,7 +116,6 @@ class Package:
 
 class Cholmod(Package):
     name, needs_ordering = "cholmod", False
-    _pattern: tuple[Array, Array] | None = None
 
     def options(self, is_thin: bool) -> dict[str, str]:
         return CHOLMOD
@@ -125,22 +124,18 @@ class Cholmod(Package):
     def input(self, matrix: PETSc.Mat) -> Iterator[c_void_p]:
         """Its upper triangle as SEQSBAIJ. From AIJ, PETSc would make that copy and leak it at a failure."""
         with csr.local_rows(matrix) as rows:
-            is_upper, starts = self._triangle(rows.own)
-            arrays = starts, rows.own.columns[is_upper], rows.own.values[is_upper]
-        upper = capi.sbaij_with_arrays(matrix, *arrays)
+            arrays = csr.Csr(*map(np.empty_like, rows.own[:3]), is_blocked=False)  # type: ignore[misc]
+            kernels.run(
+                "upper_triangle",
+                kernels.Source(rows.own, 0),
+                len(arrays.starts) - 1,
+                kernels.Source(arrays, 0),
+            )
+        upper = capi.sbaij_with_arrays(matrix, *arrays[:3])
         try:
             yield upper
         finally:
             capi.call("MatDestroy", byref(upper))
-
-    def _triangle(self, rows: csr.Csr) -> tuple[Array, Array]:
-        if self._pattern is None:
-            numbers = np.arange(len(rows.starts) - 1, dtype=rows.columns.dtype)
-            is_upper = rows.columns >= numbers.repeat(np.diff(rows.starts))
-            before = np.zeros(len(is_upper) + 1, rows.starts.dtype)
-            np.cumsum(is_upper, out=before[1:])
-            self._pattern = is_upper, before[rows.starts]
-        return self._pattern
 
 
 class Mumps(Package):

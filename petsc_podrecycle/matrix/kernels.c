@@ -127,6 +127,23 @@ int read_rows(RowAccess *get, RowAccess *restore, void *matrix, int64_t first, i
   return 0;
 }
 
+/* Fills the CSR arrays of `target` with the entries from the diagonal on. The columns of each row are sorted. */
+void upper_triangle(const Source *source, int64_t rows, const Source *target)
+{
+  const size_t width = source->is_wide ? 8 : 4;
+  for (int64_t i = 0, used = 0;; i++) {
+    if (source->is_wide) ((int64_t *)target->starts)[i] = used;
+    else ((int32_t *)target->starts)[i] = used;
+    if (i == rows) return;
+    int64_t first = at(source, source->starts, i), end = at(source, source->starts, i + 1);
+    while (first < end && at(source, source->columns, first) < i) first++;
+    if (first == end) continue;
+    memcpy((char *)target->columns + used * width, (const char *)source->columns + first * width, (end - first) * width);
+    memcpy((double *)target->values + used, source->values + first, (end - first) * sizeof(double));
+    used += end - first;
+  }
+}
+
 /* For nodes.py. Add to each row's hash the keys of its columns. */
 void hash_rows(const Source *source, int64_t rows, const uint32_t *keys, uint32_t *hashes)
 {

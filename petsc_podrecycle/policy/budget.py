@@ -25,7 +25,7 @@ class Footprint(NamedTuple):
     per_sent_entry: float = 75.0  # besides, on several ranks
     coarsest: float = 15 * MB  # its matrix and factor, with 2,000 rows
     per_region_row: float = 250.0  # most for a stiff region without a budget, in a system of LARGE or more
-    per_gamg_entry: float = 40.0  # where GAMG coarsens
+    per_gamg_entry: float = 80.0  # where GAMG coarsens
 
 
 FOOTPRINT = Footprint()

@@ -9,7 +9,7 @@ from .cost_model import CostEstimate
 from .reuse import running_mean
 
 MARGIN = 0.85  # of multigrid's first solve, for a factor to begin, since later matrices cost it more
-LASTING = 3  # a run of losses is expected to go on for this many times its length
+LASTING = 3  # a run of losses will go on for so many times its length, or twice that on one matrix
 OTHER_PATTERN = 0.25  # change of the number of entries from which estimates begin afresh
 
 
@@ -62,7 +62,7 @@ class Choice:
         return min(rivals, key=self._first_solve, default=self.current)
 
     def is_overdue(self, work: float, is_new_matrix: bool, with_reserve: bool) -> bool:
-        """Within a solve that has taken `work` so far. The rest of it, or the next, will lose as much."""
+        """Within a solve that will take `work` in all. The next will lose as much."""
         if self.current not in self.estimates or self.estimates[self.current].is_exact:
             return False
         rivals = self._rivals(with_reserve)
@@ -89,7 +89,10 @@ class Choice:
             before, loss = self._losses[name], work - self._expected(name, is_new_matrix)
             # No return on a forecast: multigrid's first solves are its worst, until the space has learned.
             is_run = loss > 0 and before.last > 0 and self._changes < 2
-            foreseen = before.foreseen + LASTING * loss if is_run else 0.0
-            self._losses[name] = Losses(max(0.0, before.past + loss), foreseen, loss)
+            foreseen = before.foreseen + LASTING * (2 - is_new_matrix) * loss if is_run else 0.0
+            # Gains may pay for one rebuild of a factor that then serves many solves.
+            own = self.estimates.get(self.current)
+            credit = own.new_matrix if own and own.is_exact and not is_new_matrix else 0.0
+            self._losses[name] = Losses(max(-credit, before.past + loss), foreseen, loss)
         key = self.current, is_new_matrix
         self._seen[key] = running_mean(self._seen.get(key), work)

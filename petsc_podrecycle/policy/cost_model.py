@@ -48,7 +48,17 @@ class CycleRates(NamedTuple):
         return ranks * (self.fixed + self.messages * self.latency * math.log2(ranks))
 
 
-SPACE, CYCLE = SpaceRates(), CycleRates()
+class FactorRates(NamedTuple):
+    """Fitted to CHOLMOD. They time a factor's rebuilds, and weigh it against multigrid: `benchmarks.wide`."""
+
+    substitution: tuple[float, float] = 4, 260  # for each entry of the factor, and for each row
+    factorisation: tuple[float, float] = 36, 1100
+    dense: float = 0.06  # for each flop of the factorisation
+    sparse: float = 1.5  # the same in PETSc's own package, which has no dense kernels
+    analysis: float = 0.7  # factorisations
+
+
+SPACE, CYCLE, FACTOR = SpaceRates(), CycleRates(), FactorRates()
 
 
 class Costs(NamedTuple):
@@ -89,7 +99,7 @@ class Prices(NamedTuple):
 
 @dataclass(frozen=True)
 class FactorSize:
-    """A factor with e entries takes about 2 e² / n flops. `package` "petsc" has no dense kernels for them."""
+    """A factor with e entries takes about 2 e² / n flops."""
 
     rows: float = 1
     entries: float = 0
@@ -102,20 +112,20 @@ class FactorSize:
 
     @property
     def substitution(self) -> float:
-        return self._on_all_ranks(3 * self.entries, 200 * self.rows)
+        return self._on_all_ranks(FACTOR.substitution[0] * self.entries, FACTOR.substitution[1] * self.rows)
 
     @property
     def factorisation(self) -> float:
         flops = 2 * self.entries**2 / self.rows
-        dense = 1.5 if self.package == "petsc" else 0.05
-        return self._on_all_ranks(27 * self.entries + dense * flops, 800 * self.rows)
+        (entry, row), flop = FACTOR.factorisation, FACTOR.sparse if self.package == "petsc" else FACTOR.dense
+        return self._on_all_ranks(entry * self.entries + flop * flops, row * self.rows)
 
     def iteration(self, product: float) -> float:
         return product + self.substitution + CYCLE.per_row * self.rows + CYCLE.waiting(self.ranks)
 
     @property
     def analysis(self) -> float:
-        return 0.7 * self.factorisation
+        return FACTOR.analysis * self.factorisation
 
 
 def weighted(entries: float, size: int) -> float:
@@ -185,7 +195,7 @@ class CostEstimate(NamedTuple):
     @classmethod
     def of_smoother(cls, rows: float, entries: float, ranks: int, mass: float) -> CostEstimate:
         """`mass` is the least row sum over the diagonal, about the least eigenvalue of D⁻¹A."""
-        solve = (6 + 3 / math.sqrt(mass)) * (2 * entries + CYCLE.per_row * rows + CYCLE.waiting(ranks))
+        solve = (4 + 3 / math.sqrt(mass)) * (2 * entries + CYCLE.per_row * rows + CYCLE.waiting(ranks))
         return cls(20 * entries, solve + 6 * entries, solve)
 
     @classmethod
@@ -194,4 +204,4 @@ class CostEstimate(NamedTuple):
         iteration = 3.5 * entries + 240 * rows + CYCLE.waiting(ranks)
         # Besides the coarsening: the copy, the first coarse problem, and the calls of a set-up.
         entry = (CYCLE.coarsening + 60) * entries + 3000 * rows + 60 * CYCLE.waiting(ranks)
-        return cls(entry, 16 * iteration, 10 * iteration)
+        return cls(entry, 10 * iteration, 7 * iteration)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-MIN_DIGITS = 2.0  # for a rate to count
+MIN_DIGITS, USUAL_DIGITS = 2.0, 6.0  # for a rate to count; of a solve
 MEMORY = 0.7  # weight of the past in running means
 # A solve loses sensitivity · change of its iterations, or of LEAST_RATE a digit if that is more. With an
 # exact part, whose error falls by about `change` in each step, the root of the change fits better.
@@ -26,6 +26,14 @@ class Progress(NamedTuple):
     digits: float
     is_augmented: bool = False
     in_fallback: bool = False
+
+    @property
+    def projected(self) -> Progress:
+        """To the end of a usual solve, once a rate shows. CG speeds up, so at most twofold."""
+        growth = (
+            min(2.0, max(1.0, USUAL_DIGITS / max(self.digits, 1.0))) if self.steps > 3 * USUAL_DIGITS else 1.0
+        )
+        return self._replace(steps=int(growth * self.steps))
 
 
 def running_mean(past: float | None, value: float) -> float:

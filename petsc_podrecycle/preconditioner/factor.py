@@ -20,7 +20,7 @@ from ..direct.solver import Analysis, DirectSolver
 from ..matrix.inspection import Symmetry
 from ..policy.budget import LARGE
 from ..policy.cost_model import CostEstimate, FactorSize, Prices
-from ..policy.reuse import Progress, ReusePolicy
+from ..policy.reuse import USUAL_DIGITS, Progress, ReusePolicy
 from ..settings import MULTIGRID_PREFIX
 from .factor_estimate import FactorEstimate
 from .interface import State
@@ -30,7 +30,6 @@ MOST_SPREAD = math.log(10)  # of log(d / d₀); beyond it ‖M⁻¹r‖ with an 
 NULL_SHIFT = 1e-12  # share of the rows' scales that makes a matrix with a null space regular
 SINGULAR = 1e-15  # an eigenvalue of D⁻¹A that is all rounding
 STEADY = 8  # factorisations in a row that needed less than their form, after which a simpler one is tried
-USUAL_DIGITS = 6.0
 
 
 class KeptFactor(Method):

@@ -12,7 +12,7 @@ from ..amg.coarsening import COARSEST_ROWS
 from ..amg.coarsest import CoarsestSettings
 from ..amg.cycle import Cycle
 from ..amg.hierarchy import Hierarchy, Recipe
-from ..amg.stiff_region import StiffRegion, find_stiff_nodes, region_around
+from ..amg.stiff_region import StiffRegion, find_stiff_nodes
 from ..backend import events
 from ..backend.arrays import Array
 from ..backend.likeness import Drift
@@ -142,13 +142,12 @@ class Multigrid(FinestLevel):
         fine, before, self._in_region = self._level.matrix, self._in_region, None
         self._seeks_region, self._has_sought = False, True
         self._searched = self.policy.interpolation_builds
-        if (is_stiff := find_stiff_nodes(fine, self.cycle.apply)) is None:
-            return
-        if (marks := region_around(fine, is_stiff)) is not None:
-            self._in_region = marks.repeat(fine.size)
-        has_moved = self._collectives.sum(before is None or (is_stiff.repeat(fine.size) > before).any())[0]
-        self._pause = self._next_pause = 0 if has_moved else 2 * self._next_pause + 1
         self._work += 8 * self.policy.sizes.iteration
+        if (found := find_stiff_nodes(fine, self.cycle.apply)) is None:
+            return
+        is_stiff, self._in_region = (marks.repeat(fine.size) for marks in found)
+        has_moved = self._collectives.sum(before is None or (is_stiff > before).any())[0]
+        self._pause = self._next_pause = 0 if has_moved else 2 * self._next_pause + 1
 
     def _factor_region(self, matrix: PETSc.Mat, problem: Problem) -> None:
         self._of_region.close()

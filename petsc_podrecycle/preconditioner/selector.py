@@ -74,6 +74,8 @@ class Selector:
         problem = self._problem(matrix, diagonal or diagonal_of(matrix, self._collectives), request)
         failed, least_budget = [], math.inf
         for name in self._ranking(problem):
+            if name == LAST and least_budget < math.inf:  # its memory is the hardest to foresee
+                continue
             try:
                 self.methods[name].update(problem)
                 break
@@ -169,17 +171,17 @@ class Selector:
 
     def is_overdue(self, progress: Progress) -> bool:
         """Would a rebuild or another method end this solve sooner?"""
-        work = self.method.work_of(progress)
+        work = self.method.work_of(progress.projected)
         return self.method.is_overdue(progress) or (
             self._is_free and self._choice.is_overdue(work, self._is_new_matrix, progress.in_fallback)
         )
 
     def note_abandoned(self, progress: Progress) -> None:
-        """After `is_overdue`, and before the set-up that it asks for. The solve was about half done."""
+        """After `is_overdue`, and before the set-up that it asks for."""
         if self.method.is_overdue(progress):
             self.method.request_rebuild(progress)
         else:
-            self._choice.note_solve(2 * self.method.work_of(progress), self._is_new_matrix)
+            self._choice.note_solve(2 * self.method.work_of(progress.projected), self._is_new_matrix)
             self._is_escalated = progress.in_fallback
 
     def escalate(self, progress: Progress) -> bool:

@@ -27,7 +27,7 @@ from .interface import FastCopy, State
 from .method import Broken, Method, Problem, Request, Unsuitable, obstacle_to_kernels
 
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
-SAMPLE = 24  # rows on each rank
+SAMPLE, GOLDEN = 24, (5**0.5 - 1) / 2  # rows on each rank, and a step between them that no mesh shares
 LEAST_MASS = 0.05  # a row's sum over its diagonal entry; with less, smooth errors need a coarse level
 
 
@@ -139,13 +139,16 @@ class SmootherAlone(FinestLevel):
 
     def estimate(self, problem: Problem) -> CostEstimate:
         self._require_kernels(problem)
-        matrix, least = problem.matrix, np.array([-math.inf])
-        if "sbaij" not in matrix.getType():  # which gives no whole row
-            first, diagonal = matrix.getOwnershipRange()[0], problem.diagonal.scales
-            rows = np.flatnonzero(~problem.inspection.is_dominated)
-            sample = rows[np.random.default_rng(0).integers(len(rows), size=SAMPLE)] if len(rows) else rows
-            least = np.array([matrix.getRow(first + row)[1].sum() / diagonal[row] for row in sample])
-        if not (mass := self._collectives.extremes(least)[0]) > LEAST_MASS:
+        matrix, first, masses = problem.matrix, problem.matrix.getOwnershipRange()[0], [math.inf]
+        is_dominated, diagonal = problem.inspection.is_dominated, problem.diagonal.scales
+        for row in (
+            int(len(diagonal) * (number * GOLDEN % 1)) for number in range(1, SAMPLE * bool(len(diagonal)))
+        ):
+            if masses[-1] > LEAST_MASS and not is_dominated[row]:  # SBAIJ gives no whole row
+                masses.append(
+                    0 if "sbaij" in matrix.getType() else matrix.getRow(first + row)[1].sum() / diagonal[row]
+                )
+        if not (mass := self._collectives.extremes(np.array(masses))[0]) > LEAST_MASS:
             raise Unsuitable("no mass dominates the matrix")
         return CostEstimate.of_smoother(matrix.getSize()[0], problem.entries, self._comm.size, mass)
 

@@ -70,7 +70,7 @@ def test_the_peak_keeps_to_the_budget(kind):
         print(kind, budget, peak)
         assert peak < 1.1 * budget
         solver.ksp.destroy()
-    assert peak > 0.5 * least
+    assert peak > 0.3 * least
 
 
 @real

@@ -245,9 +245,9 @@ def test_the_users_own_factor_is_renewed_at_once_where_keeping_it_loses(norm):
 @can_factor
 def test_the_choice_begins_afresh_after_a_lumped_mass_matrix():
     solver, entries = Solver(pc=RecycledGAMG()), brick(22, 22, 22)
-    for matrix, expected in (sp.eye(entries.shape[0], format="csr"), True), (entries, False):
+    for matrix, expected in (sp.eye(entries.shape[0], format="csr"), "smoother"), (entries, "multigrid"):
         solves(solver, (matrix, np.ones(entries.shape[0])))
-        assert is_factored(solver) == expected
+        assert selector(solver).name == expected
 
 
 @can_factor

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from grids import MULTIGRID, Grid, clamped, configured, newton, run_sequence, sparse_mat
+from grids import MULTIGRID, XX, YY, Grid, clamped, configured, newton, run_sequence, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Solver, gathered, printed, raises, residual, sequence, to_mat, to_vec
 
@@ -241,8 +241,35 @@ def test_gamg_options_apply_though_a_client_has_removed_them(capfd):
 
     timid, usual = ({"pc_gamg_aggressive_coarsening": levels} for levels in (0, 1))
     assert coarse_rows(**timid, mg_levels_pc_type="sor") > 1.5 * coarse_rows(**usual)
-    assert coarse_rows(pc_gamg_threshold=0.1) > 1.3 * coarse_rows()
     assert capfd.readouterr().err.count("-mg_levels_pc_type has no effect") == (WORLD.rank == 0)
+
+
+@real
+def test_the_threshold_keeps_its_meaning_and_another_option_hands_the_coarsening_to_gamg():
+    grid = Grid(30, 30)
+    entries = clamped(grid.assembled(XX + 0.6 * YY), grid.left)
+
+    def description(**options):
+        pc = configured(PETSc.PC().create(), {**MULTIGRID, **options})
+        pc.setOperators(sparse_mat(entries))
+        pc.setUp()
+        return multigrid_of(pc).selector.method.cycle.interpolations[0].total, multigrid_of(pc).description()
+
+    (plain, said), (timid, said_too) = description(), description(pc_gamg_threshold=0.2)
+    assert timid > 2 * plain and "coarsening: smoothed aggregation in blocks" in set(said) & set(said_too)
+    assert "coarsening: by GAMG, since -pc_gamg_agg_nsmooths is set" in description(pc_gamg_agg_nsmooths=0)[1]
+
+
+@real
+@pytest.mark.skipif(not is_offered("mumps"), reason="needs MUMPS")
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_coarsest_level_may_lie_on_several_ranks(ranks):
+    solvers = [Solver("cg", pc=RecycledGAMG(factor="never", coarse_ranks=count)) for count in (1, ranks)]
+    alone, together = (solves(solver, beam()) for solver in solvers)
+    (interpolation,) = state(solvers[1]).selector.method.cycle.interpolations
+    assert abs(alone - together) <= 1 and WORLD.allreduce(len(interpolation.rhs) > 0) == min(
+        ranks, WORLD.size
+    )
 
 
 @real

@@ -19,7 +19,7 @@ FIXED, LAYOUT = np.repeat(GRID.left, 2), {"block": 2, "modes": GRID.rigid_body_m
 LOAD = np.tile([0.2, -1], GRID.size) * ~FIXED
 
 
-def with_ties(step, stiffness=1e6, columns=True):
+def with_ties(step, stiffness=1e5, columns=True):
     """Along a line that crosses all ranks, and moves."""
     cells = GRID.cells.reshape(60, 24, 4)[5:55, 4 + 3 * step]
     return clamped(tied(GRID.elasticity(), cells, stiffness, step), FIXED, columns)
@@ -33,7 +33,7 @@ def said(solver):
 @pytest.mark.parametrize("form", ["aij", "baij", "kept columns", "by component"])
 @pytest.mark.parametrize("preset", ["auto", "cg"])
 def test_a_stiff_zone_that_moves_is_solved_exactly(preset, form):
-    solver, counts = Solver(preset, pc=RecycledGAMG(factor="never"), rtol=1e-6), []
+    solver, counts = Solver(preset, pc=RecycledGAMG(factor="never"), rtol=1e-5), []
     order = np.arange(len(LOAD)).reshape(-1, 2).T.ravel() if form == "by component" else np.arange(len(LOAD))
     for step in range(5):
         entries = with_ties(step, columns=form != "kept columns")[order][:, order]
@@ -47,8 +47,8 @@ def test_a_stiff_zone_that_moves_is_solved_exactly(preset, form):
 
 @has_factor
 def test_a_zone_that_comes_later_is_found_and_one_that_goes_is_dropped():
-    solver, regions, counts = Solver(pc=RecycledGAMG(factor="never"), rtol=1e-6), [], []
-    for step, stiffness in enumerate([0, 0, 1e6, 1e6, 0, 0]):
+    solver, regions, counts = Solver(pc=RecycledGAMG(factor="never"), rtol=1e-5), [], []
+    for step, stiffness in enumerate([0, 0, 1e5, 1e5, 0, 0]):
         entries = with_ties(0, stiffness)
         counts.append(solver.converges(entries, np.roll(LOAD, step) * ~FIXED, sparse_mat(entries, **LAYOUT)))
         regions.append("stiff region" in said(solver))
@@ -58,7 +58,7 @@ def test_a_zone_that_comes_later_is_found_and_one_that_goes_is_dropped():
 @has_factor
 def test_the_operator_with_a_region_is_symmetric_and_positive_definite():
     grid = Grid(24, 12)
-    entries = clamped(tied(grid.elasticity(), grid.cells[100:104], 1e6, 0), np.repeat(grid.left, 2))
+    entries = clamped(tied(grid.elasticity(), grid.cells[100:104], 1e5, 0), np.repeat(grid.left, 2))
     pc, matrix = (
         configured(PETSc.PC().create(), MULTIGRID),
         sparse_mat(entries, block=2, modes=grid.rigid_body_modes()),

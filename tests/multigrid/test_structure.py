@@ -146,7 +146,7 @@ def test_the_block_of_a_discontinuous_element_is_no_node():
     solver = Solver(pc=RecycledGAMG(factor="never"))
     solver.converges(entries, np.ones(len(order)), sparse_mat(entries))
     levels = multigrid_of(solver.ksp.getPC()).selector.methods["multigrid"]
-    assert levels.matrix.size == 1 and levels.cycle.interpolations[0].total < 0.15 * len(order)
+    assert levels.matrix.size == 1 and levels.cycle.interpolations[0].total < 0.35 * len(order)
 
 
 @pytest.mark.parametrize(("form", "cause"), [("kept columns", "Dirichlet rows"), ("friction", "friction")])

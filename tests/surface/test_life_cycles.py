@@ -93,7 +93,8 @@ class Job:
         if self.lineup == "in splits":
             block, kind = 2, "aij"
         entries, grid = membrane(side, block), Grid(side - 1, side - 1)
-        if model != "fields" and block < 3 and not IS_COMPLEX:
+        self.model = "fields" if block == 3 or IS_COMPLEX or self.lineup in KEEP_SUBMATRICES else model
+        if self.model != "fields":
             free = grid.elasticity() if block == 2 else grid.diffusion()
             entries = tied(free, grid.cells[:3], 1e4 * (model == "stiff zone"), 0) + 1e-2 * sp.eye(
                 free.shape[0]
@@ -235,6 +236,8 @@ class LifeCycle(RuleBasedStateMachine):
     def store_it_in_another_form(self, form, seed):
         job, sound = self.job, self.job.matrix.entries
         if job.ksp.getType() != "python" or job.is_reused or job.is_halved or IS_COMPLEX:
+            return
+        if form == "friction" and job.model != "fields":  # it would outweigh the slowest modes
             return
         is_held = np.random.default_rng(seed).random(job.matrix.size) < 0.05
         free = sp.diags(1.0 * ~is_held)
