@@ -13,6 +13,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
+from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.direct.packages import Form, is_offered, package_for
 from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
 from petsc_podrecycle.models.moving_load import moving_load
@@ -29,7 +30,7 @@ from petsc_podrecycle.sequences.peers import (
     tuned_cg,
     with_options,
 )
-from petsc_podrecycle.sequences.race import CG, Contender, Result, race, race_apart, recycling
+from petsc_podrecycle.sequences.race import CG, Contender, Result, race, recycling
 from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 

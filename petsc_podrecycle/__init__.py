@@ -4,6 +4,7 @@ from .clients import options, release_space
 from .ksp import PODRecycle
 from .pc import RecycledGAMG
 from .report import SolveReport
+from .summary import Summary
 
-__all__ = ["PODRecycle", "RecycledGAMG", "SolveReport", "options", "release_space"]
-__version__ = "0.3.0"
+__all__ = ["PODRecycle", "RecycledGAMG", "SolveReport", "Summary", "options", "release_space"]
+__version__ = "0.4.0"

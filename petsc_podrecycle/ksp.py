@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .report import SolveReport
 from .settings import OPTIONS, Settings, help_text, shown
+from .summary import Summary
 
 if TYPE_CHECKING:  # importing PETSc would initialise it, perhaps ahead of the user's petsc4py.init
     from petsc4py import PETSc
@@ -36,6 +37,8 @@ class PODRecycle:
     ----------
     last_solve : SolveReport or None
         The figures of the latest solve.
+    summary : Summary
+        Those of all solves so far.
 
     Raises
     ------
@@ -88,6 +91,11 @@ class PODRecycle:
         """The figures of the latest solve; None before the first."""
         recycler = self._latest()
         return None if recycler is None else recycler.last_solve
+
+    @property
+    def summary(self) -> Summary:
+        """The figures of all solves so far; with a named space, of all solvers that share it."""
+        return self._attached().ledger.summary
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the space, atomically. Collective.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 def _ratio(extremes: tuple[float, float] | None) -> float | None:
@@ -46,6 +46,12 @@ class SolveReport:
         Estimates of the least and greatest eigenvalue of the preconditioned operator: as plain CG meets it,
         and with the space taken out. None if the solve took no step. They are Ritz values, so a short solve
         gives too narrow a range; the first pair's least value comes from earlier systems too.
+    method : str
+        At the end: multigrid, smoother, factor, saddle point or GAMG, or the type of another PC.
+    rebuilt : tuple of str
+        Its parts that were built for this solve.
+    seconds : float
+        The mean over the ranks, with RecycledGAMG's set-up. Reports that differ in it alone are equal.
     condition, deflated_condition : float or None
         The ratios of those pairs.
 
@@ -87,6 +93,9 @@ class SolveReport:
     notes: tuple[str, ...]
     eigenvalues: tuple[float, float] | None = None
     deflated_eigenvalues: tuple[float, float] | None = None
+    method: str = ""
+    rebuilt: tuple[str, ...] = ()
+    seconds: float = field(default=0.0, compare=False)
 
     @property
     def condition(self) -> float | None:
@@ -104,9 +113,16 @@ class SolveReport:
                 f"; eigenvalues {least:.2e} to {greatest:.2e}, condition {self.condition:.3g}, "
                 f"with the space {self.deflated_condition:.3g}"
             )
+        tail = (
+            f"; method {self.method}, rebuilt {' + '.join(self.rebuilt) or 'nothing'}, {self.seconds:.3f} s"
+        )
         return (
-            f"PODRecycle solve {self.number}: residual {self.initial_residual:.3e}, "
-            f"stage 1 {self.stage1_residual:.3e}, stage 2 {self.stage2_residual:.3e}, "
-            f"stage 3 {self.final_residual:.3e}; iterations {self.iterations}, "
-            f"space {self.vectors_used} -> {self.space_size}, truncations {self.truncations}{estimates}"
-        ) + "".join(f"; {note}" for note in self.notes)
+            (
+                f"PODRecycle solve {self.number}: residual {self.initial_residual:.3e}, "
+                f"stage 1 {self.stage1_residual:.3e}, stage 2 {self.stage2_residual:.3e}, "
+                f"stage 3 {self.final_residual:.3e}; iterations {self.iterations}, "
+                f"space {self.vectors_used} -> {self.space_size}, truncations {self.truncations}{estimates}"
+            )
+            + "".join(f"; {note}" for note in self.notes)
+            + tail
+        )

@@ -129,6 +129,9 @@ class Settings:
     load: str | None = _option(None, _PATH, "start from the space in this file")
     record: str | None = _option(None, _PATH, "add every system to this folder")
     monitor: bool = _option(False, _BOOLEAN, "print a line for each solve")
+    summary: bool = _option(
+        False, _BOOLEAN, "print the time, the memory and the decisions when the solver ends"
+    )
     memory: float | None = _option(None, _MEGABYTES, "most memory on each rank, with that of RecycledGAMG")
     is_size_given: bool = False  # so the default budget leaves it alone
     restart: int = 100  # of the fallback's GMRES, unless the budget is too small for it

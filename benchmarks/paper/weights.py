@@ -46,6 +46,7 @@ def compare_weights(sequence: StoredSequence, sizes: list[int]) -> dict[str, Any
             ksp = sequence.solver(TOLERANCE, preset="no_truncation")
             ksp.setUp()
             space, kept = space_of(ksp), modes[:, :size].shape[1]
+            space.resize(space.vectors.capacity, kept)
             space.vectors.array[:, :kept] = snapshots @ modes[:, :kept]
             space.append(np.ones(kept, bool), np.zeros((kept, 0)))
             ksp.solve(rhs, solution)

@@ -17,12 +17,12 @@ from petsc4py import PETSc
 from ..backend.collectives import Collectives
 from ..sequences.discovery import Entry, Survey, survey
 from ..sequences.formats import Item
-from ..sequences.peers import KEPT_FACTOR
 from ..sequences.race import REUSE, Contender, Result, options_of, race
 from ..sequences.replay import replay
 from . import display, lineup
 
 WORTH_SWITCHING = 1.05
+KEPT = "kept "  # begins the names of the peers whose program must decide when to rebuild
 SHOWN = 12  # lines of a long list
 NO_MODES = (
     "This looks like a solid without rigid-body modes, which handicaps CG with GAMG. "
@@ -39,7 +39,7 @@ def _listing(found: Survey, root: Path) -> str:
 
     def line(entry: Entry) -> str:
         part = f" [{entry.part + 1}]" if entry.parts > 1 else ""
-        return f"{label(entry.matrix)} with {label(entry.rhs)}{part}"
+        return f"{label(entry.matrix)} with {label(entry.rhs) if entry.rhs else 'random loads'}{part}"
 
     def short(lines: list[str]) -> list[str]:
         middle = [f"... {len(lines) - SHOWN + 1} more ..."]
@@ -61,9 +61,7 @@ def _winner(results: Sequence[Result]) -> int:
         math.inf if result.failures or len(result.seconds) < count else result.time for result in results
     ]
     times[0] /= WORTH_SWITCHING
-    times = [
-        time * WORTH_SWITCHING ** result.name.startswith(KEPT_FACTOR) for time, result in zip(times, results)
-    ]
+    times = [time * WORTH_SWITCHING ** result.name.startswith(KEPT) for time, result in zip(times, results)]
     return times.index(min(times))
 
 
@@ -115,7 +113,7 @@ def _verdict(results: Sequence[Result], paste: str | None) -> str:
         return "CG is better here."
     name = "PODRecycle" if "PODRecycle" in paste else results[_winner(results)].name
     hint = " (a C program also needs -python)" if "python" in paste else ""
-    if name.startswith(KEPT_FACTOR):
+    if name.startswith(KEPT):
         hint = ", and have the program lower the reuse flag for one solve whenever the iterations rise"
     return f"{name} is better here. Use these options{hint}:\n  {paste}"
 

@@ -9,8 +9,9 @@ from petsc4py import PETSc
 
 from ..models.ibeam import beam_mesh, twisted_beam
 from ..sequences.peers import BOTH
-from ..sequences.race import CG, race_apart
+from ..sequences.race import CG
 from . import display
+from .apart import race_apart
 
 
 def run(arguments: Namespace) -> int:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
 from ..backend.csr import stored_count
+from ..backend.memory import node_memory
 from ..backend.owned import owned
 from ..direct.packages import WITH_PETSC, is_offered
 from ..matrix.nodes import find_nodes
@@ -17,7 +18,6 @@ from ..sequences.peers import (
     BOTH,
     CG_RECYCLED_GAMG,
     direct,
-    factor_fits,
     kept_factor,
     kept_multigrids,
     tuned_cg,
@@ -30,6 +30,11 @@ from ..storage.recording import PC_OPTIONS
 # These need the program: its meshes, its fields or its code.
 UNREPLAYABLE = ("bddc", "fieldsplit", "hpddm", "mat", "mg", "patch", "python", "shell")
 SEQUENTIAL = ("icc", "ilu")
+
+
+def factor_fits(rows: int, entries: float) -> bool:
+    """Into half a node's memory, even for a cube, whose factor takes about 3 · entries · rows^(1/3) bytes."""
+    return bool(3 * entries * rows ** (1 / 3) < node_memory() / 2)
 
 
 @dataclass
@@ -92,7 +97,6 @@ def with_other_pcs(
         n: v for n, v in options.items() if n.startswith(PC_OPTIONS) and "gamg" in n and n not in GAMG
     }
     field = [replace(each, options={**each.options, **coarsening}) for each in field]
-    field[1:1] = kept_multigrids(field[0])
     if traits.is_singular or not traits.factor_fits:
         cause = "the matrix is singular" if traits.is_singular else "its factor might not fit in memory"
         remark(f"No direct solver races, since {cause}.")
@@ -100,4 +104,4 @@ def with_other_pcs(
         packages = WITH_PETSC[PETSc.COMM_WORLD.size > 1 :]
         package = next(filter(is_offered, packages))
         field += [direct(package), kept_factor(package)]
-    return [replace(each, may_be_dropped=True) for each in field]
+    return [replace(each, may_be_dropped=True) for each in field + kept_multigrids(field[0])]

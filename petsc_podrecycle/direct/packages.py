@@ -124,7 +124,11 @@ class Cholmod(Package):
     def input(self, matrix: PETSc.Mat) -> Iterator[c_void_p]:
         """Its upper triangle as SEQSBAIJ. From AIJ, PETSc would make that copy and leak it at a failure."""
         with csr.local_rows(matrix) as rows:
-            arrays = csr.Csr(*map(np.empty_like, rows.own[:3]), is_blocked=False)  # type: ignore[misc]
+            arrays = csr.Csr(
+                np.empty_like(rows.own.starts),
+                np.empty_like(rows.own.columns),
+                np.empty_like(rows.own.values),
+            )
             kernels.run(
                 "upper_triangle",
                 kernels.Source(rows.own, 0),

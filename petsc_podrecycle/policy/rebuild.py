@@ -27,7 +27,7 @@ class RebuildPolicy:
     def __init__(self) -> None:
         self.sizes, self._coarse = LevelSizes(), ReusePolicy(price=0.0)
         self.matrices = self.coarse_builds = self.interpolation_builds = 0
-        self._requested = Rebuild.NOTHING
+        self._requested, self._reason = Rebuild.NOTHING, ""
         self._has_aged = False  # the interpolation
         self._best_rates: dict[bool, float] = {}  # with this interpolation
         self._rates_before: dict[bool, float] = {}  # with the last one
@@ -53,8 +53,14 @@ class RebuildPolicy:
     def has_stale_coarse_problem(self) -> bool:
         return self._coarse.is_stale
 
-    def request(self, part: Rebuild) -> None:
-        self._requested = max(self._requested, part)
+    @property
+    def reason(self) -> str:
+        """For the rebuild that is due."""
+        return self._reason if self._requested == self.due else "the old one no longer pays"
+
+    def request(self, part: Rebuild, reason: str) -> None:
+        if part > self._requested:
+            self._requested, self._reason = part, reason
 
     def note_matrix(self, greatest_change: float, mean_change: float) -> None:
         """Of log(d / d₀) over the diagonal, since the coarse problem was built."""

@@ -87,6 +87,7 @@ class KeptFactor(Method):
             )
             if drift.spread > MOST_SPREAD or is_newly_held:
                 self.reuse.request()
+        self.rebuilt = {}
         if self.factorisations and not self.reuse.is_due:
             if has_fallback or self._solver.form is Form.CHOLESKY:
                 return
@@ -95,6 +96,7 @@ class KeptFactor(Method):
                 self._factor(problem)
         except NoFactor as cause:
             raise Unsuitable(str(cause)) from None
+        self.rebuilt = {"factor": "the old one no longer pays" if self.factorisations else "there was none"}
         self._logs, self._held, self.factorisations = logs, held, self.factorisations + 1
         self.reuse.price = self.size.factorisation / self._iteration
         self.reuse.note_rebuild()
@@ -190,7 +192,7 @@ class KeptFactor(Method):
             is_definite=self._solver.is_definite,
             contrast=1.0,
             prices=prices,
-            own_bytes=self._bytes,
+            factor_bytes=self._bytes,
         )
 
     @property

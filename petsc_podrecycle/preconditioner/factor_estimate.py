@@ -71,10 +71,10 @@ class FactorEstimate:
             self._require_room(problem, gathered, gathered * self._collectives.is_root, "its analysis")
 
     def budgeted_bytes(self, problem: Problem, own_bytes: float) -> float:
-        """With a copy of the matrix, if it takes one. They count only against a budget that the user gave."""
+        """With a copy of the matrix, if it takes one."""
         is_copied = problem.structure.copies(problem.inspection, problem.request.has_fallback)
         copy = copy_bytes(problem.own_size[1] * is_copied, self._collectives.comm.size)
-        return (own_bytes + copy) * bool(problem.request.budget.option)
+        return own_bytes + copy
 
     def admit(self, problem: Problem, size: FactorSize, own_bytes: float) -> None:
         """After an analysis. Raises NoFactor."""

@@ -17,6 +17,8 @@ from ..policy.cost_model import Prices
 from ..policy.reuse import Progress
 from ..settings import Settings
 
+CHOICE = "method "  # begins a decision that is no rebuild
+
 
 class FastCopy(Protocol):
     """The same symmetric matrix, in a storage whose products are faster."""
@@ -56,6 +58,11 @@ class State(NamedTuple):
     fast_copy: FastCopy | None = None
     inspection: Inspection | None = None  # of the operator, whose symmetric part the PC then stands for
     own_bytes: float = 0.0  # that count against the solver's budget on this rank
+    factor_bytes: float = 0.0  # which count only against one that the user gave
+    set_up_seconds: float = 0.0  # for this solve so far, on this rank
+    decisions: tuple[tuple[str, str], ...] = ()  # what was chosen or built for this solve, and why
+    set_up_tips: tuple[str, ...] = ()  # for a user whose set-ups take long
+    iteration_tips: tuple[str, ...] = ()  # for one whose solves take many iterations
     products: int = 0  # with the operator, that `begin` has made
     complaint: str | None = None  # why `pc_refresh auto` cannot act
     no_factor: str | None = None  # why RecycledGAMG runs none

@@ -123,6 +123,8 @@ class Method:
     All are collective.
     """
 
+    rebuilt: Mapping[str, str] = {}  # the parts that the last update has built, each with the reason
+
     def estimate(self, problem: Problem) -> CostEstimate | None:
         """Raises Unsuitable. Without an estimate, the method is a last resort."""
         return None

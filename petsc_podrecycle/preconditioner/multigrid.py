@@ -27,6 +27,7 @@ from .interface import State
 from .method import OverBudget, Problem, Request
 from .smoother import FinestLevel
 
+ATTACH_MODES = "If this is a solid or a shell, attach its rigid-body modes or give its coordinates."
 NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
 
 
@@ -71,9 +72,12 @@ class Multigrid(FinestLevel):
         recipe, policy = self._recipe(matrix, problem), self.policy
         wanted = problem.request.given_modes, recipe.coarsest.stride
         if wanted[0] > self._built_for[0] or wanted[1] != self._built_for[1]:
-            policy.request(Rebuild.INTERPOLATION)
+            policy.request(
+                Rebuild.INTERPOLATION,
+                "the modes or the options are new" if policy.matrices else "there was none",
+            )
         elif policy.suspects_modes and self._hierarchy.have_modes_turned(self._level, recipe):
-            policy.request(Rebuild.INTERPOLATION)
+            policy.request(Rebuild.INTERPOLATION, "the rigid-body modes have turned")
         if is_new := problem.inspection.is_new or not policy.matrices:
             drift = Drift(
                 self._logs, self._logs if self.cycle is None else self._coarse_logs, self._collectives
@@ -126,6 +130,8 @@ class Multigrid(FinestLevel):
         )
 
     def _rebuild(self, part: Rebuild, recipe: Recipe) -> None:
+        name = "interpolation" if part is Rebuild.INTERPOLATION else "coarse problem"
+        self.rebuilt = {**self.rebuilt, name: self.policy.reason if self.policy.due else "the pattern is new"}
         if part is Rebuild.INTERPOLATION:
             with events.PC_SET_UP:
                 self._hierarchy.coarsen(self._level, recipe)
@@ -170,6 +176,7 @@ class Multigrid(FinestLevel):
                 self.region = StiffRegion(
                     matrix, rows, is_lone, problem.request.direct_options, admit, self._of_region
                 )
+                self.rebuilt = {**self.rebuilt, "stiff region": "the cycle cannot smooth those nodes"}
                 size = FactorSize(self.region.total, self.region.analysis.entries, self._comm.size)
             except (NoFactor, OverBudget) as cause:
                 self._of_region.close()
@@ -189,8 +196,13 @@ class Multigrid(FinestLevel):
 
     @property
     def state(self) -> State:
-        return super().state._replace(
-            is_stale=self.policy.is_stale, own_bytes=self._bytes + self._region_bytes
+        state, why_gamg = super().state, self._hierarchy.why_gamg
+        return state._replace(
+            is_stale=self.policy.is_stale,
+            own_bytes=self._bytes + self._region_bytes,
+            set_up_tips=state.set_up_tips
+            + (f"GAMG coarsens, which is slower, since {why_gamg}.",) * bool(why_gamg),
+            iteration_tips=(ATTACH_MODES,) * (self._nodal_size > 1 and not self._built_for[0]),
         )
 
     def record(self, progress: Progress) -> float:
@@ -211,7 +223,10 @@ class Multigrid(FinestLevel):
         if abandoned is not None:
             self._seeks_region, self._work = True, self.work_of(abandoned)
         if abandoned is None or self.policy.has_stale_coarse_problem:
-            self.policy.request(Rebuild.INTERPOLATION if abandoned is None else Rebuild.COARSE)
+            self.policy.request(
+                Rebuild.INTERPOLATION if abandoned is None else Rebuild.COARSE,
+                "a solve was slow, or the program asked",
+            )
 
     def notices(self, request: Request) -> list[str]:
         package = self.cycle.coarsest.package if self.cycle and self.cycle.coarsest else None

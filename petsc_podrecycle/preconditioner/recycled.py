@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import atexit
 import math
+import time
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -63,6 +64,7 @@ class RecycledPC:
         self._coordinates: Array | None = None
         self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
+        self._seconds, self._decisions = 0.0, dict[str, str]()  # of the set-ups since the last solve
         self._applications = 0
         self._is_measured = False  # by the solver
 
@@ -115,7 +117,7 @@ class RecycledPC:
 
     def set_up(self, pc: PETSc.PC) -> None:
         self._has_built = self._has_served = False
-        self.broken, self._was_rebuilt = None, True
+        self.broken, self._was_rebuilt, start = None, True, time.perf_counter()
         try:
             with ExitStack() as cleanup:
                 _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
@@ -129,6 +131,7 @@ class RecycledPC:
             if not self._has_built:  # PETSc has already noted this matrix as done
                 capi.forget_set_up(self._handle)
             capi.set_failed(pc, self.broken is not None)
+            self._seconds += time.perf_counter() - start
 
     def _build(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         collectives, (rows, columns), modes = self._collectives, matrix.getSize(), None
@@ -156,7 +159,7 @@ class RecycledPC:
                 self.selector.close()  # it may be half built
                 raise
         self._version, selector = capi.version_of(matrix), self.selector
-        notices = selector.method.notices(request)
+        notices, self._decisions = selector.method.notices(request), selector.decisions | self._decisions
         if selector.name == LAST and rows:
             notices.append(f"GAMG's own cycle runs, since {selector.refusals[FIRST]}")
         elif selector.name != DIRECT and self.settings.factor == "always":
@@ -240,7 +243,7 @@ class RecycledPC:
         self._has_own_solver, self._has_fallback, comm = True, settings.fallback == "auto", ksp.getComm()
         self._solvers_memory = settings.memory
         if settings.space is not None:
-            self.lease.offer(companion(comm, settings.space, lambda: Pool(comm)))
+            self.lease.offer(companion(comm, settings.space, Pool, comm))
 
     def begin(self, context: Context) -> State:
         """What was learned since the last solve is not tested here, since this solve's gate will test it."""
@@ -267,9 +270,14 @@ class RecycledPC:
             generation=self._generation,
             method=selector.name,
             was_rebuilt=self._was_rebuilt,
+            set_up_seconds=self._seconds,
+            decisions=tuple(self._decisions.items()),
             complaint="RecycledGAMG decides for itself what to rebuild" if wants_lag else None,
             no_factor=None if selector.name == DIRECT else selector.no_factor,
         )
+        if selector.name != DIRECT and DIRECT in selector.refusals:
+            tip = f"A factor may be faster, but none is made: {selector.no_factor}."
+            state = state._replace(iteration_tips=(*state.iteration_tips, tip))
         if not self.is_set_up or self._collectives.sum(self._version != capi.version_of(context.matrix))[0]:
             return state._replace(is_exact=False, fast_copy=None)
         return state._replace(inspection=selector.inspection)
@@ -298,7 +306,7 @@ class RecycledPC:
         return self._state(context)
 
     def end(self, context: Context, outcome: Outcome) -> float:
-        progress, self._was_rebuilt = outcome.progress, False
+        progress, self._was_rebuilt, self._seconds, self._decisions = outcome.progress, False, 0.0, {}
         if self.selector.name == DIRECT:  # the stopping rule's own applications weigh here
             progress = progress._replace(steps=max(0, self._applications - 1))
         return self.selector.record(progress) if self.is_set_up else 0.0

@@ -19,6 +19,7 @@ from ..policy.choice import Choice, is_other_pattern
 from ..policy.cost_model import SMALL
 from ..policy.reuse import Progress
 from .factor import KeptFactor
+from .interface import CHOICE
 from .method import Broken, Method, OverBudget, Problem, Request, Unsuitable
 from .multigrid import Multigrid
 from .plain_gamg import PlainGamg
@@ -54,6 +55,7 @@ class Selector:
         self.methods = {name: make(self._comm) for name, make in METHODS.items()}
         self.name, self.has_changed_method = FIRST, False
         self.refusals: dict[str, str] = {}
+        self.decisions: dict[str, str] = {}  # of the last update, each with its reason
         self.inspection: Inspection | None = None
         self._structure: Structure | None = None
         self._layout: object = None
@@ -93,6 +95,17 @@ class Selector:
                 method.close()
         self._is_new_matrix |= problem.inspection.is_new or name != self.name
         self.has_changed_method |= name != self.name and not is_first
+        self.decisions = dict(self.methods[name].rebuilt)
+        if name != self.name or is_first:
+            why = "it looks cheapest" if is_first else f"{self.name} has cost more"
+            if failed or self.name in self.refusals:
+                why = f"no {(failed or [self.name])[0]}, since {self.refusals[(failed or [self.name])[0]]}"
+            self.decisions = {
+                CHOICE + name: "the options or the matrix ask for it"
+                if name == DIRECT and not self._is_free
+                else why,
+                **self.decisions,
+            }
         self.name = name
         self._estimate(problem)  # an analysis has told more
         for each in failed:

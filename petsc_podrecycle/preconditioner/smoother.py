@@ -107,6 +107,7 @@ class FinestLevel(Method):
             raise Unsuitable("the matrix is not positive definite")
         if not fine.fits_single_precision:
             raise Unsuitable("the entries span more than single precision can hold")
+        self.rebuilt = {"smoother": "it follows every matrix"}
         copy = ReorderedCopy(fine, structure) if self._is_copied else fine
         self._fast_copy, self._logs = copy if found.asymmetry <= EXACT else None, logs_of(diagonal)
         least, most = collectives.extremes(self._logs[fine.is_linked])
@@ -127,8 +128,14 @@ class FinestLevel(Method):
 
     @property
     def state(self) -> State:
-        prices = self._sizes.prices
-        return State(contrast=self._contrast, prices=prices, fast_copy=self._fast_copy, own_bytes=self._bytes)
+        tips = ("A symmetric AIJ or BAIJ matrix with a block size would not be copied first.",)
+        return State(
+            contrast=self._contrast,
+            prices=self._sizes.prices,
+            fast_copy=self._fast_copy,
+            own_bytes=self._bytes,
+            set_up_tips=tips * self._is_copied,
+        )
 
     def work_of(self, progress: Progress) -> float:
         return (progress.steps + 1) * self._sizes.iteration

@@ -8,6 +8,7 @@ solve, the next `setUp` raises the PC's reuse flag, and the solve that follows l
 from __future__ import annotations
 
 import math
+import time
 from contextlib import ExitStack
 
 from petsc4py import PETSc
@@ -34,6 +35,7 @@ FIRST_PRICE = 15.0  # of a set-up, in iterations, until one has been counted
 USUAL_DIGITS = 9.0  # that a kept factor must gain, to end as far below the tolerance as a fresh one
 UNKNOWN_CHANGE = 0.1  # of a matrix that does not give its diagonal
 BUILT_FROM = ("podrecycle_amat", "podrecycle_pmat")
+TRY_OURS = "`podrecycle compare` shows what RecycledGAMG would gain over this preconditioner."
 OTHERS_GUESS = "a KSPGuess, or the program after its own KSPSetUp, forms the guess"
 
 
@@ -131,6 +133,8 @@ class UsersPC:
             fresh_contraction=self._state.fresh_contraction,
             complaint=complaint,
             doubts_guess=self._doubts_guess,
+            set_up_tips=(TRY_OURS,),
+            iteration_tips=(TRY_OURS,),
         )
         if self._is_holding:
             state = self._lagged(context, state, is_new)
@@ -138,7 +142,10 @@ class UsersPC:
             if is_new:  # older PETSc waits for the first application, which CG makes and we may not
                 collectives.everywhere(context.limit.lifted(pc.setUp))
             self._note_built(context)
-            state = state._replace(was_rebuilt=is_new)
+            state = state._replace(
+                was_rebuilt=is_new,
+                decisions=(("preconditioner", "PETSc set it up for a new matrix"),) * is_new,
+            )
         else:  # the user reuses the PC, and counts on the last set-up that was asked for
             state = state._replace(awaits_set_up=self._is_owed)
         is_current = not is_new or state.was_rebuilt or state.awaits_set_up
@@ -164,7 +171,7 @@ class UsersPC:
         if state.is_lagged:
             self._lost = self._policy.note_abandoned(progress)
         self.release(ksp)
-        before, is_reused = PETSc.Log.getFlops(), capi.is_reused(ksp)
+        before, start, is_reused = PETSc.Log.getFlops(), time.perf_counter(), capi.is_reused(ksp)
         capi.set_reused(ksp, False)
         try:
             for set_up in (context.pc.setUp, ksp.setUpOnBlocks):
@@ -176,6 +183,15 @@ class UsersPC:
         self._state = state._replace(
             generation=state.generation + state.is_lagged,
             was_rebuilt=True,
+            set_up_seconds=time.perf_counter() - start,
+            decisions=(
+                (
+                    "preconditioner",
+                    "the old one failed within the solve"
+                    if state.is_lagged
+                    else "the old one no longer pays",
+                ),
+            ),
             is_exact=self._is_factor,
             is_lagged=False,
             awaits_set_up=False,

@@ -30,11 +30,12 @@ from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling
 from ..space.memory import require_memory
 from ..space.recycled import RecycledSpace
-from ..space.sharing import shared_space
+from ..space.sharing import companion, shared_space
 from ..storage.persistence import Persistence
 from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
 from .fallback_policy import FallbackPolicy
+from .ledger import Ledger
 from .output_metric import attach_output_matrix
 from .route import Parts
 from .sizing import shared_out, within_budget
@@ -54,7 +55,7 @@ class Recycler:
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm = comm
-        self._own_space = RecycledSpace()
+        self._own_space, self._own_ledger, self._is_ending = RecycledSpace(), Ledger(comm.rank == 0), False
         self._users_pc, self._fallback = UsersPC(), FallbackPolicy()
         self._announcer = Announcer("PODRecycle", comm)
         self.is_rearming = False
@@ -101,6 +102,11 @@ class Recycler:
     def space(self) -> RecycledSpace:
         name = self.settings.space
         return self._own_space if name is None else shared_space(self._comm, name)
+
+    @property
+    def ledger(self) -> Ledger:
+        name = self.settings.space
+        return self._own_ledger if name is None else companion(self._comm, name, Ledger, self._comm.rank == 0)
 
     def prepare(self, ksp: PETSc.KSP) -> None:
         """Fit the space to the operator, and refuse bad input before any work is done."""
@@ -173,7 +179,9 @@ class Recycler:
                     record_system(folder, ksp, matrix, pmat, rhs, solution, transposed, pc_options, reuses_pc)
                 parts = self._parts(context, rhs, solution, transposed, is_nested, cleanup)
                 solve = Solve(parts, self.space, self._sized_settings, cleanup)
-                report = solve.run(self.last_solve.number + 1 if self.last_solve else 0)
+                report, spent = solve.run(self.last_solve.number + 1 if self.last_solve else 0)
+                report, self._notes = replace(report, notes=(*self._notes, *report.notes)), []
+                self.ledger.add(report, spent, parts.preconditioner.state, self.settings, solve.advice)
                 for warning in () if self.settings.monitor else solve.warnings:
                     self._announcer.say(warning)
                 if solve.advice and self._announcer.is_new(f"failure {report.reason}"):
@@ -181,7 +189,7 @@ class Recycler:
         except BaseException:
             capi.unwind_solve(ksp, rhs)
             raise
-        self.last_solve, self._notes = replace(report, notes=(*self._notes, *report.notes)), []
+        self.last_solve, self._is_ending = report, False
         if self.settings.monitor:
             PETSc.Sys.Print(
                 "  " * ksp.getTabLevel() + f"  {ksp.getOptionsPrefix() or ''}{self.last_solve}",
@@ -200,9 +208,8 @@ class Recycler:
         ksp, reusable = context.ksp, self._reusable(context.pc)
         state = reusable.begin(context)
         if not is_nested:
-            self._affordable = within_budget(
-                self.settings, context.matrix, state.own_bytes, context.collectives
-            )
+            pc_bytes = state.own_bytes + state.factor_bytes * (self.settings.memory is not None)
+            self._affordable = within_budget(self.settings, context.matrix, pc_bytes, context.collectives)
             self._reserve(context.collectives)
         operator = Operator(context, state, solution, transposed, cleanup)
         scaling, convergence = Scaling(operator, context.pmat), Convergence(ksp, operator)
@@ -234,7 +241,7 @@ class Recycler:
     def reset(self, ksp: PETSc.KSP) -> None:
         """KSPReset: give up the solver's own space. A shared one lives on."""
         self.persistence.save_if_due()
-        space = self._own_space
+        space, self._is_ending = self._own_space, True  # KSPDestroy begins with a reset
         if not space.is_transferred:
             if space.size:
                 self._notes = ["space dropped: the KSP was reset"]
@@ -253,3 +260,5 @@ class Recycler:
             return
         self._users_pc.release(ksp)
         self.persistence.save_if_due()
+        if self._is_ending:
+            self._own_ledger.release()

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import time
 from contextlib import ExitStack
 
 import numpy as np
 
 from ..backend.arrays import EPSILON, Array
+from ..backend.events import Stopwatch
 from ..backend.owned import owned
+from ..policy.budget import MB
 from ..policy.payoff import Payoff
-from ..preconditioner.interface import Outcome
+from ..preconditioner.interface import CHOICE, Outcome
 from ..report import SolveReport
 from ..settings import PREFIX, Settings
 from ..solver import three_stage
@@ -19,8 +22,10 @@ from ..solver.iteration import Iteration
 from ..solver.observation import Norms
 from ..solver.recovery import Recovery
 from ..solver.stopping import ITERATION_LIMIT, StoppingRule
+from ..space.block import SCALAR
 from ..space.recycled import LastSolve, RecycledSpace
 from .fallback_policy import SINGULAR, STALLED, UNSYMMETRIC, cause_of_failure
+from .ledger import APPLICATIONS, PRODUCTS, REST, SET_UP, TRUNCATION, Spent
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
 from .repeats import sketch_of, solution_factor
@@ -47,6 +52,7 @@ class Solve:
         self.warnings = [f"plain CG, since {self._cause}"] * (self._route is Route.PAUSED)  # also in a note
         self.advice: str | None = None  # after a failure: its cause, and an option that would help
         self._true_norms: Norms | None = None
+        self._truncation = Stopwatch()
         self._update: SpaceUpdate | None = None
         if self._route is Route.RECYCLED:
             output_matrix = None
@@ -123,7 +129,8 @@ class Solve:
             parts.append(f"loosen -{self._prefix}ksp_rtol, or allow a factor")
         return "; ".join(parts)
 
-    def run(self, number: int) -> SolveReport:
+    def run(self, number: int) -> tuple[SolveReport, Spent]:
+        start = time.perf_counter() - self._preconditioner.state.set_up_seconds
         iteration, stopping, pc = self._iteration, self._stopping, self._preconditioner
         reason, sketch, empty = stopping.at_guess(), None, self._operator.empty_rows
         if reason == Reason.DIVERGED_DTOL and self._fallback and stopping.convergence.is_default:
@@ -164,7 +171,32 @@ class Solve:
         if reason > 0:
             self.advice = None
         self._ksp.setConvergedReason(reason)
-        return self._report(number, reason)
+        spent = self._spent(time.perf_counter() - start)
+        return self._report(number, reason, sum(spent.seconds.values())), spent
+
+    @property
+    def _peak_vectors(self) -> int:
+        tracks, update = self._space.sequences.waiting, self._update
+        waiting = sum(len(track.state["is_direct"]) + 1 for track in tracks if track.state)
+        return self._operator.work_vectors + COPIES + waiting + (update.peak_vectors if update else 0)
+
+    def _spent(self, seconds: float) -> Spent:
+        operator, state = self._operator, self._preconditioner.state
+        parts = [
+            state.set_up_seconds,
+            self._preconditioner.watch.seconds,
+            operator.watch.seconds,
+            self._truncation.seconds,
+        ]
+        *times, pc_bytes = operator.collectives.sum(
+            *parts, max(0.0, seconds - sum(parts)), state.own_bytes + state.factor_bytes
+        )
+        names, ranks = (SET_UP, APPLICATIONS, PRODUCTS, TRUNCATION, REST), operator.collectives.comm.size
+        sizes = {"vectors and the space": self._peak_vectors * SCALAR * operator.matrix.getSize()[0] / MB}
+        return Spent(
+            {name: each / ranks for name, each in zip(names, times)},
+            sizes | ({"preconditioner": pc_bytes / MB} if pc_bytes else {}),
+        )
 
     def _warn(self, note: str) -> None:
         self._notes.append(note)
@@ -209,7 +241,8 @@ class Solve:
         if update is not None and was_hindered:
             found = reason_to_pause(self._operator, self._preconditioner)
         if update is not None and not (update.is_abandoned or found) and self._settings.recycles:
-            three_stage.update_space(update)
+            with self._truncation:
+                three_stage.update_space(update)
             self._payoff.note_mix(update.mix)
         last = None
         if sketch is not None:
@@ -239,11 +272,9 @@ class Solve:
         slowest = np.linalg.eigvalsh(space.pc_gram).max(initial=0)
         self._eigenvalues = min(least, 1 / slowest if slowest > 0 else space.least_eigenvalue), greatest
 
-    def _report(self, number: int, reason: int) -> SolveReport:
+    def _report(self, number: int, reason: int, seconds: float) -> SolveReport:
         operator, stopping, update = self._operator, self._stopping, self._update
-        waiting = sum(
-            len(track.state["is_direct"]) + 1 for track in self._space.sequences.waiting if track.state
-        )
+        state = self._preconditioner.state
         return SolveReport(
             number=number,
             reason=int(reason),
@@ -251,7 +282,7 @@ class Solve:
             reduced_iterations=update.reduced.iterations if update and update.reduced else 0,
             matvecs=operator.products,
             pc_applications=self._preconditioner.applications,
-            pc_rebuilt=self._preconditioner.state.was_rebuilt,
+            pc_rebuilt=state.was_rebuilt,
             initial_residual=stopping.initial_norm,
             stage1_residual=stopping.stage1_norm,
             stage2_residual=stopping.stage2_norm,
@@ -260,10 +291,13 @@ class Solve:
             vectors_used=update.vectors_used if update else 0,
             space_size=self._space.size,
             truncations=self._space.truncations,
-            peak_vectors=operator.work_vectors + COPIES + waiting + (update.peak_vectors if update else 0),
+            peak_vectors=self._peak_vectors,
             collectives=operator.collectives.count,
             collective_bytes=operator.collectives.bytes,
             notes=(*self._iteration.notes, *self._notes),
             eigenvalues=self._eigenvalues,
             deflated_eigenvalues=self._deflated,
+            method=state.method,
+            rebuilt=tuple(what for what, _ in state.decisions if not what.startswith(CHOICE)),
+            seconds=seconds,
         )

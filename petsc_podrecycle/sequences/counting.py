@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from ..backend import capi
 from ..backend.owned import owned
 
 
@@ -36,6 +37,9 @@ class WorkCounter:
             return None
         if applications:
             with owned(ksp.getPC()) as pc, owned(rhs.duplicate()) as image:
+                was_reused = capi.is_reused(ksp)  # a set-up that the PC has asked for is the next solve's
+                capi.set_reused(ksp, True)
                 pc.apply(rhs, image)
+                capi.set_reused(ksp, was_reused)
             products -= applications * (_events()[0] - after[0])
-        return products, applications
+        return (products, applications) if products >= 0 else None  # an inner iteration varies in length

@@ -20,10 +20,10 @@ CHOOSE = "choose with --matrices or --rhs"
 
 @dataclass(frozen=True)
 class Entry:
-    """Of `parts` equal parts of `rhs`, the matrix takes `part`. `recorded` is a recording's description."""
+    """Of `parts` equal parts of `rhs`, the matrix takes `part`. `recorded` describes a recording."""
 
     matrix: Item
-    rhs: Item
+    rhs: Item | None
     part: int = 0
     parts: int = 1
     recorded: dict[str, Any] = field(default_factory=dict)
@@ -185,9 +185,14 @@ class _Folder:
             sides = inside if len(inside) == len(matrices) else {**inside, **sides}
         for path in self._items:
             self.skipped[path] = "another file fits better, or its name suggests another role"
-        entries = [entry for group in self._groups(matrices, sides) for entry in self._pair(*group)]
+        if sides or self._patterns[RHS]:
+            entries = [entry for group in self._groups(matrices, sides) for entry in self._pair(*group)]
+        else:
+            entries = [
+                Entry(item, None) for n in sorted(matrices) for item in self._holding(matrices[n], MATRIX)
+            ]
         for entry in entries:
-            for item in (entry.matrix, entry.rhs):
+            for item in filter(None, (entry.matrix, entry.rhs)):
                 self.skipped.pop(item.path, None)
         return entries
 
@@ -280,7 +285,9 @@ def _recording(place: Path, descriptions: list[Path], files: list[Path]) -> Surv
     ]
     folder = _Folder(place, rest, {MATRIX: None, RHS: None})
     for entry in folder.entries() if folder.has_matrix else []:
-        recorded.setdefault(int(next(iter(re.findall(r"\d+", entry.rhs.path.name)), -1)), []).append(entry)
+        recorded.setdefault(
+            int(next(iter(re.findall(r"\d+", (entry.rhs or entry.matrix).path.name)), -1)), []
+        ).append(entry)
     entries = [entry for number in sorted(recorded) for entry in recorded[number]]
     if not entries:
         raise ValueError(f"{place}: the recording was cut off before its first system")

@@ -7,12 +7,10 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from ..backend.memory import node_memory
 from ..clients import RECYCLED_GAMG
 from ..direct.packages import CHOLMOD, is_offered
 from .race import CG, Contender, recycling
 
-KEPT_FACTOR = "kept factor"
 # Symmetric Gauss-Seidel in place of Chebyshev: the fastest smoother that we found for solids.
 TUNED_GAMG = {
     "pc_type": "gamg",
@@ -50,11 +48,6 @@ def tuned_cg(packages: tuple[str, ...] = ("cholmod", "mumps"), **more: Any) -> C
     return with_options(CG, "CG, tuned GAMG", **{**TUNED_GAMG, **COARSE_SOLVERS.get(package, {}), **more})
 
 
-def factor_fits(rows: int, entries: float) -> bool:
-    """Into half a node's memory, even for a cube, whose factor takes about 3 · entries · rows^(1/3) bytes."""
-    return bool(3 * entries * rows ** (1 / 3) < node_memory() / 2)
-
-
 def direct(package: str, is_definite: bool = True) -> Contender:
     """Cholesky or LU, with its analysis reused. A sequential package runs whole on every rank."""
     factor = {"pc_type": "cholesky" if is_definite else "lu", "pc_factor_mat_solver_type": package}
@@ -72,7 +65,7 @@ def kept_factor(package: str, is_definite: bool = True) -> Contender:
     solver = direct(package, is_definite)
     options = {**solver.options, "ksp_type": "cg" if is_definite else "gmres"}
     del options["ksp_norm_type"]
-    return Contender(f"{KEPT_FACTOR}, {solver.name}", options, lags_up_to=25)  # worth about a new factor
+    return Contender(f"kept factor, {solver.name}", options, lags_up_to=25)  # worth about a new factor
 
 
 def kept_multigrids(gamg: Contender) -> list[Contender]:

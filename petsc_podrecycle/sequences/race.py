@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 from ..backend.owned import owned
 from .contender import CG, REUSE, Contender, Result, options_of, recycling
 from .runner import Runner, rehearse
-from .system import Run, System
+from .system import System
 
-__all__ = ["CG", "REUSE", "Contender", "Result", "options_of", "race", "race_apart", "recycling"]
+__all__ = ["CG", "REUSE", "Contender", "Result", "options_of", "race", "recycling"]
 
 FAIR_TRIAL, FAR_BEHIND, WORTH_SAVING = 8, 2.0, 0.5  # systems, a ratio of times, seconds
 
@@ -34,7 +34,7 @@ def _drop_if_beaten(runner: Runner, leader: Result) -> None:
 
 
 @contextmanager
-def _runners(contenders: Sequence[Contender], options: Mapping[str, Any]) -> Iterator[list[Runner]]:
+def runners_of(contenders: Sequence[Contender], options: Mapping[str, Any]) -> Iterator[list[Runner]]:
     with ExitStack() as cleanup:
         cleanup.enter_context(threadpool_limits(1, "blas"))
         yield [Runner(entry, f"race{i}_", options, cleanup) for i, entry in enumerate(contenders)]
@@ -53,7 +53,7 @@ def race(
 
     `options` go to all contenders, over the defaults GAMG, rtol 1e-6 and the true residual norm.
     """
-    with _runners(contenders, options) as runners:
+    with runners_of(contenders, options) as runners:
         results = [runner.result for runner in runners]
         for number, system in enumerate(systems):
             if not number:
@@ -71,28 +71,3 @@ def race(
                 _drop_if_beaten(runner, min(running, key=lambda result: result.time))
             progress(results)
     return results
-
-
-def race_apart(
-    model: Callable[[], Run],
-    contenders: Sequence[Contender],
-    options: Mapping[str, Any],
-    progress: Callable[[list[Result]], None] = lambda results: None,
-) -> list[Result]:
-    """Like `race`, but each contender drives its own run of the model, as it would in a user's program.
-
-    A Newton step's right-hand side holds the error that the solver left in the step before.
-    """
-    with ExitStack() as cleanup, _runners(contenders, options) as runners:
-        results = [runner.result for runner in runners]
-        runs = [cleanup.enter_context(closing(model())) for _ in runners]
-        while True:
-            turns = [(runner, next(run, None)) for runner, run in zip(runners, runs) if not runner.is_done]
-            ready = [(runner, system) for runner, system in turns if system is not None]
-            if not ready:
-                return results
-            if not results[0].seconds:
-                rehearse(ready[0][1], contenders, options)
-            for runner, system in ready:
-                runner.solve(system, system.solution)
-            progress(results)

@@ -13,12 +13,13 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
+from ..backend.vectors import image_under
 from .discovery import Entry
 from .formats import Item, contents
 from .rows import block_size_beside, coordinate_rows, matrix_rows, own_rows, require_matrix, vector_rows
 from .system import System
 
-ASYMMETRIC = 1e-6
+ASYMMETRIC, LEAST_LOADS = 1e-6, 10
 
 
 class _MatrixSlot:
@@ -50,18 +51,13 @@ class _MatrixSlot:
         return self.matrix
 
     def _require_symmetry(self, path: Path) -> None:
-        with ExitStack() as cleanup:
-            probe, image, adjoint_image = (
-                cleanup.enter_context(owned(self.matrix.createVecLeft())) for _ in range(3)
-            )
-            probe.array[:] = np.random.default_rng(self._collectives.comm.rank).standard_normal(
-                probe.getLocalSize()
-            )
-            self.matrix.mult(probe, image)
-            self.matrix.multHermitian(probe, adjoint_image)
-            adjoint_image.axpy(-1, image)
-            if adjoint_image.norm() > ASYMMETRIC * image.norm():
-                raise ValueError(f"{path}: the matrix is not symmetric, which CG and PODRecycle need")
+        probe = np.random.default_rng(self._collectives.comm.rank).standard_normal(
+            self.matrix.getLocalSize()[0]
+        )
+        image, adjoint = (image_under(self.matrix, probe, transposed) for transposed in (False, True))
+        defect, size = self._collectives.sum(*(np.vdot(v, v).real for v in (adjoint.conj() - image, image)))
+        if defect > ASYMMETRIC**2 * size:
+            raise ValueError(f"{path}: the matrix is not symmetric, which CG and PODRecycle need")
         self.matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
 
     def destroy(self) -> None:
@@ -126,6 +122,7 @@ def replay(
 ) -> Generator[System, None, None]:
     """Collective on COMM_WORLD. A bad file raises ValueError on all ranks."""
     collectives, nodes, loaded = Collectives(PETSc.COMM_WORLD.tompi4py()), None, None
+    random = np.random.default_rng(0)
     with (
         owned(_MatrixSlot(collectives, remark)) as main,
         owned(_MatrixSlot(collectives, remark)) as auxiliary,
@@ -144,7 +141,10 @@ def replay(
             # First, since a right-hand side of another size can spare us the matrix.
             collectives.everywhere(require_matrix, entry.matrix, blocks)
             wanted = entry.rhs, size, own_rows(size, blocks), entry.part, entry.parts
-            if collectives.sum(wanted != loaded)[0]:  # several matrices may share one load
+            if entry.rhs is None:
+                remark("The files hold no right-hand side. The loads are random, so none predicts the next.")
+                sides = random.standard_normal((size, -(-LEAST_LOADS // len(entries))))[wanted[2]]
+            elif collectives.sum(wanted != loaded)[0]:  # several matrices may share one load
                 sides, loaded = collectives.everywhere(vector_rows, *wanted, columns, remark), wanted
             matrix = pmat = main.load(entry.matrix, blocks)
             if name := recorded.get("preconditioning_matrix"):

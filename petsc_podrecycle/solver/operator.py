@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array, dot
+from ..backend.events import Stopwatch
 from ..backend.likeness import is_same_product
 from ..backend.owned import owned
 from ..backend.vectors import Vector, copy_entries, is_on_host
@@ -57,7 +58,7 @@ class Operator:
         self.version = capi.version_of(matrix) if capi.is_tracked(matrix) else None
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
         self.is_matrix_free = not capi.is_assembled(matrix) and matrix.getType() != "nest"
-        self.was_found_unchanged = False
+        self.was_found_unchanged, self.watch = False, Stopwatch()
         self.is_nearly_symmetric = known is not None and known.symmetry in (Symmetry.FAINT, Symmetry.SLIGHT)
         self.flops = 0.0  # of one product, on this rank
         null_space = matrix.getTransposeNullSpace() if transposed else matrix.getNullSpace()
@@ -116,11 +117,10 @@ class Operator:
         return on_users_vectors
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        if self.flops:
+        before = None if self.flops else PETSc.Log.getFlops()
+        with self.watch:
             self.collectives.attempt(self._multiply, source, target)
-        else:
-            before = PETSc.Log.getFlops()
-            self.collectives.attempt(self._multiply, source, target)
+        if before is not None:
             self.flops = PETSc.Log.getFlops() - before
         self.products += 1
 
@@ -132,7 +132,8 @@ class Operator:
                 target.array[rows] = self.diagonal.values[rows] * source.array[rows]  # type: ignore[union-attr]
                 target.changed()
         else:
-            self._fast_copy.multiply(source.array, target.array)
+            with self.watch:
+                self._fast_copy.multiply(source.array, target.array)
             target.changed()
             self.products += 1
 
@@ -149,7 +150,8 @@ class Operator:
     def apply_block(self, columns: Array, images: Array) -> None:
         count = columns.shape[1]
         if self._fast_copy is not None:
-            self._fast_copy.multiply_block(columns, images)
+            with self.watch:
+                self._fast_copy.multiply_block(columns, images)
             self.products += count
             return
         if count < 2 or self.transposed or not self.has_block_product:
@@ -159,7 +161,8 @@ class Operator:
         size, comm = self.matrix.getSize()[0], self.matrix.getComm()
         source, target = dense_view(columns, size, comm), dense_view(images, size, comm)
         try:
-            self._limit.lifted(self.matrix.matMult)(source, target)
+            with self.watch:
+                self._limit.lifted(self.matrix.matMult)(source, target)
         finally:
             target.destroy()
             source.destroy()

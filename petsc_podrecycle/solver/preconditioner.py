@@ -5,6 +5,7 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from ..backend import capi
+from ..backend.events import Stopwatch
 from ..backend.vectors import Vector
 from ..policy.reuse import Progress
 from ..preconditioner.interface import Cause, Context, ReusablePC, State
@@ -18,7 +19,7 @@ class Preconditioner:
         self.context, self.reusable, self.state = context, reusable, state
         self._operator, self._collectives, pc = operator, operator.collectives, context.pc
         self._apply = operator.users(pc.applyTranspose if operator.transposed else pc.apply)
-        self.kind = pc.getType()
+        self.kind, self.watch = pc.getType(), Stopwatch()
         self.applications, self.flops = 0, 0.0  # the flops are those of one application on this rank
 
     def refresh(self, cause: Cause, progress: Progress) -> bool:
@@ -32,7 +33,8 @@ class Preconditioner:
         if self.state.awaits_set_up:
             self.refresh(Cause.FIRST_APPLICATION, Progress(0, 0.0))
         before = PETSc.Log.getFlops() if self.applications < 2 else None
-        self._collectives.attempt(self._apply, residual.vec, result.vec)
+        with self.watch:
+            self._collectives.attempt(self._apply, residual.vec, result.vec)
         if before is not None:
             self.flops = PETSc.Log.getFlops() - before
         self.applications += 1

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -13,7 +12,7 @@ from .recycled import RecycledSpace
 
 # (PETSc's inner communicator, name) -> the space, and a reference that keeps that handle from being reused
 _shared: dict[tuple[int, str], tuple[RecycledSpace, PETSc.Comm]] = {}
-_companions: dict[tuple[int, str], Any] = {}
+_companions: dict[tuple[int, str], dict[type, Any]] = {}
 
 
 def shared_space(comm: PETSc.Comm, name: str) -> RecycledSpace:
@@ -24,13 +23,13 @@ def shared_space(comm: PETSc.Comm, name: str) -> RecycledSpace:
     return _shared[key][0]
 
 
-def companion(comm: PETSc.Comm, name: str, make: Callable[[], Any]) -> Any:
-    """One more object that lives as long as the shared space; its `release` ends it."""
+def companion(comm: PETSc.Comm, name: str, kind: type, *arguments: Any) -> Any:
+    """The one object of this kind that lives as long as the shared space; its `release` ends it."""
     shared_space(comm, name)
-    key = (comm.fortran, name)
-    if key not in _companions:
-        _companions[key] = make()
-    return _companions[key]
+    known = _companions.setdefault((comm.fortran, name), {})
+    if kind not in known:
+        known[kind] = kind(*arguments)
+    return known[kind]
 
 
 def release(name: str | None = None, comm: PETSc.Comm | MPI.Comm | None = None) -> None:
@@ -42,8 +41,8 @@ def release(name: str | None = None, comm: PETSc.Comm | MPI.Comm | None = None) 
     for key in list(_shared):
         if handle in (None, key[0]) and name in (None, key[1]):
             space, reference = _shared.pop(key)
-            if key in _companions:
-                _companions.pop(key).release()
+            for each in _companions.pop(key, {}).values():
+                each.release()
             if not space.busy:  # else the solve that has it holds the last reference
                 space.clear(layout=(), local_rows=0)
             reference.destroy()

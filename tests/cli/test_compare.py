@@ -74,6 +74,41 @@ def test_coordinates_give_rigid_body_modes_and_their_lack_is_named(beam, ranks):
     assert without[6]["iterations"] == [1, 1, 1] and not any(solver["failures"] for solver in without)
 
 
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_matrix_alone_races_on_random_loads_and_no_count_is_negative(ranks, tmp_path):
+    scipy.io.mmwrite(tmp_path / "beam.mtx", SYSTEMS[0][0])
+    done = podrecycle("compare", tmp_path, "--json", ranks=ranks)
+    found = json.loads(done.stdout)
+    assert found["systems"] == 10 and "beam.mtx with random loads" in done.stderr
+    solvers = {each["name"]: each for each in found["solvers"]}
+    assert solvers["kept GAMG, guess"]["iterations"][0] > 1
+    ours = solvers["CG, RecycledGAMG"]  # it asks for a set-up between two solves
+    assert (
+        ours["matvecs"] == ours["iterations"]
+        and min(min(each["matvecs"], default=0) for each in solvers.values()) >= 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "words"),
+    [
+        (
+            "a_STIF1.mtx",
+            "-1,1, -1,1, 9.5\n-1,2, -1,1, -2.5\n1,1, -1,1, 2.5\n-1,2, -1,2, 9.5\n1,1, 1,1, 4\n1,2, 1,2, 4\n",
+            "Abaqus",
+        ),
+        (
+            "a.rsa",
+            "A title\n 3 1 1 1\nRSA 2 2 3 0\n(16I5) (16I5) (5E16.8)\n 1 3 4\n 1 2 2\n 2.0 -1.0 2.0\n",
+            "readHB",
+        ),
+    ],
+)
+def test_a_format_that_is_not_read_is_named_with_advice(name, text, words, tmp_path):
+    (tmp_path / name).write_text(text)
+    assert words in podrecycle("compare", tmp_path, status=2).stderr
+
+
 def test_coordinates_of_the_wrong_size_are_refused(beam):
     np.savetxt(beam / "nodes.csv", np.ones((5, 3)) / 2)
     errors = podrecycle("compare", beam, "--coordinates", beam / "nodes.csv", status=2).stderr
@@ -84,12 +119,10 @@ def test_a_direct_solver_is_recommended_where_it_wins(beam):
     """Jacobi takes thousands of iterations on this beam, whose factor is a narrow band."""
     found = summary(beam, "-pc_type", "jacobi")
     winner, paste = found["winner"], found["recommended_options"]
-    assert [each["name"] for each in found["solvers"]][-1].startswith("kept factor")
+    assert [each["name"] for each in found["solvers"]][7].startswith("kept factor")
     # Three solvers rest on that factor, and the clock decides between them.
     assert any(words in paste for words in ("-ksp_type preonly", "-ksp_reuse_preconditioner", "RecycledGAMG"))
-    assert ("-ksp_reuse_preconditioner" in paste) == winner.startswith(
-        "kept factor"
-    ) and "jacobi" not in paste
+    assert ("-ksp_reuse_preconditioner" in paste) == winner.startswith("kept ") and "jacobi" not in paste
 
 
 def test_a_recorded_guess_does_not_disqualify_the_direct_solver(tmp_path):

@@ -31,6 +31,16 @@ def test_the_walkthrough_records_compares_and_switches(ranks, tmp_path):
     assert int(fast.split()[0]) < int(slow.split()[0]) / 2
 
 
+@pytest.mark.parametrize(
+    "name", ["fieldsplit", "shift_and_invert", "many_loads", "scipy_sequence", "coordinates"]
+)
+def test_recipe(name, ranks):
+    if name == "shift_and_invert":
+        pytest.importorskip("slepc4py")
+    output = python(EXAMPLES / "recipes" / f"{name}.py", "-size", 0.35, ranks=ranks).stdout
+    assert float(re.findall(r"a gain of \S+ the answers differ by (\S+)", output)[0]) < 1e-5
+
+
 def test_quickstart(ranks):
     steps = re.findall(
         r"(\d+) iterations, residual (\S+)", python(EXAMPLES / "quickstart.py", ranks=ranks).stdout

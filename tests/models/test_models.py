@@ -11,10 +11,11 @@ from petsc4py import PETSc
 from skfem.models.elasticity import linear_elasticity
 
 from benchmarks.peers import INDEFINITE, MODELS
+from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.models.elasticity import apply_elements, linear_stiffness, neo_hookean
 from petsc_podrecycle.models.ibeam import beam_mesh
 from petsc_podrecycle.models.solid import Solid, voxel_mesh
-from petsc_podrecycle.sequences.race import CG, Contender, race, race_apart
+from petsc_podrecycle.sequences.race import CG, Contender, race
 
 
 @pytest.fixture

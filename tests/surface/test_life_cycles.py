@@ -93,7 +93,8 @@ class Job:
         if self.lineup == "in splits":
             block, kind = 2, "aij"
         entries, grid = membrane(side, block), Grid(side - 1, side - 1)
-        self.model = "fields" if block == 3 or IS_COMPLEX or self.lineup in KEEP_SUBMATRICES else model
+        is_tuned = "pc_python_type" in LINEUPS[self.lineup] and kind not in (*CONVERTED, "aijperm")
+        self.model = model if is_tuned and block < 3 and not IS_COMPLEX else "fields"
         if self.model != "fields":
             free = grid.elasticity() if block == 2 else grid.diffusion()
             entries = tied(free, grid.cells[:3], 1e4 * (model == "stiff zone"), 0) + 1e-2 * sp.eye(

@@ -15,7 +15,7 @@ def _has_rows_of(text: str, integers: int) -> bool:
     lines = [
         line for line in text.lower().splitlines()[:40][:-1] if line.strip() and line.lstrip()[0] not in "#%"
     ]
-    row = r"\s*" + r"(\d+)(?:\.0*(?:e\+0+)?)?[\s,]+" * integers + NUMBER + r"[\s,;]*"
+    row = r"\s*" + r"(-?\d+)(?:\.0*(?:e\+0+)?)?[\s,]+" * integers + NUMBER + r"[\s,;]*"
     matches = [re.fullmatch(row, line) for line in lines[1:]]
     half = integers // 2
     return (
@@ -34,8 +34,8 @@ def refuse(path: Path, start: bytes, text: str) -> None:
         return
     elif len(lines) > 3 and re.match(r"[rcpi][suhzr][ae]\s+\d+\s+\d+\s+\d+", lines[2], re.IGNORECASE):
         advice = (
-            "a Harwell-Boeing file; export Matrix Market instead, or read it with scipy.io.hb_read and "
-            + SAVE
+            "a Harwell-Boeing file; the SuiteSparse collection has its matrices as Matrix Market too, "
+            "and R converts one by Matrix::writeMM(Matrix::readHB(FILE), 'A.mtx')"
         )
     elif re.search(r"\.\d{5}$", name) and lines and re.fullmatch(r"(\s*\d+){2,4}\s*", lines[0]):
         advice = (
