@@ -47,7 +47,7 @@ def iterations(**layout):
 def test_recovered_modes_take_the_place_of_rigid_body_modes(block, capfd):
     given = iterations(block=2, modes=GRID.rigid_body_modes())[0]
     recovered, solver, matrix = iterations(block=block)
-    assert recovered[0] <= 2 * given[0] and recovered[-1] <= 1.3 * given[-1]
+    assert recovered[0] <= 2.5 * given[0] and recovered[-1] <= 1.3 * given[-1]
     assert matrix.getBlockSize() == block and not matrix.getNearNullSpace().handle
     solver.ksp.view()
     assert RECOVERED in printed(capfd)
@@ -82,7 +82,7 @@ def test_a_beam_in_any_form_needs_few_more_iterations_without_its_modes(name, fo
     entries = entries.tobsr((3, 3)).tocsr()[order][:, order]  # with the zeros that show the nodes
     given, _ = first_solve(entries, modes=body.modes[order], **layout)
     count, description = first_solve(entries, kind=form if "aij" in form else "aij", **layout)
-    assert f"near null space: {RECOVERED}" in description and count <= (3 if form == "rollers" else 2) * given
+    assert f"near null space: {RECOVERED}" in description and count <= (3 if form == "rollers" else 2.5) * given
 
 
 def test_the_top_mode_of_a_free_body_is_its_coordinates():

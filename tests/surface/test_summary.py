@@ -73,6 +73,6 @@ def test_tips_rest_on_the_figures():
         "There was one solve",
     ]
     entries = buckled(clamped(GRID.elasticity(), FIXED), 3)
-    solver.solve(sparse_mat(entries), np.cos(np.arange(len(FIXED))))
+    solver.solve(sparse_mat(entries, block=2), np.cos(np.arange(len(FIXED))))
     first, *others = solver.context.summary.tips
     assert first.startswith("1 of the solves failed") and "fallback auto" in first and len(others) == 1
