@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from .arrays import Array
 
 ZERO_PIVOT = 2  # PC_FACTOR_NUMERIC_ZEROPIVOT
+IF_NEEDED = 1  # KSP_GMRES_CGS_REFINE_IFNEEDED
 MOST_ITERATIONS = 2**31 - 2
 
 # Symbols resolve through the extension module, so they come from the very PETSc it was linked to.
@@ -112,6 +113,12 @@ def share_options(source: PETSc.Object, target: PETSc.Object) -> None:
     database = c_void_p()
     call("PetscObjectGetOptions", c_void_p(source.handle), byref(database))
     call("PetscObjectSetOptions", c_void_p(target.handle), database)
+
+
+def refine_orthogonalisation(ksp: PETSc.KSP) -> None:
+    """GMRES repeats Gram-Schmidt where that has cancelled, as at a high contrast. Others ignore it."""
+    names = "KSPOrthogonalizationSetCGSRefinementType", "KSPGMRESSetCGSRefinementType"  # from 3.26; before
+    call(next(name for name in names if hasattr(_library, name)), c_void_p(ksp.handle), IF_NEEDED)
 
 
 def build_solution(ksp: PETSc.KSP, target: PETSc.Vec) -> None:

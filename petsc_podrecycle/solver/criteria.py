@@ -151,9 +151,9 @@ class SlowModes:
     deepest: float = 1e-5  # once slow modes have shown: test_our_cycle_…
     contrast: float = 300  # of the diagonal; one material stays below it, and pays nothing: the same
 
-    def are_ruled_out(self, seen: Observation) -> bool:
+    def are_ruled_out(self, seen: Observation, depth: float | None = None) -> bool:
         """In one material ‖D⁻¹r‖ can stand in for ‖M⁻¹r‖, which a null vector inflates: test_a_free_body_…"""
-        allowed = self.depth * seen.convergence.allowed_for(seen.sizes.rhs.scaled)
+        allowed = (depth or self.depth) * seen.convergence.allowed_for(seen.sizes.rhs.scaled)
         return 0 < seen.run.contrast <= self.contrast and seen.true.scaled <= allowed
 
     def check(self, seen: Observation) -> Verdict | None:

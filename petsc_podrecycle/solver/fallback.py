@@ -163,6 +163,7 @@ class Fallback:
             ksp.setOptionsPrefix("podrecycle_fallback_")
             ksp.setType(self.method.lower())
             ksp.setGMRESRestart(self._restart)
+            capi.refine_orthogonalisation(ksp)
             pc = cleanup.enter_context(owned(ksp.getPC()))
             pc.setType("python")
             pc.setPythonContext(preconditioner)

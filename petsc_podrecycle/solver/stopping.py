@@ -194,7 +194,13 @@ class StoppingRule:
         """The fallback has given up, and gone back to its best x. A null vector leaves only ‖r‖ to go by."""
         if not (self.convergence.is_default and self.convergence.has_norm):
             return 0
-        return self.at_stall() or (gate(self.latest) if self.latest.finds_null_vector else 0)
+        if reason := self.at_stall():
+            return reason
+        return (
+            gate(self.latest)
+            if SLOW_MODES.are_ruled_out(self.latest, 1.0) or self.latest.finds_null_vector
+            else 0
+        )
 
     def finds_null_vector(self) -> bool:
         """After a failure."""

@@ -82,7 +82,9 @@ def test_a_beam_in_any_form_needs_few_more_iterations_without_its_modes(name, fo
     entries = entries.tobsr((3, 3)).tocsr()[order][:, order]  # with the zeros that show the nodes
     given, _ = first_solve(entries, modes=body.modes[order], **layout)
     count, description = first_solve(entries, kind=form if "aij" in form else "aij", **layout)
-    assert f"near null space: {RECOVERED}" in description and count <= (3 if form == "rollers" else 2.5) * given
+    assert (
+        f"near null space: {RECOVERED}" in description and count <= (3 if form == "rollers" else 2.5) * given
+    )
 
 
 def test_the_top_mode_of_a_free_body_is_its_coordinates():
