@@ -75,7 +75,7 @@ def main() -> None:
             "A p": (lambda: half.multiply(x, y), doubles + 2 * vector),
             f"A Y, {COLUMNS} columns": (
                 lambda: half.multiply_block(block, images),
-                3 * doubles + 2 * block.nbytes,
+                6 * doubles + 2 * block.nbytes,
             ),
             "forward pass": (lambda: smoother.before(x), singles + 3 * vector),
             "backward pass": (lambda: smoother.after(y), singles + 4 * vector),

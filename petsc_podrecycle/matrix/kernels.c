@@ -40,7 +40,7 @@ enum { SCALAR_ROWS, BLOCK_ROWS, WHOLE_BLOCKS };
 #define JOIN(name, size) name##_##size
 #define SIZED(name, size) JOIN(name, size)
 #define NAME(name) SIZED(name, B)
-#define PANEL 8   /* columns of a block product */
+#define PANEL 4   /* columns of a block product; more would save little time, and take 16 bytes a row each */
 #define AHEAD 2048 /* bytes, for prefetches */
 
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));

@@ -17,7 +17,7 @@ from ..backend.csr import Csr
 
 LIBRARY = Path(__file__).with_name("libkernels.so")
 PADDED = {1: 1, 2: 2, 3: 4, 6: 8}  # doubles for each node of a padded vector, by block size
-PANEL = 8
+PANEL = 4
 SCALAR_ROWS, BLOCK_ROWS, WHOLE_BLOCKS = range(3)  # the layouts of a source
 
 
@@ -157,7 +157,9 @@ class Blocks(ctypes.Structure):
 def zero_blocks(count: int, shape: tuple[int, int], dtype: Any = np.float64) -> Array:
     """With spare entries behind them, since the kernels read a row with its padding."""
     entries = count * shape[0] * shape[1]
-    memory = np.empty(entries + PANEL, dtype)  # older NumPy asks for large pages here, but not in zeros
+    memory = np.empty(
+        entries + max(PADDED.values()), dtype
+    )  # older NumPy asks for large pages here, but not in zeros
     memory.fill(0)
     return memory[:entries].reshape(count, *shape)
 

@@ -142,10 +142,8 @@ class SymmetricBlocks:
         """Both are column-major."""
         for first in range(0, columns.shape[1], PANEL):
             source, target = columns[:, first : first + PANEL], images[:, first : first + PANEL]
-            if source.shape[1] <= PANEL // 3:  # a panel takes as long as three products
-                for column, image in zip(source.T, target.T):
-                    self.multiply(column, image)
-                continue
+            if source.shape[1] == 1:
+                return self.multiply(source[:, 0], target[:, 0])
             (x, y, halo), rows = self._panels, len(columns)
             kernels.run("to_panel", rows, source.shape[1], source, source.strides[1] // 8, x)
             halo.fetch(x, x)

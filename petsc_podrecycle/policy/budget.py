@@ -18,7 +18,9 @@ class Footprint(NamedTuple):
 
     fixed: float = 12 * MB  # code, MPI's buffers, and the reduced problems
     work_vectors: int = 16  # of the solver, with NumPy's temporaries
-    per_entry: float = 8.4  # of the multigrid: half the matrix in two precisions, and the coarse levels
+    per_entry: float = (
+        9.4  # of the multigrid: half the matrix in two precisions, coarse levels, their updates
+    )
     per_block: float = 3.0  # its indices, and the graphs of a set-up
     per_row: float = 350.0  # its vectors and panels, and the interpolation
     per_copied_entry: float = 110.0  # where the matrix must be brought into nodal order first
