@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from types import MappingProxyType
+
 from petsc4py import PETSc
 
 from ..amg.gamg import configured
@@ -16,6 +18,8 @@ from .method import Method, Problem
 
 class PlainGamg(Method):
     """GAMG as `options()` has it."""
+
+    rebuilt = MappingProxyType({"hierarchy": "GAMG's follows every matrix"})
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._collectives = Collectives(comm.tompi4py())

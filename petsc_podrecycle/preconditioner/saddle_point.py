@@ -64,6 +64,7 @@ class SaddlePoint(Method):
             )
             self._block = self._block or problem.new_selector()
             self._block.update(block, request)
+            self.rebuilt = self._block.method.rebuilt
 
     def _definite_block(self, problem: Problem, cleanup: ExitStack) -> PETSc.Mat:
         matrix = cleanup.enter_context(csr.as_aij(problem.matrix))
