@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from petsc_podrecycle import options
 from petsc_podrecycle.backend.owned import owned
@@ -15,13 +16,21 @@ from petsc_podrecycle.sequences.memory_meter import MemoryMeter
 from petsc_podrecycle.sequences.peers import TUNED_GAMG
 
 from .bricks import bricks, spreading_damage
-from .shares import configured
 
 EDGE = 14  # cells of a cube on one rank
 SOLVERS = {
     "CG, GAMG": {"ksp_type": "cg", **TUNED_GAMG},
     "ours": options(multigrid="recycled", pc_recycledgamg_factor="never"),
 }
+
+
+def _configured(petsc_options: dict[str, object], prefix: str) -> PETSc.KSP:
+    for name, value in {**petsc_options, "ksp_rtol": 1e-6, "ksp_norm_type": "unpreconditioned"}.items():
+        PETSc.Options(prefix)[name] = value
+    ksp = PETSc.KSP().create()
+    ksp.setOptionsPrefix(prefix)
+    ksp.setFromOptions()
+    return ksp
 
 
 def _calls() -> np.ndarray:
@@ -34,7 +43,7 @@ def main(size: float, count: int) -> None:
     comm = MPI.COMM_WORLD
     for number, (name, chosen) in enumerate(SOLVERS.items()):
         meter, counts = MemoryMeter(), []
-        with owned(configured(chosen, f"solver{number}_")) as ksp:
+        with owned(_configured(chosen, f"solver{number}_")) as ksp:
             for system in bricks((EDGE,) * 3, spreading_damage, size * comm.size ** (1 / 3), count):
                 ksp.setOperators(system.matrix)
                 unknowns = system.rhs.getSize()
