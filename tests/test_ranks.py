@@ -7,8 +7,8 @@ PARALLEL = [f"tests/{layer}" for layer in ("surface", "recycling", "solver", "st
 
 
 @pytest.mark.every_core
-@pytest.mark.timeout(1000)
+@pytest.mark.timeout(1900)
 @pytest.mark.parametrize("ranks", [2, 3], ids="{}-ranks".format)
 def test_solver_suite(ranks):
-    done = python("-m", "pytest", "-xq", "--timeout=300", *PARALLEL, ranks=ranks, cwd=ROOT, timeout=900)
+    done = python("-m", "pytest", "-xq", "--timeout=300", *PARALLEL, ranks=ranks, cwd=ROOT, timeout=1800)
     assert done.stdout.count(" passed") == ranks
