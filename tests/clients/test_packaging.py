@@ -31,6 +31,21 @@ def test_the_wheels_tag_is_one_that_installers_take(platform, tag, monkeypatch):
     assert runpy.run_path(str(ROOT / "hatch_build.py"))["platform_tag"]() == tag
 
 
+def test_the_kernels_are_compiled_again_only_after_a_change(tmp_path):
+    build, library = runpy.run_path(str(ROOT / "hatch_build.py"))["build"], tmp_path / "libkernels.so"
+    (tmp_path / "kernels.c").write_text('#include "part.h"\n')
+
+    def compiles(value, *flags):
+        before = library.exists() and library.stat().st_ino
+        (tmp_path / "part.h").write_text(f"int value = {value};\n")
+        build(library, ["cc", "-shared", "-fPIC", *flags])
+        return library.stat().st_ino != before
+
+    assert [compiles(1), compiles(1), compiles(2), compiles(2, "-O1")] == [True, False, True, True]
+    library.write_bytes(b"")
+    assert compiles(2, "-O1")
+
+
 def assert_demo_runs(folder):
     demo = run(folder / "venv/bin/podrecycle", "demo", "--size", 0.2, "--systems", 4, ranks=2, cwd=folder)
     assert "own cycle" not in demo.stderr  # so the kernels were built and installed
