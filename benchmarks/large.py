@@ -4,11 +4,17 @@ from __future__ import annotations
 
 import argparse
 
+from petsc4py import PETSc
+
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.sequences.peers import BOTH, kept_multigrids, tuned_cg
 from petsc_podrecycle.sequences.race import race
 
 from .bricks import LARGE
+
+GAMG = {"pc_gamg_coarse_eq_limit": 2000}
+if PETSc.Sys.getVersion() < (3, 25):  # in 3.18 a coarse level gets empty rows, on which SOR fails
+    GAMG["mg_levels_pc_sor_diagonal_shift"] = 1e-12
 
 
 def main() -> None:
@@ -19,7 +25,7 @@ def main() -> None:
     rows = [["sequence", "solver", "seconds", "first solve", "iterations", "peak MB", "our lead"]]
     for name in arguments.sequences:
         # We have no configuration of BoomerAMG for solids that would be fair to it.
-        peers = kept_multigrids(tuned_cg(packages=(), pc_gamg_coarse_eq_limit=2000))[: 1 + (name == "heat")]
+        peers = kept_multigrids(tuned_cg(packages=(), **GAMG))[: 1 + (name == "heat")]
         results = race(LARGE[name](arguments.size), [BOTH, *peers], {"ksp_max_it": 1000})
         for each in results:
             lead = "failed" if each.failures else f"{each.time / results[0].time:.1f}"
