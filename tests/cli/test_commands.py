@@ -45,6 +45,7 @@ def test_compare_on_the_fracture_data(tmp_path):
     assert summary["solvers"][2]["worst_residual"] <= 1e-10 and (tmp_path / "plot.png").exists()
 
 
+@pytest.mark.every_core
 def test_record_then_compare_on_other_ranks(tmp_path):
     live = python(QUICKSTART, "-ksp_podrecycle_record", tmp_path, ranks=2).stdout
     done = podrecycle("compare", tmp_path, "--json", tmp_path / "out.json", ranks=3)
@@ -123,6 +124,7 @@ def test_import_leaves_petsc_uninitialised():
     assert "petsc4py" not in python("-c", script).stdout
 
 
+@pytest.mark.every_core
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_program_that_never_destroys_its_ksp_saves_and_exits_cleanly(ranks, tmp_path):
     options = ("-ksp_podrecycle_save", tmp_path / "space", "-ksp_podrecycle_load", tmp_path / "space")
@@ -167,6 +169,7 @@ def test_a_kill_or_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
     assert "cannot save the recycled space" in errors and path.read_bytes() == before
 
 
+@pytest.mark.every_core
 def test_quick_run_of_the_papers_experiments(tmp_path):
     python("-m", "benchmarks.paper", "--quick", "--output", tmp_path, cwd=ROOT, ranks=2)
     assert len(list(tmp_path.glob("*.png"))) == 5
