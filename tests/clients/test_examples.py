@@ -37,6 +37,9 @@ def test_the_walkthrough_records_compares_and_switches(ranks, tmp_path):
 def test_recipe(name, ranks):
     if name == "shift_and_invert":
         pytest.importorskip("slepc4py")
+    probe = "from petsc4py import PETSc; print(hasattr(PETSc.KSP, 'matSolve'))"
+    if name == "many_loads" and "False" in python("-c", probe).stdout:
+        pytest.skip("this petsc4py lacks matSolve")
     output = python(EXAMPLES / "recipes" / f"{name}.py", "-size", 0.35, ranks=ranks).stdout
     assert float(re.findall(r"a gain of \S+ the answers differ by (\S+)", output)[0]) < 1e-5
 
