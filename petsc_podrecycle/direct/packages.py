@@ -21,6 +21,7 @@ WITH_PETSC = (*PACKAGES, "petsc")  # PETSc's own is fit for small matrices only
 CHOLMOD = {"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}
 LU, CHOLESKY = 1, 2  # MatFactorType
 NO_MEMORY, IN_LIBRARY, BAD_PIVOT = 55, 76, (71, 81)  # PETSc's error codes
+FOUND_SINGULAR = "the matrix is singular"
 
 
 class Form(Enum):
@@ -191,7 +192,7 @@ class Mumps(Package):
         if error in (-6, -10, -40) or (
             error >= 0 and is_cholesky and step != "analysis" and not self.is_definite
         ):
-            raise BadPivot("the matrix is " + ("not positive definite" if is_cholesky else "singular"))
+            raise BadPivot("the matrix is not positive definite" if is_cholesky else FOUND_SINGULAR)
         if error in (-8, -9, -11, -12, -14, -15, -17, -20):
             raise ShortOfWorkSpace(
                 f"mumps is short of work space with ICNTL(14) = {self.spare_memory} ({told})"

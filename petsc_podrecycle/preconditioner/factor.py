@@ -15,7 +15,7 @@ from ..backend.likeness import Drift, logs_of
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
 from ..backend.vectors import is_on_host, view_of
-from ..direct.packages import BadPivot, Form, NoFactor, package_for
+from ..direct.packages import FOUND_SINGULAR, BadPivot, Form, NoFactor, package_for
 from ..direct.solver import Analysis, DirectSolver
 from ..matrix.inspection import Symmetry
 from ..policy.budget import LARGE
@@ -120,7 +120,7 @@ class KeptFactor(Method):
             if is_checked or self._is_regular(problem):
                 self._is_doubted = False
                 return
-            cause = "the matrix is singular"
+            cause = FOUND_SINGULAR
         raise NoFactor(cause)
 
     def _admit(self, problem: Problem, analysis: Analysis) -> None:

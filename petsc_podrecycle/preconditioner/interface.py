@@ -66,6 +66,7 @@ class State(NamedTuple):
     products: int = 0  # with the operator, that `begin` has made
     complaint: str | None = None  # why `pc_refresh auto` cannot act
     no_factor: str | None = None  # why RecycledGAMG runs none
+    found_singular: bool = False  # in an attempt at one
     doubts_guess: bool = False  # a KSPGuess has missed a new matrix
 
 

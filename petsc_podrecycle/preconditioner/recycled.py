@@ -22,7 +22,7 @@ from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
-from ..direct.packages import Form, is_offered, package_for
+from ..direct.packages import FOUND_SINGULAR, Form, is_offered, package_for
 from ..direct.solver import USERS_OPTIONS
 from ..matrix.modes import count_modes, lending, rigid_body_modes
 from ..policy.budget import FOOTPRINT, LEAST_COLUMNS, MB, Budget, solver_bytes
@@ -274,6 +274,7 @@ class RecycledPC:
             decisions=tuple(self._decisions.items()),
             complaint="RecycledGAMG decides for itself what to rebuild" if wants_lag else None,
             no_factor=None if selector.name == DIRECT else selector.no_factor,
+            found_singular=selector.no_factor == FOUND_SINGULAR,
         )
         if selector.name != DIRECT and DIRECT in selector.refusals:
             tip = f"A factor may be faster, but none is made: {selector.no_factor}."

@@ -119,14 +119,15 @@ class Solve:
         parts[0] += f" with a relative residual of {left:.1e}"
         if cause not in (None, STALLED):
             parts.append(str(cause))
-        if no_factor := self._preconditioner.state.no_factor:
-            parts.append(f"no factor: {no_factor}")
-        if cause == SINGULAR:
+        state = self._preconditioner.state
+        if state.no_factor:
+            parts.append(f"no factor: {state.no_factor}")
+        if is_singular := cause == SINGULAR or state.found_singular:
             parts.append("check the supports and constraints, or attach the null space with MatSetNullSpace")
         if is_limit:
             parts.append(f"raise -{self._prefix}ksp_max_it")
-        elif cause != SINGULAR:
-            parts.append(f"loosen -{self._prefix}ksp_rtol, or allow a factor")
+        elif not is_singular:
+            parts.append(f"loosen -{self._prefix}ksp_rtol" + ", or allow a factor" * bool(state.no_factor))
         return "; ".join(parts)
 
     def run(self, number: int) -> tuple[SolveReport, Spent]:
