@@ -207,7 +207,7 @@ def test_a_body_that_loses_its_supports_has_no_answer(cells, norm, pc, capfd):
 
 @can_pivot
 def test_a_matrix_that_the_factor_finds_singular_gets_that_advice_even_from_a_short_solve(capfd):
-    options = {**FALLBACK, **RECYCLED_GAMG, "pc_recycledgamg_factor": "always", "ksp_max_it": 0}
+    options = {**FALLBACK, **RECYCLED_GAMG, "pc_recycledgamg_factor": "always", "ksp_max_it": 3}
     assert run_sequence([(GRID.elasticity(), column()[1])], options, **LAYOUT).reasons[0] < 0
     assert "the matrix is singular; check the supports" in WORLD.bcast(capfd.readouterr().err)
 
