@@ -12,6 +12,8 @@ from petsc_podrecycle.backend import capi, csr
 Structure = PETSc.Mat.Structure
 CONVERTED = ("dense", "sell", "nest")  # a change makes a new Mat
 KINDS = [*CONVERTED, "aijperm", *(ranks + kind for ranks in ("", "mpi") for kind in ("aij", "baij", "sbaij"))]
+if WORLD.size > 1 and PETSc.Sys.getVersion() < (3, 26):
+    KINDS.remove("sell")  # in 3.18 a conversion to MPISELL leaves garbage in the ownership ranges
 
 
 def tidy(entries):
