@@ -11,7 +11,7 @@ from enum import Enum, auto
 
 from ..backend.arrays import EPSILON
 from .cg import Reason
-from .gate import recurrence_holds
+from .gate import ONE_MATERIAL, may_be_adrift, recurrence_holds
 from .observation import Observation
 
 FAR_BELOW = 1e-3  # of the tolerance, for an end without a step: test_a_slow_transient_…
@@ -149,18 +149,19 @@ class SlowModes:
 
     depth: float = 0.1  # of the tolerance, for each of the two: test_our_cycle_…
     deepest: float = 1e-5  # once slow modes have shown: test_our_cycle_…
-    contrast: float = 300  # of the diagonal; one material stays below it, and pays nothing: the same
 
     def are_ruled_out(self, seen: Observation, depth: float | None = None) -> bool:
         """In one material ‖D⁻¹r‖ can stand in for ‖M⁻¹r‖, which a null vector inflates: test_a_free_body_…"""
         allowed = (depth or self.depth) * seen.convergence.allowed_for(seen.sizes.rhs.scaled)
-        return 0 < seen.run.contrast <= self.contrast and seen.true.scaled <= allowed
+        return 0 < seen.run.contrast <= ONE_MATERIAL and seen.true.scaled <= allowed
 
     def check(self, seen: Observation) -> Verdict | None:
         run, convergence = seen.run, seen.convergence
         if not convergence.is_default or seen.contraction is None or seen.is_last_chance:
             return None
-        may_hide = run.has_fixed_rows or run.contrast > self.contrast
+        if may_be_adrift(seen):
+            return Verdict.GO_ON
+        may_hide = run.has_fixed_rows or run.contrast > ONE_MATERIAL
         has_own_norm = bool(run.contrast) and not convergence.uses_true_norm
         is_plain = not run.is_augmented
         is_exposed = has_own_norm or (is_plain and (may_hide or run.has_lagged_pc))

@@ -9,6 +9,7 @@ from .cg import Reason
 from .observation import Observation
 
 NEGATIVE_CURVATURE = 5  # petsc4py's name for it depends on the version
+ONE_MATERIAL = 300  # contrast of the diagonal up to which no stiff part can float: test_our_cycle_…
 
 
 def gate(seen: Observation) -> int:
@@ -26,8 +27,14 @@ def gate(seen: Observation) -> int:
         )
     else:
         stands = not seen.run.is_private or seen.is_fresh or recurrence_holds(seen)
-        stands = stands and not FLOOR.has_blown_up(seen)
+        stands = stands and not (FLOOR.has_blown_up(seen) or may_be_adrift(seen))
     return (seen.reason or int(Reason.CONVERGED_RTOL)) if stands else 0
+
+
+def may_be_adrift(seen: Observation) -> bool:
+    """Beside stiff inclusions ‖M⁻¹r‖ does not show a lack of supports, but ‖r‖ > ‖b‖ does: test_a_stiff_…"""
+    is_exposed = seen.convergence.is_default and seen.run.contrast > ONE_MATERIAL
+    return is_exposed and seen.sizes.residual.plain > seen.sizes.rhs.plain > 0
 
 
 def recurrence_holds(seen: Observation) -> bool:

@@ -1,7 +1,7 @@
 """Sequences on which a simpler stopping rule falls short of CG. `noise` seeds their random fields."""
 
 import pytest
-from differential import check_named
+from differential import check, check_named
 from grids import MULTIGRID
 from problems import IS_COMPLEX, WORLD
 
@@ -134,3 +134,9 @@ def test_kept_columns_do_not_inflate_the_measure_of_the_error():
 def test_kept_columns_are_not_blamed_for_a_slow_solve():
     traits = {"cells": (13, 21), "contrast": 1e9, "scaling": 4, "guess": "boundary", "load": "smooth"}
     holds(OUR_CYCLE, 1e-9, "preconditioned", **traits, pace=0.5, form="kept columns", noise=754)
+
+
+def test_a_stiff_composite_without_supports_gets_no_positive_reason_in_the_preconditioned_norm():
+    outcome = check(2409, "fallback")
+    assert all(trait in outcome.description for trait in ("contrast=1000000000.0", "balance=none"))
+    assert outcome.fault is None
