@@ -232,7 +232,8 @@ def test_at_the_limit_the_best_iterate_stays_and_one_line_says_what_would_help(f
     run = run_sequence([column(**fault)] * 2, {**options, "ksp_max_it": needed // 3}, **LAYOUT)
     assert run.reasons[0] == -3 and max(run.residuals) < 0.5
     (line,) = (line for line in WORLD.bcast(capfd.readouterr().err).splitlines() if "PODRecycle" in line)
-    assert ("A is indefinite" if "load" in fault else "A is not symmetric") in line and "ksp_max_it" in line
+    indefinite = "is indefinite" if IS_COMPLEX else "A is indefinite"  # GAMG's own cycle may show it first
+    assert (indefinite if "load" in fault else "A is not symmetric") in line and "ksp_max_it" in line
 
 
 @pytest.mark.parametrize("pc", ["multigrid", "factor"])
