@@ -607,10 +607,10 @@ KERNEL void NAME(backward)(const Blocks *lower, const double *inverse, const Nod
   }
 }
 
-/* Y <- (L + D + L^T + G) X on panels; G reaches the ghost rows of X. */
-KERNEL void NAME(multiply_panel)(const Blocks *lower, const double *diagonal, const Blocks *ghost, const Quad *x, Quad *y)
+/* Y <- (L + D + L^T) X on panels. */
+KERNEL void NAME(multiply_panel)(const Blocks *lower, const double *diagonal, const Quad *x, Quad *y)
 {
-  const Blocks m = *lower, g = *ghost;
+  const Blocks m = *lower;
   enum { Q = PANEL / 4 };
   for (int64_t i = 0; i < m.rows; i++) EACH(q, Q) {
     Quad xi[B], sum[B] = {0};
@@ -627,10 +627,19 @@ KERNEL void NAME(multiply_panel)(const Blocks *lower, const double *diagonal, co
         y[first + b * Q] = yj;
       }
     }
-    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++)
-      EACH(a, B) EACH(b, B) sum[a] += g.doubles[OFFSET(k, a, 0) + b] * x[((int64_t)g.columns[k] * B + b) * Q + q];
     EACH(a, B) y[(i * B + a) * Q + q] = sum[a];
   }
+}
+
+/* Y <- Y + G X on panels; G reaches the ghost rows of X. */
+KERNEL void NAME(gather_panel)(const Blocks *coupling, const Quad *x, Quad *y)
+{
+  const Blocks g = *coupling;
+  enum { Q = PANEL / 4 };
+  for (int64_t i = 0; i < g.rows; i++)
+    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++)
+      EACH(q, Q) EACH(a, B) EACH(b, B)
+        y[(i * B + a) * Q + q] += g.doubles[OFFSET(k, a, 0) + b] * x[((int64_t)g.columns[k] * B + b) * Q + q];
 }
 
 /* For each block of L, the sum of |a_rs| / sqrt(a_rr a_ss) over the like sums in the two diagonal blocks, and for each

@@ -146,8 +146,10 @@ class SymmetricBlocks:
                 return self.multiply(source[:, 0], target[:, 0])
             (x, y, halo), rows = self._panels, len(columns)
             kernels.run("to_panel", rows, source.shape[1], source, source.strides[1] // 8, x)
-            halo.fetch(x, x)
-            kernels.run(f"multiply_panel_{self.size}", self.lower, self.diagonal, self.coupling, x, y)
+            with halo.fetching(x, x):
+                kernels.run(f"multiply_panel_{self.size}", self.lower, self.diagonal, x, y)
+            if self.reach > self.nodes:
+                kernels.run(f"gather_panel_{self.size}", self.coupling, x, y)
             kernels.run("from_panel", rows, target.shape[1], target, target.strides[1] // 8, y)
 
     def isolate(self, is_lone: Array) -> None:
