@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.layout import Layout
 from ..backend.likeness import Drift, logs_of, signature_of
 from ..matrix.diagonal import diagonal_of
 from ..policy.interleaving import Interleaving
@@ -21,7 +22,7 @@ class Pool:
         self.current = Selector(comm)
         self._all = [self.current]
         self._sequences: Interleaving[Selector] = Interleaving()
-        self._layout: object = None
+        self._layout = Layout()
         self.holder: Lease | None = None  # if they are shared
 
     def release(self) -> None:
@@ -38,7 +39,7 @@ class Pool:
 
     def update(self, matrix: PETSc.Mat, request: Request) -> None:
         """Give the matrix to the selector of its sequence, which becomes `current`. Collective."""
-        if (layout := matrix.getOwnershipRanges().tolist()) != self._layout:
+        if (layout := Layout.of_rows(matrix)) != self._layout:
             self.close()
             self._layout = layout
         diagonal = diagonal_of(matrix, self._collectives)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..backend import csr
 from ..backend.collectives import Collectives
+from ..backend.layout import Layout
 from ..backend.vectors import image_under
 from ..matrix.diagonal import Diagonal, diagonal_of
 from ..matrix.inspection import Inspection, inspect
@@ -69,7 +70,7 @@ class Selector:
 
     def update(self, matrix: PETSc.Mat, request: Request, diagonal: Diagonal | None = None) -> None:
         """Become a preconditioner for this AIJ, BAIJ or SBAIJ matrix, or raise Broken."""
-        layout = tuple(matrix.getOwnershipRanges().tolist()), matrix.getBlockSize(), matrix.getType()
+        layout = Layout.of_rows(matrix), matrix.getBlockSize(), matrix.getType()
         if is_first := layout != self._layout:
             self.close()
             self._layout = layout

@@ -11,13 +11,14 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array, padded
 from ..backend.collectives import Collectives
+from ..backend.layout import Layout
 from ..backend.owned import owned
 from ..storage.binary import read_header
 
 OUTPUT_MATRIX = "podrecycle_output_matrix"
 
 
-def attach_output_matrix(ksp: PETSc.KSP, source: Any, layout: tuple[int, ...]) -> None:
+def attach_output_matrix(ksp: PETSc.KSP, source: Any, layout: Layout) -> None:
     """Compose C with the KSP, which then destroys it. `source` is a Mat, a path or None."""
     if source is None or (isinstance(source, str) and ksp.getAttr(OUTPUT_MATRIX) == (source, layout)):
         return
@@ -25,7 +26,7 @@ def attach_output_matrix(ksp: PETSc.KSP, source: Any, layout: tuple[int, ...]) -
         _load(source, layout, ksp.getComm()) if isinstance(source, str) else copy.copy(source)
     ) as matrix:
         _require_width(matrix.getSize()[1], layout, "the Mat")
-        if tuple(matrix.getOwnershipRangesColumn().tolist()) != layout:
+        if Layout.of_columns(matrix) != layout:
             raise ValueError(
                 "-ksp_podrecycle_output_matrix: its columns must be distributed like the solution"
             )
@@ -33,15 +34,15 @@ def attach_output_matrix(ksp: PETSc.KSP, source: Any, layout: tuple[int, ...]) -
     ksp.setAttr(OUTPUT_MATRIX, (source, layout) if isinstance(source, str) else None)
 
 
-def _require_width(width: int, layout: tuple[int, ...], origin: str) -> None:
-    if width != layout[-1]:
+def _require_width(width: int, layout: Layout, origin: str) -> None:
+    if width != layout.size:
         raise ValueError(
             f"-ksp_podrecycle_output_matrix: {origin} has {width} columns, "
-            f"but the system has {layout[-1]} unknowns"
+            f"but the system has {layout.size} unknowns"
         )
 
 
-def _load(path: str, layout: tuple[int, ...], comm: PETSc.Comm) -> PETSc.Mat:
+def _load(path: str, layout: Layout, comm: PETSc.Comm) -> PETSc.Mat:
     try:
         header = Collectives(comm.tompi4py()).on_root(read_header, path, "matrix")
     except ValueError as error:
@@ -52,9 +53,7 @@ def _load(path: str, layout: tuple[int, ...], comm: PETSc.Comm) -> PETSc.Mat:
             f"-ksp_podrecycle_output_matrix: {path} has another index or scalar type than this PETSc"
         )
     matrix = PETSc.Mat().create(comm)
-    matrix.setSizes(
-        ((PETSc.DECIDE, header.rows), (layout[comm.rank + 1] - layout[comm.rank], header.columns))
-    )
+    matrix.setSizes(((PETSc.DECIDE, header.rows), (layout.local_size, header.columns)))
     matrix.setType("dense" if header.is_dense else "aij")
     with owned(capi.open_binary(path, "r", comm)) as viewer:
         return matrix.load(viewer)

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.collectives import Collectives
 from ..backend.database import Database
+from ..backend.layout import Layout
 from ..backend.likeness import Drift
 from ..backend.messages import Announcer
 from ..backend.owned import owned
@@ -59,7 +60,7 @@ class Recycler:
         self._users_pc, self._fallback = UsersPC(), FallbackPolicy()
         self._announcer = Announcer("PODRecycle", comm)
         self.is_rearming = False
-        self._layout: object = None
+        self._layout = Layout()
         self._pc_options: dict[str, str] = {}
         self._notes: list[str] = []
         self.persistence = Persistence(comm)
@@ -115,8 +116,7 @@ class Recycler:
             return
         with ExitStack() as cleanup:
             matrix, _ = (cleanup.enter_context(owned(m)) for m in ksp.getOperators())
-            layout, (rows, columns) = tuple(matrix.getOwnershipRanges().tolist()), matrix.getSize()
-            local_rows = matrix.getLocalSize()[0]
+            layout, (rows, columns) = Layout.of_rows(matrix), matrix.getSize()
         if rows != columns:
             raise ValueError(f"PODRecycle needs a square matrix, not {rows} x {columns}")
         attach_output_matrix(ksp, settings.output_matrix, layout)
@@ -124,7 +124,7 @@ class Recycler:
         if space.layout != layout:
             if space.layout:
                 self._notes = [NEW_LAYOUT]
-            space.clear(layout, local_rows)
+            space.clear(layout)
         if layout != self._layout:
             self._layout, self._fallback = layout, FallbackPolicy()
         if settings.memory is None and (settings.is_size_given or not settings.adaptive):
@@ -141,7 +141,7 @@ class Recycler:
         capacity = max(capacity, space.size + MIN_WINDOW)
         if capacity != space.images.capacity:
             if capacity > space.vectors.capacity:
-                require_memory(2 * capacity, len(space.basis), space.layout[-1], collectives)
+                require_memory(2 * capacity, len(space.basis), space.layout.size, collectives)
             space.forget_images()
             collectives.everywhere(space.resize, capacity, space.size)
 
@@ -245,7 +245,7 @@ class Recycler:
         if not space.is_transferred:
             if space.size:
                 self._notes = ["space dropped: the KSP was reset"]
-            space.clear(space.layout, len(space.basis))
+            space.clear(space.layout)
         self._users_pc.forget(ksp)
         self._fallback = FallbackPolicy()
 

@@ -6,6 +6,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.layout import Layout
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
 from ..space.recycled import RecycledSpace
@@ -19,15 +20,17 @@ def transfer(space: RecycledSpace, matrix: PETSc.Mat, collectives: Collectives) 
         raise RuntimeError("transfer cannot be called during a solve")
     if not space.layout:
         return  # nothing is known yet
-    (rows, columns), ranges = matrix.getSize(), tuple(matrix.getOwnershipRangesColumn().tolist())
-    if columns != space.layout[-1]:
+    rows, columns = matrix.getSize()
+    if columns != space.layout.size:
         raise ValueError(
-            f"transfer: P is {rows} x {columns}, but the space has {space.layout[-1]} unknowns; "
+            f"transfer: P is {rows} x {columns}, but the space has {space.layout.size} unknowns; "
             "P has a row for each new unknown and a column for each old one"
         )
-    if ranges != space.layout:
+    if Layout.of_columns(matrix) != space.layout:
+        ranges = tuple(matrix.getOwnershipRangesColumn().tolist())
+        old_ranges = tuple(collectives.ranges(space.layout.local_size).tolist())
         raise ValueError(
-            f"transfer: P's columns are distributed as {ranges}, but the old unknowns as {space.layout}"
+            f"transfer: P's columns are distributed as {ranges}, but the old unknowns as {old_ranges}"
         )
     with owned(matrix.createVecRight()) as old, owned(matrix.createVecLeft()) as new:
 
@@ -36,4 +39,4 @@ def transfer(space: RecycledSpace, matrix: PETSc.Mat, collectives: Collectives) 
             collectives.everywhere(matrix.mult, old, new)
             return entries_of(new)
 
-        space.transfer(mapped, tuple(matrix.getOwnershipRanges().tolist()), new.getLocalSize())
+        space.transfer(mapped, Layout.of_rows(matrix))

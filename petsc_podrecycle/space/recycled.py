@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array, padded
+from ..backend.layout import Layout
 from ..policy.interleaving import Interleaving, Track
 from .block import Block
 
@@ -80,12 +81,12 @@ class RecycledSpace:
         self.busy = False
         self.revision = 0
         self._owed_to_images: Array | None = None
-        self.clear(layout=(), local_rows=0)
+        self.clear(Layout())
 
-    def clear(self, layout: tuple[int, ...], local_rows: int) -> None:
-        """Forget everything and take the ownership ranges `layout`."""
+    def clear(self, layout: Layout) -> None:
+        """Forget everything and take this layout."""
         self.layout = layout
-        self.vectors, self.images = Block(local_rows), Block(local_rows)
+        self.vectors, self.images = Block(layout.local_size), Block(layout.local_size)
         self.payoff: dict[str, Any] = {}
         self.truncations = self.solves_since_truncation = self.last_growth = 0
         self.last_solve: LastSolve | None = None
@@ -101,7 +102,7 @@ class RecycledSpace:
 
     def restore(
         self,
-        layout: tuple[int, ...],
+        layout: Layout,
         vectors: Block,
         is_direct: Array,
         history: Array,
@@ -110,7 +111,7 @@ class RecycledSpace:
         counters: Mapping[str, int],
     ) -> None:
         """Become a saved space."""
-        self.clear(layout, len(vectors.array))
+        self.clear(layout)
         self.vectors, self.payoff = vectors, payoff
         self._describe(is_direct, history, pc_gram)
         self.truncations, self.solves_since_truncation, self.last_growth = (counters[n] for n in COUNTERS)
@@ -174,15 +175,15 @@ class RecycledSpace:
         self.basis[:] = state["vectors"]
         self.revision += 1
 
-    def transfer(self, mapped: Callable[[Array], Array], layout: tuple[int, ...], local_rows: int) -> None:
+    def transfer(self, mapped: Callable[[Array], Array], layout: Layout) -> None:
         """Y <- P Y, where `mapped` applies P to a column. Waiting sequences are dropped."""
-        vectors, last = Block(local_rows, self.size), self.last_solve
+        vectors, last = Block(layout.local_size, self.size), self.last_solve
         for new, old in zip(vectors.array.T, self.basis.T):
             new[:] = mapped(old)
         self.last_solve = last and replace(
             last, increment=mapped(last.increment), sketch=0 * last.sketch, signature=None
         )
-        self.layout, self.vectors, self.images = layout, vectors, Block(local_rows)
+        self.layout, self.vectors, self.images = layout, vectors, Block(layout.local_size)
         self.sequences, self.last_matrix, self.is_transferred = Interleaving(), None, True
         self.forget_images()
         self.revision += 1

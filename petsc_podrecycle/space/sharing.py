@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..backend.layout import Layout
 from .recycled import RecycledSpace
 
 # (PETSc's inner communicator, name) -> the space, and a reference that keeps that handle from being reused
@@ -44,7 +45,7 @@ def release(name: str | None = None, comm: PETSc.Comm | MPI.Comm | None = None) 
             for each in _companions.pop(key, {}).values():
                 each.release()
             if not space.busy:  # else the solve that has it holds the last reference
-                space.clear(layout=(), local_rows=0)
+                space.clear(Layout())
             reference.destroy()
 
 

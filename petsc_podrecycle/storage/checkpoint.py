@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.layout import Layout
 from ..backend.owned import owned
 from ..space.block import Block
 from ..space.recycled import COUNTERS, RecycledSpace
@@ -100,7 +101,7 @@ def _replace(partial: str, path: str) -> None:
 def save(space: RecycledSpace, path: str, comm: PETSc.Comm) -> None:
     """Write beside `path`, read that back, and only then rename it over `path`."""
     collectives, target = Collectives(comm.tompi4py()), os.path.realpath(path)
-    partial, rows = target + ".partial", (len(space.basis), space.layout[-1])
+    partial, rows = target + ".partial", (len(space.basis), space.layout.size)
 
     def write(index: int, vector: PETSc.Vec, viewer: PETSc.Viewer) -> None:
         vector.array[:] = space.basis[:, index]
@@ -175,15 +176,15 @@ def verify(path: str, comm: PETSc.Comm) -> None:
     _read_vectors(path, Collectives(comm.tompi4py()).on_root(_read_description, path), comm, None)
 
 
-def load(space: RecycledSpace, path: str, layout: tuple[int, ...], comm: PETSc.Comm) -> None:
+def load(space: RecycledSpace, path: str, layout: Layout, comm: PETSc.Comm) -> None:
     """Replace the contents of `space`, which stays as it was if the file is refused."""
     description = Collectives(comm.tompi4py()).on_root(_read_description, path)
-    if description["rows"] != layout[-1]:
+    if description["rows"] != layout.size:
         raise ValueError(
-            f"{path} holds vectors of size {description['rows']}, but the system has size {layout[-1]}"
+            f"{path} holds vectors of size {description['rows']}, but the system has size {layout.size}"
         )
     is_direct = np.array(description["is_direct"], bool)
-    vectors = Block(layout[comm.rank + 1] - layout[comm.rank], len(is_direct))
+    vectors = Block(layout.local_size, len(is_direct))
     _read_vectors(path, description, comm, vectors.array)
     history, pc_gram = _decoded(description["history"]), _decoded(description["slowness"])
     space.restore(layout, vectors, is_direct, history, pc_gram, description["experience"], description)

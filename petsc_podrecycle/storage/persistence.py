@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
+from ..backend.layout import Layout
 from ..settings import Settings
 from ..space.recycled import RecycledSpace
 from . import checkpoint
@@ -43,7 +44,7 @@ class Persistence:
             checkpoint.verify(path, self._comm)
             self._requested = path
 
-    def prepare(self, space: RecycledSpace, settings: Settings, layout: tuple[int, ...]) -> None:
+    def prepare(self, space: RecycledSpace, settings: Settings, layout: Layout) -> None:
         """Before a solve: load what is due, and arrange for the save."""
         collectives, load, save = Collectives(self._comm.tompi4py()), settings.load, settings.save
         if self._requested is not None:
