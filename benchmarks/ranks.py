@@ -26,7 +26,9 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         counter, source = os.path.join(folder, "counts.so"), Path(__file__).with_name("mpi_counts.c")
-        subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", counter], check=True)
+        # conda-forge's mpicc names a compiler that it does not install.
+        environment = dict.fromkeys(("OMPI_CC", "MPICH_CC"), os.environ.get("CC", "cc")) | dict(os.environ)
+        subprocess.run(["mpicc", "-shared", "-fPIC", source, "-o", counter], check=True, env=environment)
         print(HEADING, flush=True)
         for ranks in arguments.ranks:
             program = sys.executable, "-m", "benchmarks.counted_run", arguments.size, arguments.systems
