@@ -22,10 +22,12 @@ from .cycle import Cycle, Level
 from .smoother import Smoother
 
 SAMPLE, DISTINCT = 2000, 1e-6  # blocks on each rank; their least share in a direction that counts
-STEPS = 12  # of LOBPCG; more would gather the mode in one part of the body
+# Steps of LOBPCG. Thin parts need the most, and more would gather the mode in one part of the body.
+LEAST_STEPS, MOST_STEPS = 12, 30
+SETTLED, EXACT = 0.02, 1e-3  # it ends when a step gains less than SETTLED · (1 − quotient + EXACT)
 LEAST_QUOTIENT = 0.6  # of the mode; a vector Laplacian has 1/2 in the plane, and 1/3 in space
 PENALTY = 100  # a diagonal entry over its links, from which a spring holds the row
-SHIFT = 1e-6  # of K's diagonal, which keeps the translations of a free body from the top
+SHIFT = 1e-9  # of K's diagonal; it keeps a free body's translations from the top. More bends the mode.
 
 
 def _has_links_of_a_solid(fine: SymmetricBlocks) -> bool:
@@ -77,7 +79,7 @@ def _top_mode(fine: SymmetricBlocks, traces: SymmetricBlocks, diagonal: Array, c
     basis, quotient = np.zeros((3, 3, size * nodes)), 0.0
     noise = np.random.default_rng(fine.comm.rank).random((nodes, size)) - 0.5
     residual, solved = noise * np.sqrt(traces.diagonal[:, 0]) * traces.is_linked[:, None], np.empty(nodes)
-    for _ in range(STEPS):
+    for step in range(1, MOST_STEPS + 1):
         for component in range(size):
             cycle.apply(residual[:, component].copy(), solved)
             padded[:nodes, component] = solved
@@ -86,10 +88,13 @@ def _top_mode(fine: SymmetricBlocks, traces: SymmetricBlocks, diagonal: Array, c
             f"multiply_pencil_{size}", fine.lower, fine.coupling, diagonal, traces.diagonal, padded, *basis[1]
         )
         grams = fine.collectives.sum_arrays((basis[:, 0] @ basis.reshape(9, -1).T).ravel()).reshape(3, 3, 3)
+        earlier = quotient
         (quotient,), weights = fine.collectives.arrays_from_root(
             _top_ritz_pair, grams[:, :, 1], grams[:, :, 2]
         )
         kernels.run("advance", basis[0].size, weights, *basis)
+        if step >= LEAST_STEPS and quotient - earlier < SETTLED * (1 - quotient + EXACT):
+            break
         residual = (basis[0, 1] - quotient * basis[0, 2]).reshape(nodes, size)
     return basis[0, 0].reshape(nodes, size).copy() if quotient > LEAST_QUOTIENT else None
 

@@ -124,3 +124,9 @@ def test_given_modes_are_used_without_a_block_size_and_left_as_they_are():
 def test_nodal_blocks_are_recognised(size):
     matrix = sparse_mat(sp.kron(Grid(11, 11).diffusion(), np.eye(size) + 0.1, "csr"))
     assert find_nodes(matrix, 0, Collectives(WORLD)).size == size
+
+
+def test_a_thin_strip_gets_the_further_steps_that_its_rotations_need():
+    body = Body("P1 tetrahedra", 150, 20, 1)
+    given, _ = first_solve(body.matrix, block=3, modes=body.modes)
+    assert first_solve(body.matrix, block=3)[0] <= 2.5 * given
