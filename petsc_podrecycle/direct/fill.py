@@ -36,9 +36,12 @@ def estimated_entries(matrix: PETSc.Mat, nodal_size: int, collectives: Collectiv
         kernels.run("dissect", kernels.Source(rows.own, 0), nodes, step, is_border, *work, entries)
         ghosts = rows.ghosts * (nodal_size // step)
     owners = np.searchsorted(matrix.getOwnershipRanges(), ghosts, side="right") - 1
-    (within,) = collectives.sum(entries[0] * nodal_size**2)
+    within, on_borders, in_all = collectives.sum(entries[0] * nodal_size**2, is_border.sum(), nodes)
     total = within + _between_ranks(owners, collectives) * (nodal_size // step) ** 2
-    return float(total / np.clip(math.sqrt(bulk(total, matrix.getSize()[0])), *OVERESTIMATE))
+    found = bulk(total, matrix.getSize()[0])
+    guess = total / np.clip(math.sqrt(found), *OVERESTIMATE)
+    # Mingled parts say nothing of the separators. Guess a shell's, so that an analysis gets to decide.
+    return float(min(guess, total / found) if 2 * on_borders > in_all else guess)
 
 
 def _between_ranks(owners: Array, collectives: Collectives) -> float:

@@ -37,7 +37,7 @@ class FactorEstimate:
         return not is_other_pattern(problem.entries, self._stored)
 
     def _is_trusted(self, problem: Problem) -> bool:
-        """The guess is too high where the ranks' parts are mingled, so it refuses no needed factor."""
+        """The guess can be several times too high, so it refuses no needed factor."""
         return self._is_analysed or not (problem.is_beyond_cg or problem.request.settings.factor == "always")
 
     def cost(self, problem: Problem) -> CostEstimate:

@@ -179,6 +179,17 @@ def test_the_estimate_of_the_fill_is_within_a_factor_of_two(sides):
 
 
 @can_factor
+def test_a_sheet_whose_nodes_are_shuffled_among_the_ranks_is_not_taken_for_dense():
+    entries = brick(90, 90, 2)
+    order = np.random.default_rng(0).permutation(entries.shape[0])
+    matrix = sparse_mat(entries[order][:, order])
+    direct = DirectSolver(matrix.getComm(), "test_")
+    direct.factor(matrix, Form.CHOLESKY)
+    assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / direct.analysis.entries < 3
+    direct.close()
+
+
+@can_factor
 @pytest.mark.parametrize("wish", ["auto", "always"])
 def test_no_factor_is_made_beyond_the_bound_on_memory(wish, capfd):
     solver = Solver(pc=RecycledGAMG(factor=wish, factor_memory=1.5))
