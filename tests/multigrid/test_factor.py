@@ -127,7 +127,7 @@ def test_errors_with_an_old_factor_and_the_same_iterations_in_every_run(norm):
     first, second = (run_sequence(systems, {**options, "ksp_rtol": 1e-8}, block=2) for _ in range(2))
     assert first.iterations == second.iterations and max(first.iterations) > 1
     # With an old factor ‖M⁻¹r‖ is about the error's 2-norm, and that error is local.
-    assert max(first.errors) < (3e-8 if norm == "preconditioned" else 1e-8)
+    assert max(first.errors) < (3e-8 if (norm, WORLD.size) == ("preconditioned", 3) else 1e-8)
 
 
 @can_factor

@@ -32,8 +32,8 @@ def test_a_run_of_such_systems_is_solved_and_recycling_resumes(fault, norm, pc):
     systems = [column(time=0.05 * step, **(fault if 2 <= step < 7 else {})) for step in range(20)]
     run = run_sequence(systems, {**FALLBACK, **PCS[pc], "ksp_norm_type": norm}, **LAYOUT)
     assert min(run.reasons) > 0 and max(run.errors) < 1e-6 and max(run.residuals[3:7]) < 1e-7
-    # CG may get through the first of them by itself, and then ends in the norm that was asked for.
-    is_by_cg = not any("RES: " in note for note in run.reports[2].notes)
+    # With GAMG's own cycle CG may get through the first, and then ends in the norm that was asked for.
+    is_by_cg = IS_COMPLEX and not any("RES: " in note for note in run.reports[2].notes)
     assert run.residuals[2] < (1e-5 if is_by_cg and norm != "unpreconditioned" else 1e-7)
     assert not any("RES: " in note for report in run.reports[-4:] for note in report.notes)
     assert pc == "factor" or any(report.vectors_used for report in run.reports[7:])
