@@ -56,9 +56,10 @@ u, bcs = Function(V), DirichletBC(V, 0, 1)
 F = action(a, u) - L
 {{snippet}}
 assert abs(u.dat.data_ro.max() - 0.5) < 1e-3
+from petsc_podrecycle.preconditioner.pool import Pool
 from petsc_podrecycle.space import sharing
-(hierarchies,) = sharing._companions.values()
-print(*hierarchies.current.description())
+(companions,) = sharing._companions.values()
+print(*companions[Pool].current.description())
 """,
 }
 
