@@ -153,7 +153,8 @@ def test_coordinates_give_the_rigid_body_modes():
     assert not mat.getNearNullSpace().handle
 
 
-def test_modes_that_come_with_a_later_matrix_are_used():
+def test_modes_that_come_with_a_later_matrix_are_used(monkeypatch):
+    monkeypatch.setattr("petsc_podrecycle.amg.geometry.LEAST_QUOTIENT", 2)  # recovered modes would do as well
     ksp, layouts = new_ksp(UNDER_CG, ksp_rtol=1e-7), ({}, {"modes": BEAM.rigid_body_modes()})
     before, after = (solved(ksp, STIFFNESS, sparse_mat(STIFFNESS, block=2, **each)) for each in layouts)
     assert after < 0.7 * before
