@@ -54,13 +54,13 @@ STACK ?= .venv
 test-differential: .venv/installed-test
 	printf '%s\n' gamg multigrid recycled stiff forms fallback mixed | xargs -P $(RANKS) -I LINEUP $(STACK)/bin/python tests/differential.py LINEUP $(ARGS)
 
-# In a copy of the package, so that the usual kernels stay.
+# In a copy of the package, so that the usual kernels stay. ASan's own memory would break the budgets.
 test-sanitized: .venv/installed-test
 	rm -rf build/sanitized && mkdir -p build/sanitized && cp -r petsc_podrecycle tests pyproject.toml build/sanitized
 	cd build/sanitized && $(CC) -O1 -g -std=gnu11 -fPIC -shared -Wno-psabi -fsanitize=address,undefined \
 	  -fno-sanitize-recover=all petsc_podrecycle/matrix/kernels.c -o petsc_podrecycle/matrix/libkernels.so
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6" ASAN_OPTIONS=detect_leaks=0 \
-	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) tests/multigrid
+	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) tests/multigrid --ignore tests/multigrid/test_budget.py
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake
