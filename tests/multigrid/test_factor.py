@@ -168,25 +168,26 @@ def test_weak_multigrid_is_left_within_the_first_solve():
     assert solver.iterations > 20 and is_factored(solver)
 
 
+def estimated_over_analysed_fill(entries):
+    matrix = sparse_mat(entries)
+    direct = DirectSolver(matrix.getComm(), "test_")
+    direct.factor(matrix, Form.CHOLESKY)
+    ratio = estimated_entries(matrix, 1, Collectives(WORLD)) / direct.analysis.entries
+    direct.close()
+    return ratio
+
+
 @can_factor
 @pytest.mark.parametrize("sides", [(90, 90, 2), (18, 18, 18), (200, 6, 6)])
 def test_the_estimate_of_the_fill_is_within_a_factor_of_two(sides):
-    matrix = sparse_mat(brick(*sides))
-    direct = DirectSolver(matrix.getComm(), "test_")
-    direct.factor(matrix, Form.CHOLESKY)
-    assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / direct.analysis.entries < 2
-    direct.close()
+    assert 0.5 < estimated_over_analysed_fill(brick(*sides)) < 2
 
 
 @can_factor
 def test_a_sheet_whose_nodes_are_shuffled_among_the_ranks_is_not_taken_for_dense():
     entries = brick(90, 90, 2)
     order = np.random.default_rng(0).permutation(entries.shape[0])
-    matrix = sparse_mat(entries[order][:, order])
-    direct = DirectSolver(matrix.getComm(), "test_")
-    direct.factor(matrix, Form.CHOLESKY)
-    assert 0.5 < estimated_entries(matrix, 1, Collectives(WORLD)) / direct.analysis.entries < 3
-    direct.close()
+    assert 0.5 < estimated_over_analysed_fill(entries[order][:, order]) < 3
 
 
 @can_factor
