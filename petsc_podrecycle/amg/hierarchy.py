@@ -12,16 +12,19 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.owned import owned
 from ..matrix.modes import angle_to, attached_modes, motions_of
+from ..matrix.symmetric_blocks import SymmetricBlocks
 from ..policy.cost_model import FactorSize, LevelSizes, galerkin_work, weighted
 from .coarsening import BlockCoarsening, by_gamg, obstacle_to_blocks, replayed
 from .coarsest import CoarsestSettings
-from .cycle import Cycle, Level
+from .cycle import Coarsening, Cycle, Level
 from .gamg import Aggregates, GamgOptions
 from .geometry import coordinates_of
 from .prolongator import Prolongator
+from .refinement import ROUNDS, first_guesses, is_slow, responses
 
 FEW_CHANGED = 0.5  # share of the nodes up to which only the coarse rows that they reach are updated
 TURNED = 0.05  # sine of the angle between two near null spaces, from which the newer may be the better
+RECOVERED = "rigid-body modes recovered from the matrix"
 
 
 class Recipe(NamedTuple):
@@ -46,6 +49,10 @@ class Recipe(NamedTuple):
             return attached_modes(attached, self.matrix) if attached.handle else None
 
 
+def _translations(fine: SymmetricBlocks) -> Array:
+    return np.tile(np.eye(fine.size), (fine.nodes, 1))
+
+
 class Hierarchy:
     """The prolongators outlive `cycle`, which is tied to one pattern. The methods are collective."""
 
@@ -61,10 +68,14 @@ class Hierarchy:
         self._resources.close()
         self.cycle = None
 
+    def _forget(self) -> None:
+        self.drop_cycle()
+        self.prolongators = None
+
     def coarsen(self, finest: Level, recipe: Recipe) -> None:
         """Begin afresh."""
-        self.drop_cycle()
-        fine, size, modes, self.prolongators = finest.matrix, recipe.nodal_size, recipe.modes, None
+        self._forget()
+        fine, size, modes, points = finest.matrix, recipe.nodal_size, recipe.modes, None
         has_rotations = modes is not None and (modes.shape[1] > size or modes.shape[1] == size == 6)
         self._mode_sample = modes.sum(axis=1) if modes is not None and has_rotations else None
         self._origin, stride = "translations" if modes is None else "the matrix's own", recipe.coarsest.stride
@@ -74,18 +85,37 @@ class Hierarchy:
             return Cycle(level, coarsening, recipe.coarsest, True, cleanup)
 
         if modes is None and fine.size == size and (points := coordinates_of(fine, scalar_cycle)) is not None:
-            modes, has_rotations, self._origin = (
-                motions_of(points, size),
-                True,
-                "rigid-body modes recovered from the matrix",
-            )
+            modes, has_rotations, self._origin = motions_of(points, size), True, RECOVERED
+        coarsening = self._coarsening(fine, recipe, modes, has_rotations)
+        del modes
+        self._build(finest, recipe, coarsening)
+        if points is not None and not recipe.is_singular:  # or a load has no response
+            self._refine(finest, recipe, points)
+
+    def _refine(self, finest: Level, recipe: Recipe, points: Array) -> None:
+        fine, rotations = finest.matrix, None
+        for _ in range(ROUNDS):
+            if self.cycle is None or not is_slow(self.cycle):
+                return
+            rotations = responses(first_guesses(points, fine) if rotations is None else rotations, self.cycle)
+            if rotations is None:
+                return
+            self._forget()
+            coarsening = self._coarsening(fine, recipe, np.hstack([_translations(fine), rotations.T]), True)
+            self._build(finest, recipe, coarsening)
+            self._origin = f"{RECOVERED}, and refined"
+
+    def _coarsening(
+        self, fine: SymmetricBlocks, recipe: Recipe, modes: Array | None, has_rotations: bool
+    ) -> Coarsening:
+        size, stride = recipe.nodal_size, recipe.coarsest.stride
         self.why_gamg = obstacle_to_blocks(fine, size, size if modes is None else modes.shape[1], recipe.gamg)
         if self.why_gamg:
-            self.prolongators = by_gamg(recipe.for_gamg(), fine, size, modes, recipe.gamg, recipe.pc, stride)
-            return self.update(finest, recipe)
-        modes = np.tile(np.eye(size), (fine.nodes, 1)) if modes is None else modes
-        coarsening = BlockCoarsening(modes, has_rotations, recipe.aggregates, stride)
-        del modes
+            return replayed(by_gamg(recipe.for_gamg(), fine, size, modes, recipe.gamg, recipe.pc, stride))
+        modes = _translations(fine) if modes is None else modes
+        return BlockCoarsening(modes, has_rotations, recipe.aggregates, stride)
+
+    def _build(self, finest: Level, recipe: Recipe, coarsening: Coarsening) -> None:
         self._adopt(Cycle(finest, coarsening, recipe.coarsest, recipe.is_singular, self._resources))
 
     def update(self, finest: Level, recipe: Recipe) -> None:
@@ -93,9 +123,7 @@ class Hierarchy:
         fine = finest.matrix
         if self.cycle is None:
             coarsening, self.prolongators = replayed(self.prolongators or []), None
-            return self._adopt(
-                Cycle(finest, coarsening, recipe.coarsest, recipe.is_singular, self._resources)
-            )
+            return self._build(finest, recipe, coarsening)
         has_changed = (fine.fingerprint != self._fingerprint).reshape(-1, fine.size).any(axis=1)
         changed, nodes = fine.collectives.sum(np.count_nonzero(has_changed), fine.nodes)
         self.cycle.update(has_changed if changed < FEW_CHANGED * nodes else None, recipe.is_singular)

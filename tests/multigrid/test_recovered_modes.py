@@ -1,6 +1,7 @@
 """Programs that give neither rigid-body modes nor a block size."""
 
 from contextlib import ExitStack
+from functools import cache
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Solver, gathered, printed
 
 from petsc_podrecycle import RecycledGAMG
-from petsc_podrecycle.amg import geometry
+from petsc_podrecycle.amg import geometry, hierarchy
 from petsc_podrecycle.amg.coarsening import BlockCoarsening
 from petsc_podrecycle.amg.coarsest import CoarsestSettings
 from petsc_podrecycle.amg.cycle import Cycle
@@ -61,12 +62,17 @@ def first_solve(entries, preset="cg", kind="aij", **layout):
     return count, multigrid_of(solver.ksp.getPC()).description()
 
 
+@cache
+def beam(name):
+    return Body(name, *((12, 2, 2) if "2" in name else (30, 5, 5)))
+
+
 @pytest.mark.parametrize(
     "form", ["aij", "baij", "sbaij", "by component", "rollers", "penalty", "small units"]
 )
 @pytest.mark.parametrize("name", ["Q1 hexahedra", "P1 tetrahedra", "P2 tetrahedra"])
 def test_a_beam_in_any_form_needs_few_more_iterations_without_its_modes(name, form):
-    body = Body(name, *((12, 2, 2) if "2" in name else (30, 5, 5)))
+    body = beam(name)
     entries, order, layout = body.matrix, np.arange(len(body.load)), {"block": 3}
     if form == "by component":
         order, layout = order.reshape(-1, 3).T.ravel(), {}
@@ -82,9 +88,7 @@ def test_a_beam_in_any_form_needs_few_more_iterations_without_its_modes(name, fo
     entries = entries.tobsr((3, 3)).tocsr()[order][:, order]  # with the zeros that show the nodes
     given, _ = first_solve(entries, modes=body.modes[order], **layout)
     count, description = first_solve(entries, kind=form if "aij" in form else "aij", **layout)
-    assert (
-        f"near null space: {RECOVERED}" in description and count <= (3 if form == "rollers" else 2.5) * given
-    )
+    assert RECOVERED in "\n".join(description) and count <= 2.5 * given
 
 
 def test_the_top_mode_of_a_free_body_is_its_coordinates():
@@ -130,3 +134,37 @@ def test_a_thin_strip_gets_the_further_steps_that_its_rotations_need():
     body = Body("P1 tetrahedra", 150, 20, 1)
     given, _ = first_solve(body.matrix, block=3, modes=body.modes)
     assert first_solve(body.matrix, block=3)[0] <= 2.5 * given
+
+
+def plate_held_at_its_rim(name, cells, layers):
+    body = Body(name, cells, cells, layers)
+    on_rim = np.isin(body.points[:, :2], (0, cells)).any(axis=1)
+    return clamped(body.free_matrix, on_rim.repeat(3)), body.modes
+
+
+def assembly():
+    """The recovered coordinates gather in one of its parts."""
+    parts = Body("Q1 hexahedra", 20, 16, 2, thickness=0.1), Body("Q1 hexahedra", 30, 4, 4)
+    return sp.block_diag([each.matrix for each in parts], "csr"), np.vstack([each.modes for each in parts])
+
+
+SLOW_WITH_COORDINATES = {
+    "linear plate": lambda: plate_held_at_its_rim("Q1 hexahedra", 40, 1),
+    "quadratic plate": lambda: plate_held_at_its_rim("P2 tetrahedra", 24, 1),
+    "assembly": assembly,
+}
+
+
+@pytest.mark.parametrize("name", SLOW_WITH_COORDINATES)
+def test_rotations_that_leave_the_cycle_slow_are_refined(name, monkeypatch):
+    entries, modes = SLOW_WITH_COORDINATES[name]()
+    given, _ = first_solve(entries, block=3, modes=modes)
+    count, description = first_solve(entries, block=3)
+    monkeypatch.setattr(hierarchy, "ROUNDS", 0)
+    unrefined, _ = first_solve(entries, block=3)
+    assert f"near null space: {RECOVERED}, and refined" in description
+    assert count <= 1.7 * given and count <= 0.75 * unrefined
+
+
+def test_good_rotations_are_not_refined():
+    assert f"near null space: {RECOVERED}" in first_solve(Body("Q1 hexahedra", 16, 8, 8).matrix, block=3)[1]
