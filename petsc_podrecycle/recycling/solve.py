@@ -64,7 +64,8 @@ class Solve:
         self._iteration = iteration = Iteration(
             x, self._operator, self._preconditioner, settings, self._update
         )
-        if self._route in (Route.RESTING, Route.PAUSED):
+        # Slow modes may have moved out of the space, and then only ‖r‖ shows them: test_a_stiff_zone_leaves_…
+        if self._route in (Route.RESTING, Route.PAUSED) or not convergence.uses_true_norm:
             iteration.known_slowest = abs(space.least_eigenvalue)
         self._stopping = StoppingRule(convergence, iteration, self._scaling, settings)
         self._recovery = Recovery(iteration, self._stopping, self._fallback is not None)

@@ -45,7 +45,7 @@ class Conditions(NamedTuple):
     has_broken_down: bool  # as plain CG
     has_fallen_back: bool
     slowest: float  # Rayleigh quotient of M⁻¹A among the directions
-    known_slowest: float  # an eigenvalue of M⁻¹A that earlier solves have shown, and no space deflates
+    known_slowest: float  # an eigenvalue of M⁻¹A that earlier solves have shown, and that may still hide
     longest_step: float  # α ‖M⁻¹r‖
     has_lagged_pc: bool
     fresh_contraction: float  # of ‖r‖ in one step, had the PC not been lagged; 1 if it was not

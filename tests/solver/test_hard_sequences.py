@@ -87,6 +87,12 @@ def test_our_cycle_in_a_natural_norm_that_unit_rows_dominate():
     holds(OUR_CYCLE, 1e-8, "natural", cells=(8, 13), units=1e-12, guess="boundary", load="smooth", noise=1899)
 
 
+def test_a_stiff_zone_leaves_the_space_that_knew_its_slow_modes():
+    traits = {"cells": (8, 15), "contrast": 1e9, "units": 1e-12, "penalty": 1e15, "guess": "boundary"}
+    traits |= {"load": "point", "pace": 0.5, "held_twice": True, "inclusion": "disc", "boundary_value": 0}
+    holds(OUR_CYCLE, 1e-3, "natural", **traits, ties_stiffness=1e5, noise=1)
+
+
 def test_penalty_rows_in_b_do_not_make_a_breakdown_look_like_an_exact_answer():
     traits = {"elastic": True, "cells": (12, 6), "penalty": 1e30, "scaling": 1, "load": "point", "pace": 1e-6}
     holds({}, 1e-8, **traits, fault="unsymmetric", noise=910)
