@@ -20,7 +20,7 @@ from .cycle import Coarsening, Cycle, Level
 from .gamg import Aggregates, GamgOptions
 from .geometry import coordinates_of
 from .prolongator import Prolongator
-from .refinement import ROUNDS, first_guesses, is_slow, responses
+from .refinement import ROUNDS, first_guesses, is_slow, masses_of, responses
 
 FEW_CHANGED = 0.5  # share of the nodes up to which only the coarse rows that they reach are updated
 TURNED = 0.05  # sine of the angle between two near null spaces, from which the newer may be the better
@@ -93,12 +93,13 @@ class Hierarchy:
             self._refine(finest, recipe, points)
 
     def _refine(self, finest: Level, recipe: Recipe, points: Array) -> None:
-        fine, rotations = finest.matrix, None
+        fine, masses, rotations = finest.matrix, masses_of(finest.matrix), None
         for _ in range(ROUNDS):
-            if self.cycle is None or not is_slow(self.cycle):
+            if self.cycle is None or not is_slow(self.cycle, masses):
                 return
-            rotations = responses(first_guesses(points, fine) if rotations is None else rotations, self.cycle)
             if rotations is None:
+                rotations = first_guesses(points, masses, fine)
+            if (rotations := responses(rotations, masses, self.cycle)) is None:
                 return
             self._forget()
             coarsening = self._coarsening(fine, recipe, np.hstack([_translations(fine), rotations.T]), True)

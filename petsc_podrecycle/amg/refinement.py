@@ -24,28 +24,27 @@ ROUNDS, STEPS = 2, 10
 WEIGHT = 0.3  # beside a rotation; it loads the parts in which the recovered coordinates are nearly zero
 
 
-def _masses(fine: SymmetricBlocks) -> Array:
+def masses_of(fine: SymmetricBlocks) -> Array:
     """M: the diagonal, without the unit rows and penalties that hold the body."""
     return np.asarray((abs(fine.main_diagonal) * fine.strengths()[1][:, None].astype(float) ** 2).ravel())
 
 
-def first_guesses(points: Array, fine: SymmetricBlocks) -> Array:
+def first_guesses(points: Array, masses: Array, fine: SymmetricBlocks) -> Array:
     """A row for each rotation. Off the centre, their loads would all be nearly the same force."""
-    masses, size, total = _masses(fine), fine.size, fine.collectives.sum_arrays
+    size, total = fine.size, fine.collectives.sum_arrays
     *moments, mass = total((masses.reshape(points.shape).sum(axis=1)) @ points, [masses.sum()])
     modes = motions_of(points - np.array(moments) / mass, size).T
     radii = np.sqrt(size * total(modes[size:] ** 2 @ masses) / mass)
     return np.ascontiguousarray(modes[size:] / radii[:, None] + WEIGHT * modes[: len(radii)])
 
 
-def is_slow(cycle: Cycle) -> bool:
-    return _solve(cycle, _masses(cycle.levels[0].matrix), 2)[1] > LONG_STEP
+def is_slow(cycle: Cycle, masses: Array) -> bool:
+    return _solve(cycle, masses.copy(), 2)[1] > LONG_STEP
 
 
-def responses(rotations: Array, cycle: Cycle) -> Array | None:
+def responses(rotations: Array, masses: Array, cycle: Cycle) -> Array | None:
     """Of unit length, or None if A is not definite."""
-    fine = cycle.levels[0].matrix
-    masses, result = _masses(fine), np.empty_like(rotations)
+    fine, result = cycle.levels[0].matrix, np.empty_like(rotations)
     for rotation, response in zip(rotations, result):
         response[:], last_step = _solve(cycle, masses * rotation, STEPS)
         if not last_step:
