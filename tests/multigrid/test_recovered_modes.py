@@ -88,7 +88,9 @@ def test_a_beam_in_any_form_needs_few_more_iterations_without_its_modes(name, fo
     entries = entries.tobsr((3, 3)).tocsr()[order][:, order]  # with the zeros that show the nodes
     given, _ = first_solve(entries, modes=body.modes[order], **layout)
     count, description = first_solve(entries, kind=form if "aij" in form else "aij", **layout)
-    assert RECOVERED in "\n".join(description) and count <= 2.5 * given
+    # Whether they are refined depends on the supports and the partition.
+    origins = {f"near null space: {RECOVERED}", f"near null space: {RECOVERED}, and refined"}
+    assert origins & set(description) and count <= 2.5 * given
 
 
 def test_the_top_mode_of_a_free_body_is_its_coordinates():
