@@ -42,7 +42,7 @@ def smoothed_aggregation(
     width, first, is_left_out = tentative.shape[2], matrix.collectives.offset(count), aggregates < 0
 
     # From here on the ghosts' aggregates count too.
-    of_all = matrix.with_ghosts(np.where(is_left_out, -1, aggregates + np.int64(first)))
+    of_all = matrix.with_ghosts(np.where(is_left_out, -1, aggregates.astype(np.int64) + first))
     far = of_all[matrix.nodes :]
     numbers = distinct(np.concatenate([np.arange(first, first + count), far[far >= 0]]))
     aggregates = np.where(of_all < 0, -1, of_all + np.searchsorted(numbers, first) - first).astype(np.int32)

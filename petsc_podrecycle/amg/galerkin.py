@@ -44,7 +44,7 @@ class Galerkin:
         columns = rows.reshape(-1, 2)[:, ::-1].ravel()
         is_stored = (rows >= columns) | (near.owners[rows] != near.owners[columns])
         pairs, pair_of_each = np.unique(
-            rows[is_stored] * np.int64(len(numbers)) + columns[is_stored], return_inverse=True
+            rows[is_stored].astype(np.int64) * len(numbers) + columns[is_stored], return_inverse=True
         )
         rows, columns = np.divmod(pairs, max(len(numbers), 1))
         is_far = ~self._is_own[rows]
