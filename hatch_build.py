@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import shlex
+import shutil
 import subprocess
 import sysconfig
 import tempfile
@@ -25,33 +26,51 @@ def platform_tag() -> str:
     return re.sub(r"[-.]", "_", name.replace("universal2", platform.machine()))
 
 
-def stamp_of(library: Path, command: list[str]) -> str:
+def stamp_of(library: Path, source: Path, command: list[str]) -> str:
     """Changes with the library, its sources, the compiler's command and the platform."""
     digest = hashlib.sha256(repr((command, platform_tag())).encode())
-    for path in (library, *sorted(library.parent.glob("*.[ch]"))):
+    for path in (library, *sorted(source.parent.glob("*.[ch]"))):
         digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
-def build(library: Path, command: list[str]) -> None:
+def build(library: Path, source: Path, command: list[str]) -> None:
     """Unless it is up to date: pip builds twice in one install, and each time takes up to a minute."""
     stamp = library.with_suffix(".stamp")
-    if library.exists() and stamp.exists() and stamp.read_text() == stamp_of(library, command):
+    if library.exists() and stamp.exists() and stamp.read_text() == stamp_of(library, source, command):
         return
     # Renamed into place, since a running program may have the old library mapped.
     with tempfile.TemporaryDirectory(dir=library.parent) as folder:
         fresh = Path(folder, library.name)
-        subprocess.run([*command, library.with_name("kernels.c"), "-o", fresh], check=True)
+        subprocess.run([*command, source, "-o", fresh], check=True)
         os.replace(fresh, library)
-    stamp.write_text(stamp_of(library, command))
+    stamp.write_text(stamp_of(library, source, command))
 
 
 class Kernels(BuildHookInterface):
+    _scratch: tempfile.TemporaryDirectory[str] | None = None
+
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
+        """Only the lack of a working compiler gives a wheel without kernels. Other errors end the build."""
+        library, compiler = Path(self.root, LIBRARY), shlex.split(os.environ.get("CC") or "cc")
+        source = library.with_name("kernels.c")
+        if not shutil.which(compiler[0]):
+            return self._do_without(f"there is no {compiler[0]}")
+        if version != "editable" and not os.access(library.parent, os.W_OK, effective_ids=True):
+            self._scratch = tempfile.TemporaryDirectory()
+            library = Path(self._scratch.name, library.name)
         try:
-            build(Path(self.root, LIBRARY), [*shlex.split(os.environ.get("CC", "cc")), *FLAGS])
-        except (OSError, subprocess.CalledProcessError) as error:
-            self.app.display_warning(f"No kernels, so RecycledGAMG will run GAMG's own cycle: {error}")
-            return
+            build(library, source, [*compiler, *FLAGS])
+        except subprocess.CalledProcessError as error:
+            return self._do_without(str(error))
         # The library uses neither Python nor PETSc, so one wheel serves all their versions.
-        build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}", artifacts=[f"/{LIBRARY}"])
+        build_data.update(pure_python=False, tag=f"py3-none-{platform_tag()}")
+        if version != "editable":
+            build_data["force_include"][str(library)] = LIBRARY
+
+    def _do_without(self, cause: str) -> None:
+        self.app.display_warning(f"No kernels, so RecycledGAMG will run GAMG's own cycle: {cause}")
+
+    def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
+        if self._scratch is not None:
+            self._scratch.cleanup()

@@ -1,6 +1,6 @@
 """Seeded sequences, solved by PETSc's CG with its defaults, by this solver, and directly.
 
-Exits with 1 if any answer is grossly wrong, or if more than BUDGET of the sequences fall short of CG at all.
+Exits with 1 if any sequence falls short of CG.
 """
 
 import argparse
@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 from grids import (
+    MASS,
     MULTIGRID,
     Grid,
     buckled,
     clamped,
+    direct_solution,
     exact_solution,
     relative_error,
     run_sequence,
@@ -25,9 +27,7 @@ from petsc4py import PETSc
 
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 
-WORSE = 10  # than CG's error: a shortfall if above the tolerance too, and a gross one if above GROSS
-GROSS, BUDGET = 1e-3, 0.002
-FALLBACK_BUDGET = 0.003
+WORSE = 10  # than the errors of CG and of a direct solve: a shortfall, if above the tolerance too
 NO_ANSWER = 0.1  # an error or true residual of CG's, above which a negative reason is no shortfall
 LINEUPS = {  # what this solver runs with; CG then has GAMG
     "mixed": None,  # both have one of six PCs
@@ -40,6 +40,8 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
 }
 FORMS = ["by component", "kept columns", "empty rows"]
 FAULTS = ["indefinite", "unsymmetric"]
+CHANGES = ["mass added", "mass removed", "support added", "support released", "island forms", "island goes"]
+SUDDEN = 2  # the number of the first system after such a change
 LOAD_SIZES = [1, 1, 1e-20, 1e9, 1e30]
 GMRES = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_max_it": 300}
 SCHUR = {  # what a user without room for a factor runs on a saddle point
@@ -66,9 +68,9 @@ USUAL = {
 class Outcome:
     description: str
     fault: str | None = None
-    gross_error: float = 0.0
     has_reference: bool = True
     is_refused: bool = False
+    is_rounding: bool = False
     iterations: tuple = (0, 0)
 
 
@@ -97,30 +99,40 @@ def systems(random, **named):
     }
     grid, elastic = Grid(*kind["cells"]), kind["elastic"]
     width = 2 if elastic else 1
+    size = width * grid.size
     kind.setdefault("held_twice", pick(False, True))
-    fixed = np.repeat(grid.left | (grid.right & kind["held_twice"]), width)
     kind.setdefault("inclusion", pick("disc", "scattered"))
     is_stiff = (
         grid.spot(1.0, on_cells=True) > 0.2
         if kind["inclusion"] == "disc"
         else random.random(len(grid.cells)) < 0.2
     )
-    scales = 10 ** (kind["scaling"] * random.uniform(-1, 1, len(fixed)))
+    scales = 10 ** (kind["scaling"] * random.uniform(-1, 1, size))
     kind.setdefault("boundary_value", pick(0, 1, 1e5))
-    given = kind["boundary_value"] * fixed * (1 + np.repeat(grid.x, width))
-    rough = random.standard_normal((2, len(fixed)))
+    rough = random.standard_normal((2, size))
     result = []
     for step in range(random.integers(4, 9)):
         time = kind["pace"] * step
+        is_held_twice = is_present(kind, step, "support added", "support released", kind["held_twice"])
+        fixed = np.repeat(grid.left | (grid.right & is_held_twice), width)
+        given = kind["boundary_value"] * fixed * (1 + np.repeat(grid.x, width))
         weights = (1 + grid.spot(time, on_cells=True)) * np.where(is_stiff, kind["contrast"], 1)
-        matrix = kind["units"] * (grid.elasticity(weights) if elastic else grid.diffusion(weights))
+        has_island = is_present(kind, step, "island forms", "island goes", "island" in kind)
+        core, skin = island_of(grid, *kind["island"]) if has_island else (1, 1)
+        matrix = grid.elasticity(weights * core) if elastic else grid.diffusion(weights * core)
+        if is_present(kind, step, "mass added", "mass removed", "mass" in kind):
+            is_heavy = grid.x[grid.cells].min(axis=1) >= kind.get("mass_from", 0) * grid.x.max()
+            matrix += grid.assembled(
+                np.kron(np.kron(MASS, MASS), np.eye(width)), kind["mass"] * skin * is_heavy
+            )
+        matrix *= kind["units"]
         if kind.get("ties_stiffness"):
             zone = grid.cells[(np.arange(len(grid.cells) // 20) + 3 * step) % len(grid.cells)]
             matrix = tied(matrix, zone, kind["ties_stiffness"] * kind["units"], step)
         load = {
             "smooth": np.repeat(grid.spot(time + 1e-3 * step), width) + 1e-3,
             "rough": rough[0] + 0.1 * step * rough[1],
-            "point": np.eye(1, len(fixed), len(fixed) // 2 + step)[0],
+            "point": np.eye(1, size, size // 2 + step)[0],
         }[kind["load"]] * kind["units"]
         load, values = (kind.get("load_size", 1) * each for each in (load, given * (1 + time)))
         if kind.get("fault") == "singular" and is_spoilt(step):
@@ -136,6 +148,31 @@ def systems(random, **named):
         matrix, rhs = sp.diags(scales) @ matrix @ sp.diags(scales), scales * rhs
         result.append((matrix, rhs, guess, exact_solution(matrix, rhs)))
     return kind, result
+
+
+def is_present(kind, step, comes, goes, otherwise):
+    """Of something that a sudden change may bring or take away."""
+    return {comes: step >= SUDDEN, goes: step < SUDDEN}.get(kind.get("change"), otherwise)
+
+
+def island_of(grid, core, skin):
+    """Factors on each cell's stiffness and on its mass: two cells of one material, wrapped in another."""
+    along, across = (each[grid.cells].min(axis=1) / grid.spacing for each in (grid.x, grid.y))
+    distance = np.maximum(abs(along - round(0.7 * along.max()) + 0.5), abs(across - across.max() // 2) + 0.5)
+    around = np.where(distance < 2, skin, 1)
+    return np.where(distance < 1, core, around), around
+
+
+def sudden_traits(seed):
+    """Half of the sequences have a sudden change, and some others an island or a mass throughout."""
+    random = np.random.default_rng([seed, 2])
+    change = random.choice(CHANGES + [""] * len(CHANGES))
+    traits = {"change": change} if change else {}
+    if "island" in change or random.random() < 0.15:
+        traits["island"] = float(random.choice([1, 1e3])), float(random.choice([1e-5, 1e-2, 1e3]))
+    if "mass" in change or random.random() < 0.15:
+        traits |= {"mass": random.choice([1e-4, 1e-2, 4]), "mass_from": random.choice([0, 0, 0.7])}
+    return traits
 
 
 def is_spoilt(step):
@@ -200,6 +237,14 @@ def described(kind, options):
     return " ".join(f"{k}={v}" for k, v in {**kind, **options}.items() if k not in hidden)
 
 
+def error_of_direct_solve(system):
+    """With refinement in working precision. What that leaves is rounding, which no solver can avoid."""
+    matrix, rhs, _, exact = system[:4]
+    if callable(exact) or not matrix.diagonal().all():  # a singular system, or one with constraints
+        return 0.0
+    return relative_error(direct_solution(matrix, rhs, float), exact)
+
+
 def compare(kind, sequence, cg, options):
     """`cg` is CG's run through the sequence."""
     outcome = Outcome(described(kind, options))
@@ -209,9 +254,10 @@ def compare(kind, sequence, cg, options):
     ours, rtol = run_sequence(sequence, options), options["ksp_rtol"]
     outcome.iterations = sum(cg.iterations), sum(ours.iterations)
     error = max((error for error, reason in zip(ours.errors, ours.reasons) if reason > 0), default=0)
-    if error > max(WORSE * max(cg.errors), rtol):
-        outcome.fault = f"error {error:.1e}, CG's {max(cg.errors):.1e}"
-        outcome.gross_error = error * (error > GROSS)
+    is_worse = error > max(WORSE * max(cg.errors), rtol)
+    outcome.is_rounding = is_worse and error <= WORSE * (direct := max(map(error_of_direct_solve, sequence)))
+    if is_worse and not outcome.is_rounding:
+        outcome.fault = f"error {error:.1e}, CG's {max(cg.errors):.1e}, a direct solve's {direct:.1e}"
     elif min(ours.reasons) < 0:
         of_cg = np.maximum(cg.errors, cg.residuals)[np.less(ours.reasons, 0)]
         outcome.is_refused = bool(of_cg.min() > NO_ANSWER)
@@ -267,6 +313,7 @@ def fallback_traits(seed):
 def check(seed, lineup):
     random, traits = np.random.default_rng(seed), fallback_traits(seed) if lineup == "fallback" else {}
     traits |= {"ties_stiffness": 10.0 ** (2 + seed % 5)} if lineup == "stiff" else {}
+    traits |= sudden_traits(seed) if traits.get("fault") != "singular" else {}
     (kind, sequence), (of_cg, ours) = systems(random, **traits), solver_options(random, lineup)
     if lineup == "forms":
         kind["form"] = random.choice(FORMS)
@@ -298,7 +345,7 @@ def without_an_answer(kind, sequence, options):
     """No peer is asked: the spoilt systems must get a negative reason."""
     outcome, run = Outcome(described(kind, options)), run_sequence(sequence, options)
     if any(reason > 0 and is_spoilt(k) for k, reason in enumerate(run.reasons)):
-        outcome.fault, outcome.gross_error = f"reasons {run.reasons}", 1.0
+        outcome.fault = f"reasons {run.reasons}"
     return outcome
 
 
@@ -325,17 +372,15 @@ def summarise(outcomes, lineup):
                 "solved by CG": outcome.has_reference,
                 "refused": outcome.is_refused,
                 "short": bool(outcome.fault),
-                "gross": bool(outcome.gross_error),
+                "rounding": outcome.is_rounding,
                 "iterations of CG": outcome.iterations[0],
                 "ours": outcome.iterations[1],
             }
         )
         if outcome.fault:
-            grade = "GROSS " if outcome.gross_error else ""
-            PETSc.Sys.Print(f"{lineup} {seed}: {grade}{outcome.fault}; {outcome.description}")
+            PETSc.Sys.Print(f"{lineup} {seed}: {outcome.fault}; {outcome.description}")
     PETSc.Sys.Print(f"{lineup}: " + ", ".join(f"{name} {int(count)}" for name, count in totals.items()))
-    budget = FALLBACK_BUDGET if lineup == "fallback" else BUDGET
-    return int(totals["gross"] > 0 or totals["short"] > budget * totals["solved by CG"])
+    return int(totals["short"] > 0)
 
 
 if __name__ == "__main__":

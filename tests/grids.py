@@ -118,12 +118,16 @@ def configured(solver, options):
 
 
 def exact_solution(matrix, rhs):
-    """LU on the equilibrated matrix, refined with residuals in extended precision."""
+    return direct_solution(matrix, rhs, np.longdouble)
+
+
+def direct_solution(matrix, rhs, precision):
+    """LU on the equilibrated matrix, refined with residuals in this precision."""
     sizes = abs(matrix.diagonal())
     sizes += (sizes == 0) * (matrix.power(2) @ ((sizes > 0) / np.where(sizes, sizes, 1)))  # of constraints
     scales = sp.diags(sizes**-0.5)
-    factor, wide = splu((scales @ matrix @ scales).tocsc()), matrix.astype(np.longdouble)
-    solution = np.zeros(len(rhs), np.longdouble)
+    factor, wide = splu((scales @ matrix @ scales).tocsc()), matrix.astype(precision)
+    solution = np.zeros(len(rhs), precision)
     for _ in range(4):
         solution += scales @ factor.solve(scales @ (rhs - wide @ solution).astype(float))
     return solution.astype(float)

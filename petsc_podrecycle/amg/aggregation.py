@@ -2,6 +2,7 @@
 
 P. Vaněk, J. Mandel and M. Brezina, "Algebraic multigrid by smoothed aggregation for second and fourth order
 elliptic problems", Computing 56, 1996. An aggregate stays within a rank, so finding it takes no message.
+P spreads along strong links only. Along all, it would fill the coarse levels of an anisotropic problem.
 """
 
 from __future__ import annotations
@@ -10,11 +11,11 @@ import math
 
 import numpy as np
 
-from ..backend.arrays import Array, distinct
+from ..backend.arrays import Array, any_of_node, distinct
 from ..matrix import kernels
 from ..matrix.dense_rows import are_dense
-from ..matrix.halo import fetched
-from ..matrix.kernels import PADDED, Blocks, zero_blocks
+from ..matrix.halo import Addresses, fetched
+from ..matrix.kernels import PADDED, Blocks, Pattern, zero_blocks
 from ..matrix.symmetric_blocks import DEFINITE, SymmetricBlocks, typical_size
 from .prolongator import Prolongator
 from .threshold import usual_threshold
@@ -24,6 +25,7 @@ DEPENDENT = 1e-10  # share of its length below which a mode adds nothing to the 
 # Across flat bricks a node's pull is 1/2 or more, and the next are a quarter of that. No smoother by nodes
 # works there, but it does on the level whose nodes are those lines: test_a_thin_wall_…
 LEAST_PULL, LESSER_PULL = 0.35, 0.4
+VECTORS = 9  # that a step takes besides T and the modes
 FREE, LEFT_OUT = -1, -2  # as in aggregation.h
 
 
@@ -31,15 +33,26 @@ def smoothed_aggregation(
     matrix: SymmetricBlocks, modes: Array, threshold: float | None, is_mesh: bool = False
 ) -> tuple[Prolongator, Array]:
     """P, and the coarse form of up to six `modes`. `is_mesh` if the nodes are a mesh's. Collective."""
-    size, places = matrix.size, np.empty(len(matrix.lower.columns), np.int32)
-    upper = matrix.lower.transposed(matrix.nodes, places)
-    aggregates, count, lines = _aggregates(matrix, upper, places, threshold, is_mesh)
+    size, links = matrix.size, len(matrix.lower.columns)
+    # The graph and its strengths; the modes, T in two precisions, D⁻¹ and the vectors.
+    passing = 12 * links + size * matrix.reach * (
+        8 * modes.shape[1] + 12 * _width(modes) + 8 * (size + VECTORS)
+    )
+    matrix.tally.borrow(passing)
+    places = np.empty(links, np.int32)
+    upper, (strengths, strongest) = matrix.lower.transposed(matrix.nodes, places), matrix.strengths()
+    threshold = (
+        usual_threshold(strongest, matrix.collectives) if threshold is None else float(max(threshold, 0))
+    )
+    aggregates, count, lines = _aggregates(matrix, upper, places, strengths, strongest, threshold, is_mesh)
     is_skipped = aggregates < lines  # to smooth a line would spread it along the wall, where A is weak
     inverse = np.empty_like(matrix.diagonal)
     if matrix.invert_diagonal(inverse) != DEFINITE:
         inverse = np.eye(size) / abs(matrix.main_diagonal)[:, None]
-    tentative, coarse_modes = _tentative(matrix, inverse, modes, aggregates, count)
+    tentative, factors = _tentative(matrix, inverse, modes, aggregates, count)
     width, first, is_left_out = tentative.shape[2], matrix.collectives.offset(count), aggregates < 0
+
+    coarse_modes = factors.reshape(-1, width)[:, : modes.shape[1]]
 
     # From here on the ghosts' aggregates count too.
     of_all = matrix.with_ghosts(np.where(is_left_out, -1, aggregates.astype(np.int64) + first))
@@ -49,28 +62,37 @@ def smoothed_aggregation(
     aggregates[matrix.nodes :] = np.where(far < 0, -1, np.searchsorted(numbers, far))
     if matrix.comm.size > 1:
         tentative[matrix.nodes :] = fetched(tentative[: matrix.nodes], matrix.ghosts, matrix.comm)
-    terms = matrix.lower, upper, matrix.coupling
-    blocks = Blocks.of_product(terms, _membership(aggregates), len(numbers), True, is_skipped)
+        factors = fetched(factors, Addresses.of(numbers, count, matrix.comm), matrix.comm)
+    graph = matrix.lower, upper, places, matrix.coupling
+    strong = strengths, matrix.ghost_strengths(), _amplitudes(matrix, modes), threshold
+    pattern = Pattern("strong_pattern", matrix.nodes, len(numbers), *graph, *strong, aggregates, is_skipped)
+    matrix.tally.borrow(passing + (4 * size * width + 4) * pattern.count + 32 * width**2 * len(numbers))
+    blocks = pattern.stored()
     blocks.hold(zero_blocks(len(blocks.columns), (size, width), np.float32))
     damping, sums = (
         DAMPING / _greatest_eigenvalue(matrix, inverse),
         kernels.aligned_zeros(len(numbers) * size, PADDED[width]),
     )
+    given = inverse, damping, aggregates, tentative, factors, is_skipped
     kernels.run(
-        f"smooth_{size}_{width}",
-        matrix.lower,
-        upper,
-        places,
-        matrix.coupling,
-        inverse,
-        damping,
-        aggregates,
-        tentative,
-        is_skipped,
-        blocks,
-        sums,
+        f"smooth_{size}_{width}", *graph, *given, blocks, sums, *np.full((2, len(numbers)), -1, np.int32)
     )
-    return Prolongator(blocks, numbers, count, int(matrix.collectives.sum(count)[0])), coarse_modes
+    unsmoothed = _membership(aggregates[: matrix.nodes])
+    unsmoothed.hold(zero_blocks(len(unsmoothed.columns), (size, width), np.float32))
+    unsmoothed.singles[:] = tentative[: matrix.nodes].astype(np.float32)[~is_left_out]
+    total = int(matrix.collectives.sum(count)[0])
+    return Prolongator(blocks, numbers, count, total, tentative=unsmoothed), coarse_modes
+
+
+def _width(modes: Array) -> int:
+    """The unknowns of a coarse node."""
+    return min(each for each in PADDED if each >= modes.shape[1])
+
+
+def _amplitudes(matrix: SymmetricBlocks, modes: Array) -> Array:
+    """The modes' size in the norm of D, at each node and each ghost."""
+    squares = np.einsum("ij,ij->i", modes, modes).reshape(-1, matrix.size)
+    return matrix.with_ghosts(np.sqrt(np.einsum("ia,ia->i", squares, abs(matrix.main_diagonal))))
 
 
 def _membership(aggregates: Array) -> Blocks:
@@ -81,7 +103,13 @@ def _membership(aggregates: Array) -> Blocks:
 
 
 def _aggregates(
-    matrix: SymmetricBlocks, upper: Blocks, places: Array, threshold: float | None, is_mesh: bool
+    matrix: SymmetricBlocks,
+    upper: Blocks,
+    places: Array,
+    links: Array,
+    strongest: Array,
+    threshold: float,
+    is_mesh: bool,
 ) -> tuple[Array, int, int]:
     """Of each node; their number; that of the first ones, which are lines.
 
@@ -89,10 +117,9 @@ def _aggregates(
 
     Only two kinds are left out: nodes without any link, and those with so many that P would be dense.
     """
-    links, strongest = matrix.strengths()
     degrees = np.diff(matrix.lower.starts) + np.diff(upper.starts) + np.diff(matrix.coupling.starts)
-    is_linked = matrix.is_linked.reshape(-1, matrix.size).any(axis=1)
-    is_taken = is_linked & ~are_dense(degrees * matrix.size, matrix.collectives)
+    is_linked = any_of_node(matrix.is_linked, matrix.size)
+    is_taken = is_linked & ~are_dense(degrees.astype(np.int64) * matrix.size, matrix.collectives)
     aggregates, count = np.where(is_taken, np.int32(FREE), np.int32(LEFT_OUT)), 0
     if is_mesh and matrix.size <= 3 and (is_candidate := strongest > LEAST_PULL).any():
         traces = abs(matrix.main_diagonal).sum(axis=1)
@@ -109,10 +136,7 @@ def _aggregates(
             aggregates,
         )
     lines = count
-    for least in (
-        usual_threshold(strongest, matrix.collectives) if threshold is None else max(threshold, 0),
-        -1,
-    ):
+    for least in (threshold, -1):
         count = kernels.run("aggregate", matrix.lower, upper, places, links, float(least), count, aggregates)
     return aggregates, count, lines
 
@@ -127,13 +151,12 @@ def _times(blocks: Array, values: Array) -> Array:
 def _tentative(
     matrix: SymmetricBlocks, inverse: Array, modes: Array, aggregates: Array, count: int
 ) -> tuple[Array, Array]:
-    """T's block for each node, with room for the ghosts', and the coarse modes.
+    """T's block for each node, with room for the ghosts', and each aggregate's R, with T R = modes.
 
     A Jacobi step leaves a true null vector as it is, and takes the modes to zero where a support holds the
     body. TᵀD T is a multiple of I, so no coarse unknown has units of its own.
     """
-    size, given = matrix.size, modes.shape[1]
-    width = min(each for each in PADDED if each >= given)
+    size, width = matrix.size, _width(modes)
     tentative, image = zero_blocks(matrix.reach, (size, width)), np.empty(len(modes))
     for mode, column in zip(modes.T, tentative[: matrix.nodes].reshape(-1, width).T):
         matrix.multiply(mode := np.ascontiguousarray(mode), image)
@@ -142,7 +165,7 @@ def _tentative(
     weights = weights / typical_size(weights)
     members = _membership(aggregates).transposed(count)
     kernels.run("orthonormalise", members, size, width, weights, DEPENDENT, tentative, factors)
-    return tentative, factors.reshape(-1, width)[:, :given]
+    return tentative, factors
 
 
 def _greatest_eigenvalue(matrix: SymmetricBlocks, inverse: Array) -> float:

@@ -108,20 +108,25 @@ def by_gamg(
     options: GamgOptions,
     pc: PETSc.PC,
     stride: int,
+    most_rows: int | None,
 ) -> list[Prolongator]:
-    """For nodes of `size` unknowns. `modes` replace the matrix's own. Collective."""
+    """For nodes of `size` unknowns. `modes` replace the matrix's own.
+
+    `most_rows` bounds the coarsest level. Collective.
+    """
     collectives, result = fine.collectives, list[Prolongator]()
     with ExitStack() as cleanup:
         source = cleanup.enter_context(csr.as_aij(matrix))
         if size != source.getBlockSize():  # GAMG knows the nodes by the block size
             first, last = (row // size for row in source.getOwnershipRange())
             numbers = np.arange(first, last, dtype=PETSc.IntType)
+            collectives.roll_call()
             nodes = cleanup.enter_context(owned(PETSc.IS().createBlock(size, numbers, source.getComm())))
             source = cleanup.enter_context(owned(source.createSubMatrix(nodes, nodes)))
             source.setOption(PETSc.Mat.Option.SPD, True)
         source, _ = cleanup.enter_context(without_dense_rows(source, collectives))
         cleanup.enter_context(lending(None if modes is None else orthonormal(modes, collectives), source))
-        rows = coarsest_rows(matrix.getSize()[0], fine.comm.size)
+        rows = most_rows or coarsest_rows(matrix.getSize()[0], fine.comm.size)
         found = options.interpolations(pc, source, rows, threshold_for_gamg(fine, collectives))
         for each in [cleanup.enter_context(owned(each)) for each in found]:
             result.append(Prolongator.of_mat(each, result[-1].width if result else fine.size))

@@ -17,6 +17,9 @@ from .smoother import Smoother
 
 # Gives P for a level, or None if that needs no coarser one. It is called for each level in turn.
 Coarsening = Callable[[SymmetricBlocks], Prolongator | None]
+# A coarse level gets at most so many times the entries of the finest, or a million. Where links reach far, a
+# smoothed P would fill it: test_links_between_random_nodes_…
+MOST_GROWTH, ALWAYS_ALLOWED = 2, 1e6
 
 
 class Level(NamedTuple):
@@ -40,9 +43,11 @@ class Cycle:
     ) -> None:
         self.levels, self._depth = [level], 0  # the depth counts the interpolations in use
         self.coarsest: CoarsestSolver | None = None
+        (entries,) = level.matrix.collectives.sum(level.matrix.entries)
+        most = max(ALWAYS_ALLOWED, MOST_GROWTH * entries)
         while self.coarsest is None and (prolongator := coarsen(self.levels[-1].matrix)):
             interpolation, is_last = (
-                Interpolation(prolongator, self.levels[-1].matrix, cleanup),
+                Interpolation(prolongator, self.levels[-1].matrix, cleanup, most),
                 prolongator.is_last,
             )
             del prolongator  # the interpolation may have made a longer copy
@@ -78,8 +83,22 @@ class Cycle:
         return has_changed
 
     def apply(self, residual: Array, result: Array, number: int = 0) -> None:
-        _, smoother, interpolation = self.levels[number]
+        smoother = self.levels[number].smoother
         smoother.before(residual)
+        self._correct(number)
+        smoother.after(result)
+
+    def roughly(self, residual: Array) -> Array:
+        """A Jacobi step plus the coarse correction. At half the cost it treats slow modes as `apply` does."""
+        matrix, smoother, _ = self.levels[0]
+        nodes = residual.reshape(-1, matrix.size)
+        smoother.residual[:, : matrix.size] = nodes
+        self._correct(0)
+        return np.ravel(nodes / matrix.main_diagonal + smoother.correction[: matrix.nodes, : matrix.size])
+
+    def _correct(self, number: int) -> None:
+        """From the residual of a level's smoother to its correction."""
+        _, smoother, interpolation = self.levels[number]
         if interpolation and number < self._depth:
             interpolation.restrict(smoother.residual)
             if number + 1 < len(self.levels):
@@ -89,7 +108,6 @@ class Cycle:
             interpolation.interpolate(smoother.correction)
         else:
             smoother.correction.fill(0)
-        smoother.after(result)
 
     def _solve_level(self, rhs: Array, solution: Array, number: int) -> None:
         """The first coarse level gets two cycles, which cost little and come near an exact solve.

@@ -6,40 +6,71 @@ A rank forms its T on the near coarse nodes: those that it owns, or that its row
 from __future__ import annotations
 
 from contextlib import ExitStack
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend.arrays import Array, distinct
 from ..matrix import kernels
 from ..matrix.halo import Addresses, Halo
-from ..matrix.kernels import PADDED, Blocks, zero_blocks
+from ..matrix.kernels import PADDED, Blocks, Pattern, zero_blocks
 from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
 from .prolongator import Prolongator
 
 SHIFT = 1e-14  # of the diagonal, for columns of P that are dependent
+POSTED = 90  # bytes for each entry that goes to another rank
+SLOTS = 110  # bytes that `_find_slots` takes for each block of T, and 20 stay
+
+
+class ProductPattern(NamedTuple):
+    """That of T. `products` counts those of blocks: A's times P's, and Pᵀ's times the result."""
+
+    blocks: Blocks
+    products: float
+
+
+def product_pattern(fine: SymmetricBlocks, prolongator: Prolongator, most: float) -> ProductPattern | None:
+    """None if T or A P would have more than `most` entries on all ranks together. Collective."""
+    blocks, count, width = prolongator.blocks, len(prolongator.numbers), prolongator.width
+    own_rows = Blocks(blocks.starts[: fine.nodes + 1], blocks.columns)
+    lengths, total = np.diff(own_rows.starts), fine.collectives.sum
+    half = Pattern.of_product(fine.lower, fine.coupling, blocks, count, most, rows=lengths > 0)
+    if total(half.count)[0] > most:  # it is never stored with values, so a block counts as an entry
+        return None
+    fine.tally.borrow(passing := 4 * (half.count + len(blocks.columns)))
+    whole = Pattern.of_product(own_rows.transposed(count), None, half.stored(), count, most / width**2)
+    if total(whole.count)[0] * width**2 > most:
+        return None
+    fine.tally.borrow(passing + 4 * whole.count)
+    return ProductPattern(
+        whole.stored(), (len(fine.values) + half.count) * float(lengths.sum()) / max(fine.nodes, 1)
+    )
 
 
 class Galerkin:
     """`near` has the addresses of P's columns. `share` is that of A's nodes in the last update."""
 
     def __init__(
-        self, fine: SymmetricBlocks, prolongator: Prolongator, near: Addresses, cleanup: ExitStack
+        self,
+        fine: SymmetricBlocks,
+        prolongator: Prolongator,
+        pattern: ProductPattern,
+        near: Addresses,
+        cleanup: ExitStack,
     ) -> None:
         self._fine, self._blocks, self._width = fine, prolongator.blocks, prolongator.width
-        blocks, count, self.share = prolongator.blocks, len(prolongator.numbers), 1.0
-        own_rows = Blocks(blocks.starts[: fine.nodes + 1], blocks.columns)
-        lengths = np.diff(own_rows.starts)
-        product = Blocks.of_product((fine.lower, fine.coupling), blocks, count, True, lengths == 0)
-        self._pattern = Blocks.of_product((own_rows.transposed(count),), product, count, False)
-        # Of blocks: those of A times those of P, and those of Pᵀ times the result.
-        self.products = (len(fine.values) + len(product.columns)) * float(lengths.sum()) / max(fine.nodes, 1)
-        del product
+        (self._pattern, self.products), self.share = pattern, 1.0
         self._is_own = near.owners == fine.comm.rank
-        self._find_slots(prolongator, near, cleanup)
+        blocks, width = len(self._pattern.columns), self._width
+        fine.tally.keep(20 * blocks, cleanup)
+        with ExitStack() as passing:
+            fine.tally.keep(SLOTS * blocks, passing)
+            self._find_slots(prolongator, near, cleanup)
+        fine.tally.borrow(8 * width * (PADDED[width] * blocks + width * self._outgoing))  # in each update
 
     def _find_slots(self, prolongator: Prolongator, near: Addresses, cleanup: ExitStack) -> None:
         """Make `coarse`, and find for each block of T and its transpose a slot there or in the messages."""
-        comm, (_, numbers, own, total, _), area = self._fine.comm, prolongator, self._width**2
+        comm, (_, numbers, own, total, *_), area = self._fine.comm, prolongator, self._width**2
         rows = np.column_stack([self._pattern.row_of_each, self._pattern.columns]).ravel()
         columns = rows.reshape(-1, 2)[:, ::-1].ravel()
         is_stored = (rows >= columns) | (near.owners[rows] != near.owners[columns])
@@ -68,6 +99,7 @@ class Galerkin:
         self._own_slots[is_stored], self._far_slots[is_stored] = (
             np.where(each, slots, -1)[pair_of_each] for each in (~is_far, is_far)
         )
+        self._fine.tally.keep(POSTED * area * max(len(sent), len(received)), cleanup)
         self._outgoing, wanted = len(sent), wanted._replace(offsets=sent).widened(area)
         self._post = Halo(self.coarse.values.size, wanted, np.arange(len(sent) * area), comm, cleanup)
 
@@ -77,7 +109,8 @@ class Galerkin:
         is_lower, ghosts = ~is_ghost & (columns < first + rows), distinct(columns[is_ghost])
         lower = Blocks.from_pairs(rows[is_lower], columns[is_lower] - first, own)
         coupling = Blocks.from_pairs(rows[is_ghost], own + np.searchsorted(ghosts, columns[is_ghost]), own)
-        self.coarse = SymmetricBlocks(lower, coupling, ghosts, self._width, self._fine.comm, cleanup)
+        comm, tally = self._fine.comm, self._fine.tally
+        self.coarse = SymmetricBlocks(lower, coupling, ghosts, self._width, comm, cleanup, tally)
         slots = len(lower.columns) + rows
         slots[is_lower], slots[is_ghost] = (
             np.arange(len(lower.columns)),

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from ..backend import capi, csr
 from ..backend.arrays import Array
+from ..backend.collectives import roll_call
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..settings import GAMG
@@ -99,6 +100,7 @@ class GamgOptions:
 def configured(
     outer: PETSc.PC, options: Mapping[str, str], gamg: PETSc.PC | None = None
 ) -> Iterator[PETSc.PC]:
+    roll_call(outer.getComm())
     with Database(outer).overridden({**options, "pc_type": "gamg"}):
         if gamg is None:
             gamg = PETSc.PC().create(outer.getComm())

@@ -24,6 +24,7 @@ from .smoother import Smoother
 SAMPLE, DISTINCT = 2000, 1e-6  # blocks on each rank; their least share in a direction that counts
 # Steps of LOBPCG. Thin parts need the most, and more would gather the mode in one part of the body.
 LEAST_STEPS, MOST_STEPS = 12, 30
+VECTORS = 18  # that it takes, with the diagonal blocks
 SETTLED, EXACT = 0.02, 1e-3  # it ends when a step gains less than SETTLED · (1 − quotient + EXACT)
 LEAST_QUOTIENT = 0.6  # of the mode; a vector Laplacian has 1/2 in the plane, and 1/3 in space
 PENALTY = 100  # a diagonal entry over its links, from which a spring holds the row
@@ -46,7 +47,9 @@ def _has_links_of_a_solid(fine: SymmetricBlocks) -> bool:
 def _traces(fine: SymmetricBlocks, cleanup: ExitStack) -> tuple[SymmetricBlocks, Array]:
     """K, and A's diagonal blocks without the unit rows and penalties that hold the body."""
     patterns = (Blocks(part.starts, part.columns) for part in (fine.lower, fine.coupling))
-    traces = SymmetricBlocks(next(patterns), next(patterns), fine.ghost_numbers, 1, fine.comm, cleanup)
+    traces = SymmetricBlocks(
+        next(patterns), next(patterns), fine.ghost_numbers, 1, fine.comm, cleanup, fine.tally
+    )
     links = np.zeros_like(fine.diagonal)  # the diagonal blocks of a free body
     for source, target in ((fine.lower, traces.lower), (fine.coupling, traces.coupling)):
         kernels.run(f"take_traces_{fine.size}", source, target, links)
@@ -65,6 +68,7 @@ def coordinates_of(fine: SymmetricBlocks, cycle_on: Callable[[Level, ExitStack],
     if fine.size not in (2, 3) or not _has_links_of_a_solid(fine):
         return None
     with ExitStack() as cleanup:
+        fine.tally.keep(8 * VECTORS * fine.nodes * fine.size, cleanup)
         traces, diagonal = _traces(fine, cleanup)
         smoother = Smoother(traces)
         if fine.collectives.sum(smoother.update() != DEFINITE)[0] or not traces.fits_single_precision:

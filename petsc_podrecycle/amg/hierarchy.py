@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import NamedTuple
@@ -9,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend.arrays import Array
+from ..backend.arrays import Array, any_of_node
 from ..backend.owned import owned
 from ..matrix.modes import angle_to, attached_modes, motions_of
 from ..matrix.symmetric_blocks import SymmetricBlocks
 from ..policy.cost_model import FactorSize, LevelSizes, galerkin_work, weighted
-from .coarsening import BlockCoarsening, by_gamg, obstacle_to_blocks, replayed
-from .coarsest import CoarsestSettings
+from .coarsening import COARSEST_ROWS, BlockCoarsening, by_gamg, obstacle_to_blocks, replayed
+from .coarsest import CoarsestSettings, DenseFactor
 from .cycle import Coarsening, Cycle, Level
 from .gamg import Aggregates, GamgOptions
 from .geometry import coordinates_of
@@ -37,6 +38,11 @@ class Recipe(NamedTuple):
     gamg: GamgOptions
     aggregates: Aggregates
     coarsest: CoarsestSettings
+
+    def with_small_coarsest(self) -> Recipe:
+        """Unless the user has set its size. Its factor is then small however it fills in."""
+        aggregates = self.aggregates._replace(coarsest_rows=self.aggregates.coarsest_rows or COARSEST_ROWS[0])
+        return self._replace(aggregates=aggregates, coarsest=self.coarsest._replace(most_entries=math.inf))
 
     @property
     def is_singular(self) -> bool:
@@ -73,15 +79,23 @@ class Hierarchy:
         self.prolongators = None
 
     def coarsen(self, finest: Level, recipe: Recipe) -> None:
-        """Begin afresh."""
+        """Begin afresh. A coarsest level that would fill in gives way to a smaller one."""
+        try:
+            self._coarsen(finest, recipe)
+        except DenseFactor:
+            self._coarsen(finest, recipe.with_small_coarsest())
+
+    def _coarsen(self, finest: Level, recipe: Recipe) -> None:
         self._forget()
         fine, size, modes, points = finest.matrix, recipe.nodal_size, recipe.modes, None
         has_rotations = modes is not None and (modes.shape[1] > size or modes.shape[1] == size == 6)
-        self._mode_sample = modes.sum(axis=1) if modes is not None and has_rotations else None
+        self._mode_sample = modes @ np.ones(modes.shape[1]) if modes is not None and has_rotations else None
         self._origin, stride = "translations" if modes is None else "the matrix's own", recipe.coarsest.stride
 
         def scalar_cycle(level: Level, cleanup: ExitStack) -> Cycle:
-            coarsening = BlockCoarsening(np.ones((fine.nodes, 1)), False, Aggregates(), stride)
+            coarsening = BlockCoarsening(
+                np.ones((fine.nodes, 1)), False, Aggregates((), recipe.aggregates.coarsest_rows), stride
+            )
             return Cycle(level, coarsening, recipe.coarsest, True, cleanup)
 
         if modes is None and fine.size == size and (points := coordinates_of(fine, scalar_cycle)) is not None:
@@ -112,7 +126,18 @@ class Hierarchy:
         size, stride = recipe.nodal_size, recipe.coarsest.stride
         self.why_gamg = obstacle_to_blocks(fine, size, size if modes is None else modes.shape[1], recipe.gamg)
         if self.why_gamg:
-            return replayed(by_gamg(recipe.for_gamg(), fine, size, modes, recipe.gamg, recipe.pc, stride))
+            return replayed(
+                by_gamg(
+                    recipe.for_gamg(),
+                    fine,
+                    size,
+                    modes,
+                    recipe.gamg,
+                    recipe.pc,
+                    stride,
+                    recipe.aggregates.coarsest_rows,
+                )
+            )
         modes = _translations(fine) if modes is None else modes
         return BlockCoarsening(modes, has_rotations, recipe.aggregates, stride)
 
@@ -124,8 +149,11 @@ class Hierarchy:
         fine = finest.matrix
         if self.cycle is None:
             coarsening, self.prolongators = replayed(self.prolongators or []), None
-            return self._build(finest, recipe, coarsening)
-        has_changed = (fine.fingerprint != self._fingerprint).reshape(-1, fine.size).any(axis=1)
+            try:
+                return self._build(finest, recipe, coarsening)
+            except DenseFactor:
+                return self._coarsen(finest, recipe.with_small_coarsest())
+        has_changed = any_of_node(fine.fingerprint != self._fingerprint, fine.size)
         changed, nodes = fine.collectives.sum(np.count_nonzero(has_changed), fine.nodes)
         self.cycle.update(has_changed if changed < FEW_CHANGED * nodes else None, recipe.is_singular)
         self._adopt(self.cycle)

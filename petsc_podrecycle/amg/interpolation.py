@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import ExitStack
 
 import numpy as np
@@ -10,9 +11,11 @@ from ..backend.arrays import Array, distinct
 from ..matrix import kernels
 from ..matrix.halo import Addresses, Halo, fetched, lanes
 from ..matrix.kernels import PADDED, Blocks, zero_blocks
-from ..matrix.symmetric_blocks import SymmetricBlocks
-from .galerkin import Galerkin
+from ..matrix.symmetric_blocks import GHOST, SymmetricBlocks
+from .galerkin import Galerkin, product_pattern
 from .prolongator import Prolongator
+
+FETCHED = 80  # bytes that an entry of a ghost's row takes on its way here
 
 
 def _in_reach(given: Prolongator, matrix: SymmetricBlocks, owned: Array) -> Prolongator:
@@ -22,7 +25,8 @@ def _in_reach(given: Prolongator, matrix: SymmetricBlocks, owned: Array) -> Prol
     own, comm, ghosts = given.blocks, matrix.comm, matrix.ghosts
     starts, count = own.starts[: matrix.nodes + 1], own.starts[matrix.nodes]
     firsts, lengths = (fetched(each, ghosts, comm) for each in (starts, np.diff(starts)))
-    ends = np.cumsum(lengths)
+    ends, area = np.cumsum(lengths), matrix.size * given.width
+    matrix.tally.borrow((8 * area + 24) * int(count) + FETCHED * area * int(lengths.sum()))
     entries = Addresses(
         ghosts.owners.repeat(lengths), (firsts + lengths - ends).repeat(lengths) + np.arange(lengths.sum())
     )
@@ -38,11 +42,29 @@ def _in_reach(given: Prolongator, matrix: SymmetricBlocks, owned: Array) -> Prol
 
 
 class Interpolation:
-    """`rhs` and `solution` are this rank's entries of the coarse vectors. Collective."""
+    """`rhs` and `solution` are this rank's entries of the coarse vectors. Collective.
 
-    def __init__(self, given: Prolongator, matrix: SymmetricBlocks, cleanup: ExitStack) -> None:
+    A new P stays unsmoothed if the coarse matrix would else have more than `most` entries.
+    """
+
+    def __init__(
+        self, given: Prolongator, matrix: SymmetricBlocks, cleanup: ExitStack, most: float = math.inf
+    ) -> None:
         first, comm, width = matrix.collectives.offset(given.own), matrix.comm, given.width
-        self.prolongator = _in_reach(given, matrix, np.arange(first, first + given.own))
+        choices = [(given.blocks, most)] * (given.tentative is not None) + [
+            (given.tentative or given.blocks, math.inf)
+        ]
+        for blocks, limit in choices:
+            chosen = given._replace(blocks=blocks, tentative=None)
+            self.prolongator = _in_reach(chosen, matrix, np.arange(first, first + given.own))
+            if (pattern := product_pattern(matrix, self.prolongator, limit)) is not None:
+                break
+        assert pattern is not None
+        stored, near = len(self.prolongator.blocks.columns), len(self.prolongator.numbers)
+        ghosts = GHOST * width * (near - given.own)
+        matrix.tally.keep(
+            (4 * matrix.size * width + 4) * stored + 32 * PADDED[width] * near + ghosts, cleanup
+        )
         self._matrix, (blocks, numbers, own, *_) = matrix, self.prolongator
         self.total, self.entries = given.total * width, int(blocks.starts[matrix.nodes]) * matrix.size * width
         start = int(np.searchsorted(numbers, first))
@@ -57,7 +79,7 @@ class Interpolation:
             kernels.bound(f"{name}_{matrix.size}_{width}", blocks, matrix.nodes, vector)
             for name, vector in (("restrict", self._restricted), ("interpolate", self._near))
         )
-        self.galerkin = Galerkin(matrix, self.prolongator, addresses, cleanup)
+        self.galerkin = Galerkin(matrix, self.prolongator, pattern, addresses, cleanup)
 
     def restrict(self, residual: Array) -> None:
         """rhs <- Pᵀ s."""

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array
+from ..backend.collectives import roll_call
 from ..backend.owned import owned
 from ..matrix import kernels
 from ..matrix.halo import Addresses, fetched
@@ -107,6 +108,7 @@ def _weights(parents: Array, first: int, total: int, comm: PETSc.Comm) -> tuple[
 def _assembled(
     rows: Array, columns: Array, values: Array, sizes: object, block: int, comm: PETSc.Comm
 ) -> PETSc.Mat:
+    roll_call(comm)
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes(sizes, block)
     matrix.setType("aij")

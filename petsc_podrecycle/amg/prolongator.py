@@ -22,6 +22,7 @@ class Prolongator(NamedTuple):
     """Column j of `blocks` is the coarse node with the global number `numbers[j]`. Those rise.
 
     This rank owns `own` of the `total` coarse nodes. `is_last` says that they are solved exactly.
+    A new P that was smoothed has T, with the same columns, as `tentative`.
     """
 
     blocks: Blocks
@@ -29,6 +30,7 @@ class Prolongator(NamedTuple):
     own: int
     total: int
     is_last: bool = False
+    tentative: Blocks | None = None
 
     @property
     def width(self) -> int:

@@ -13,10 +13,11 @@ from petsc4py import PETSc
 
 from ..backend import csr
 from ..backend.arrays import Array
+from ..backend.collectives import roll_call
 from ..backend.owned import owned
 from ..backend.vectors import view_of
 from ..direct.packages import WITH_PETSC, Form, NoFactor, is_offered
-from ..direct.solver import Analysis, DirectSolver
+from ..direct.solver import STIFF, Analysis, DirectSolver
 from ..matrix.symmetric_blocks import SymmetricBlocks
 
 Cycle = Callable[[Array, Array], None]
@@ -83,7 +84,7 @@ class StiffRegion:
         admit: Callable[[Analysis], None],
         cleanup: ExitStack,
     ) -> None:
-        """Both arrays mark rows, and the first whole blocks of them."""
+        """Both arrays mark rows."""
         comm, first = matrix.getComm(), matrix.getOwnershipRange()[0]
         packages = list(filter(is_offered, WITH_PETSC if comm.size == 1 else ["mumps"]))
         if not packages:
@@ -92,19 +93,15 @@ class StiffRegion:
         with ExitStack() as once:
 
             def numbered(rows: Array, start: int) -> PETSc.IS:
-                return once.enter_context(
-                    owned(PETSc.IS().createGeneral((start + rows).astype(PETSc.IntType), comm))
-                )
+                numbers = (start + rows).astype(PETSc.IntType)
+                roll_call(comm)
+                return once.enter_context(owned(PETSc.IS().createGeneral(numbers, comm)))
 
-            whole = once.enter_context(
-                owned(matrix.createSubMatrix(numbered(np.flatnonzero(is_stiff), first)))
-            )
-            whole = once.enter_context(csr.as_aij(whole))
-            kept = numbered(np.flatnonzero(~is_lone[is_stiff]), whole.getOwnershipRange()[0])
-            self._strip = cleanup.enter_context(owned(whole.createSubMatrix(kept)))  # the region's rows of A
+            self._strip = cleanup.enter_context(owned(csr.chosen_rows(matrix, self._rows)))
             self._strip.diagonalScale(None, once.enter_context(view_of(1.0 * ~is_lone, comm)))
-            square = once.enter_context(owned(whole.createSubMatrix(kept, numbered(self._rows, first))))
-            self._solver = DirectSolver(comm, "podrecycle_stiff_", packages[:1])
+            kept = numbered(np.arange(len(self._rows)), self._strip.getOwnershipRange()[0])
+            square = once.enter_context(owned(self._strip.createSubMatrix(kept, numbered(self._rows, first))))
+            self._solver = DirectSolver(comm, STIFF, packages[:1])
             self._solver.users_options = options
             cleanup.callback(self._solver.close)
             self._solver.factor(square, Form.CHOLESKY, admit=admit)

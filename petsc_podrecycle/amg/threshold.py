@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend.arrays import Array
+from ..backend.arrays import Array, any_of_node
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
@@ -37,7 +37,7 @@ def usual_threshold(strongest: Array, collectives: Collectives, share: float = W
 def threshold_for_gamg(matrix: SymmetricBlocks, collectives: Collectives) -> Threshold:
     _, strongest = matrix.strengths()
     value = usual_threshold(strongest, collectives, WEAK_FOR_GAMG)
-    is_linked = matrix.is_linked.reshape(matrix.nodes, matrix.size).any(axis=1)
+    is_linked = any_of_node(matrix.is_linked, matrix.size)
     (unsure,) = collectives.sum(np.count_nonzero(is_linked & (strongest < 1.1 * value)))
     return Threshold(value, unsure > 0 or PETSc.Sys.getVersion() < (3, 21))
 

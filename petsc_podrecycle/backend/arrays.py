@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,11 @@ def with_identity(matrix: Array, count: int) -> Array:
     result = padded(matrix, matrix.shape[0] + count, matrix.shape[1] + count)
     result[matrix.shape[0] :, matrix.shape[1] :] = np.eye(count)
     return result
+
+
+def any_of_node(marks: Array, size: int) -> Array:
+    """From a mark for each row. NumPy's `any` is ten times slower along so short an axis."""
+    return functools.reduce(np.logical_or, (marks[component::size] for component in range(size)))
 
 
 def distinct(values: Array) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .arrays import Array
+from .collectives import roll_call
 
 ZERO_PIVOT = 2  # PC_FACTOR_NUMERIC_ZEROPIVOT
 IF_NEEDED = 1  # KSP_GMRES_CGS_REFINE_IFNEEDED
@@ -97,6 +98,13 @@ def compose_function(item: PETSc.Object, name: str, function: Any) -> None:
     call("PetscObjectComposeFunction_Private", c_void_p(item.handle), name.encode(), function)
 
 
+def has_function(item: PETSc.Object, name: str) -> bool:
+    """By the macro PetscObjectQueryFunction."""
+    function = c_void_p()
+    call("PetscObjectQueryFunction_Private", c_void_p(item.handle), name.encode(), byref(function))
+    return bool(function)
+
+
 def coordinates_callback(take: Callable[[int, Array], None]) -> Any:
     """What PCSetCoordinates calls. `take` gets the PC's handle and a copy with a row for each point."""
     index, real = (np.ctypeslib.as_ctypes_type(kind) for kind in (PETSc.IntType, PETSc.RealType))
@@ -107,6 +115,15 @@ def coordinates_callback(take: Callable[[int, Array], None]) -> Any:
         return 0
 
     return ctypes.CFUNCTYPE(c_int, c_void_p, index, index, ctypes.POINTER(real))(callback)
+
+
+def align_tags(item: PETSc.Object) -> None:
+    """Each new object counts the tags of its communicator down, so after an error they may differ by rank."""
+    tag = c_int(0)
+    call("PetscObjectGetNewTag", c_void_p(item.handle), byref(tag))
+    least = item.getComm().tompi4py().allreduce(tag.value, min)
+    while tag.value > least:
+        call("PetscObjectGetNewTag", c_void_p(item.handle), byref(tag))
 
 
 def share_options(source: PETSc.Object, target: PETSc.Object) -> None:
@@ -128,6 +145,7 @@ def build_solution(ksp: PETSc.KSP, target: PETSc.Vec) -> None:
 def preallocate_coo(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
     """Pairs with a negative index are left out."""
     indices = [np.array(each, PETSc.IntType) for each in (rows, columns)]
+    roll_call(matrix.getComm())
     call(
         "MatSetPreallocationCOO",
         c_void_p(matrix.handle),
@@ -137,6 +155,7 @@ def preallocate_coo(matrix: PETSc.Mat, rows: Array, columns: Array) -> None:
 
 
 def set_values_coo(matrix: PETSc.Mat, values: Array) -> None:
+    roll_call(matrix.getComm())
     call(
         "MatSetValuesCOO", c_void_p(matrix.handle), c_void_p(values.ctypes.data), int(PETSc.InsertMode.INSERT)
     )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,11 +16,15 @@ from .arrays import Array
 
 Result = TypeVar("Result")
 MOST_ARRAYS = 4
+MOST_SUMS = 8  # in one call of `sum` within `failing_together`
+
+# For each communicator within `failing_together`: the error that all its ranks know of, once there is one.
+_watched: dict[int, BaseException | None] = {}
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     # Current petsc4py wraps a callback's exception, and pickling would drop that cause.
-    while isinstance(error, PETSc.Error) and isinstance(error.__cause__, Exception):
+    while isinstance(error, PETSc.Error) and isinstance(error.__cause__, BaseException):
         error = error.__cause__
     try:
         return pickle.loads(pickle.dumps(error))  # type: ignore[no-any-return]
@@ -34,13 +39,14 @@ class Collectives:
         self.comm = comm
         self.is_root, self.alone = comm.rank == 0, comm.size == 1
         self.count = self.bytes = 0
-        self._failure: Exception | None = None
+        self._key = comm.py2f()
+        self._failure: BaseException | None = None
 
     def attempt(self, action: Callable[..., Result], *arguments: Any) -> Result | None:
         """Run local work. Its exception waits for the next `sum`, which raises it on every rank."""
         try:
             return action(*arguments)
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             if self.alone:
                 raise
             self._failure = self._failure or error
@@ -52,21 +58,60 @@ class Collectives:
         self.sum()
         return result  # type: ignore[return-value]
 
+    @contextmanager
+    def failing_together(self) -> Iterator[None]:
+        """An error on one rank, anywhere within, is raised on all.
+
+        That rank goes to the `sum` at the end, which the others meet in their next `sum` or `roll_call`.
+        """
+        if self.alone or self._key in _watched:
+            yield
+            return
+        _watched[self._key] = None
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            self._failure = error
+        finally:
+            try:
+                self.sum()
+            finally:
+                del _watched[self._key]
+
+    def roll_call(self) -> None:
+        """Ahead of any other collective call. Outside `failing_together` it costs nothing."""
+        if self._key in _watched:
+            self.sum()
+
     def sum(self, *values: Any) -> list[Any]:
         """Sum scalars over the ranks in one reduction."""
         if self.alone:
             self._note(8 * len(values) + 8)
             return list(values)
-        return list(self._allreduce(np.array([*values, 0.0])).tolist())
+        buffer = np.array([*values, 0.0])
+        if self._key not in _watched:
+            return list(self._allreduce(buffer).tolist())
+        if (failure := _watched[self._key]) is not None:
+            self._failure = None
+            raise failure
+        # All these sums have one length and type, so that a rank that has failed can join any of them.
+        padded = np.zeros(2 * MOST_SUMS + 1)
+        sums = padded[:-1].view(complex if buffer.dtype.kind == "c" else float)
+        sums[: len(values)] = values
+        self._allreduce(padded)
+        return list(sums[: len(values)].tolist())
 
     def sum_arrays(self, *arrays: Any) -> Array:
         """Join one-dimensional arrays and sum them over the ranks in one reduction."""
-        return self._allreduce(np.concatenate([*arrays, [0.0]]))
+        buffer = np.concatenate([*arrays, [0.0]])
+        self.roll_call()
+        return self._allreduce(buffer)
 
     def extremes(self, values: Array) -> tuple[float, float]:
         """The least and the greatest of all ranks' values."""
         bounds = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)], float)
         self._note(bounds.nbytes)
+        self.roll_call()
         self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
         return -bounds[0], bounds[1]
 
@@ -82,16 +127,19 @@ class Collectives:
                     self._failure = None
         return buffer[:-1]
 
-    def _shared_failure(self) -> Exception:
+    def _shared_failure(self) -> BaseException:
         own = self._failure
         first = self.comm.allreduce(self.comm.rank if own else self.comm.size, MPI.MIN)
-        shared: Exception = self.comm.bcast(own and _portable(own), first)
+        shared: BaseException = self.comm.bcast(own and _portable(own), first)
+        if self._key in _watched:
+            _watched[self._key] = own or shared
         return own or shared
 
     def sum_to_root(self, matrix: Array) -> Array:
         """The sum over the ranks, valid on rank 0 only."""
         self._note(matrix.nbytes)
         total = np.ascontiguousarray(matrix)
+        self.roll_call()
         if not self.alone:
             self.comm.Reduce(*((MPI.IN_PLACE, total) if self.is_root else (total, None)))
         return total
@@ -129,15 +177,23 @@ class Collectives:
     def ranges(self, count: int) -> Array:
         """Where each rank's items begin, and their total. It grows with the ranks, so do not keep it."""
         counts = np.zeros(self.comm.size + 1, np.int64)
+        self.roll_call()
         self.comm.Allgather(np.array([count], np.int64), counts[1:])
         return np.cumsum(counts)
 
     def offset(self, count: int) -> int:
         """The items on the ranks before this one."""
         total = np.array([count], np.int64)
+        self.roll_call()
         self.comm.Scan(MPI.IN_PLACE, total)
         return int(total[0]) - count
 
     def _note(self, size: int) -> None:
         self.count += 1
         self.bytes += size
+
+
+def roll_call(comm: PETSc.Comm) -> None:
+    """Ahead of a collective call of PETSc's: see `Collectives.failing_together`."""
+    if _watched:
+        Collectives(comm.tompi4py()).roll_call()

@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from . import capi
 from .arrays import Array
+from .collectives import Collectives, roll_call
 from .owned import owned
 
 TYPES = ("seqaij", "mpiaij", "seqbaij", "mpibaij")
@@ -92,12 +93,47 @@ def local_rows(matrix: PETSc.Mat) -> Iterator[LocalRows]:
         yield LocalRows(own, others, _view(ghosts, int(others.columns.max(initial=-1)) + 1, PETSc.IntType))
 
 
+def _entries_in(part: Csr, chosen: Array, block: int, numbers: Array) -> tuple[Array, Array, Array]:
+    """Of each entry in the `chosen` rows: its row's place among those, its global column, and its value.
+
+    `numbers` has the global number of each column of `part`, which is one of blocks if `block` exceeds 1.
+    """
+    nodes, within = np.divmod(chosen, block)
+    lengths = part.starts[nodes + 1] - part.starts[nodes]
+    rows = np.arange(len(chosen)).repeat(lengths)
+    places = (part.starts[nodes] + lengths - np.cumsum(lengths))[rows] + np.arange(len(rows))
+    columns = numbers[part.columns[places], None].astype(np.int64) * block + np.arange(block)
+    return (
+        rows.repeat(block),
+        columns.ravel(),
+        part.values.reshape(-1, block, block)[places, :, within[rows]].ravel(),
+    )
+
+
+def chosen_rows(matrix: PETSc.Mat, chosen: Array) -> PETSc.Mat:
+    """These of each rank's rows, as AIJ. For MPIBAIJ, MatCreateSubMatrix would gather all columns."""
+    with local_rows(matrix) as stored:
+        block = matrix.getBlockSize() if stored.own.is_blocked else 1
+        own = np.arange(*(each // block for each in matrix.getOwnershipRangeColumn()))
+        parts = (
+            _entries_in(stored.own, chosen, block, own),
+            _entries_in(stored.others, chosen, block, stored.ghosts),
+        )
+    rows, columns, values = map(np.concatenate, zip(*parts))
+    order = np.lexsort((columns, rows))
+    starts = np.searchsorted(rows[order], np.arange(len(chosen) + 1))
+    arrays = starts.astype(PETSc.IntType), columns[order].astype(PETSc.IntType), values[order]
+    roll_call(comm := matrix.getComm())
+    return PETSc.Mat().createAIJ(((len(chosen), None), matrix.getSizes()[1]), csr=arrays, comm=comm)
+
+
 def aij_copy(matrix: PETSc.Mat) -> PETSc.Mat:
     """Collective. PETSc converts MPIBAIJ by taking it apart and refilling it.
 
     That loses what MatStoreValues has kept and, on 3.18, the entries between ranks if new ones are refused.
     Converting MPISBAIJ clears MAT_GETROW_UPPERTRIANGULAR.
     """
+    roll_call(matrix.getComm())
     if matrix.getType() not in ("mpibaij", "mpisbaij"):
         return matrix.convert("aij", PETSc.Mat())
     with owned(matrix.copy()) as spare:
@@ -123,6 +159,11 @@ def as_aij(matrix: PETSc.Mat, or_blocked: bool = False) -> Iterator[PETSc.Mat]:
         yield copy
 
 
+def own_count(matrix: PETSc.Mat) -> float:
+    """The entries that this rank stores."""
+    return float(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+
+
 def stored_count(matrix: PETSc.Mat) -> float:
     """The entries on all ranks. Collective."""
-    return float(matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"])
+    return float(Collectives(matrix.getComm().tompi4py()).sum(own_count(matrix))[0])

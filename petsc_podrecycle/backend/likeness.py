@@ -19,9 +19,12 @@ def is_same_product(
     found: Array, expected: Array, probe: Array, diagonal: Array | None, collectives: Collectives
 ) -> bool:
     """Are both the image of a random `probe` under one matrix? Its |D| evens the rows out. Collective."""
-    roots = 1.0 if diagonal is None else np.sqrt(diagonal)
-    parts = (found - expected) / roots, expected / roots, probe * roots * (diagonal is not None)
-    difference, image, terms = collectives.sum(*(dot(part, part).real for part in parts))
+    weights, change = 1.0 if diagonal is None else 1 / diagonal, found - expected
+    difference, image, terms = collectives.sum(
+        dot(change, weights * change).real,
+        dot(expected, weights * expected).real,
+        0.0 if diagonal is None else dot(probe, diagonal * probe).real,
+    )
     return bool(difference <= SAME**2 * (image + terms))
 
 

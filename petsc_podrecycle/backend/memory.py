@@ -13,9 +13,10 @@ from mpi4py import MPI
 
 from .collectives import Collectives
 
-# The files with a group's limit and its use, by the type of its file system.
+# The files with a group's limits and its use, by the type of its file system. Above memory.high Linux stalls
+# the job, and Slurm puts the allocation there.
 GROUP_FILES = {
-    "cgroup2": ("memory.max", "memory.current"),
+    "cgroup2": ("memory.max", "memory.high", "memory.current"),
     "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes"),
 }
 # Where Open MPI, Hydra, MVAPICH and Cray's launcher give the number of ranks on this node.
@@ -30,7 +31,7 @@ PROCESS_LIMITS = {resource.RLIMIT_AS: "VmSize", resource.RLIMIT_DATA: "VmData"}
 
 def _text(path: str | PurePosixPath) -> str:
     try:
-        return Path(path).read_text()
+        return os.fsdecode(Path(path).read_bytes())
     except OSError:
         return ""
 
@@ -60,8 +61,8 @@ def _own_groups() -> Iterator[tuple[PurePosixPath, str]]:
 def _group_limits() -> Iterator[tuple[int, int]]:
     """Each limit, and what is left of it. The kernel drops cached files before it ends a job."""
     for folder, kind in _own_groups():
-        limit, used = (_number(_text(folder / name)) for name in GROUP_FILES[kind])
-        if limit is not None:
+        *limits, used = (_number(_text(folder / name)) for name in GROUP_FILES[kind])
+        if (limit := min((each for each in limits if each is not None), default=None)) is not None:
             counts, whole = _text(folder / "memory.stat"), "total_" * (kind == "cgroup")
             cached = sum(_number(counts, f"{whole}{state}_file") or 0 for state in ("active", "inactive"))
             yield limit, limit - max(0, (used or 0) - cached)
@@ -92,12 +93,18 @@ def _ranks_on_node() -> int:
     for name in RANKS_ON_NODE:
         if count := _number(os.environ.get(name, "")):
             return count
-    nodes = _number(os.environ.get("SLURM_STEP_NUM_NODES", "")) or 1
-    return min(-(-MPI.COMM_WORLD.size // nodes), os.cpu_count() or 1)
+    # Slurm lists the tasks of all nodes, as in "2(x3),1", and they need not be even.
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    tasks = [int(count) for count, nodes in runs for _ in range(int(nodes or 1))]
+    node = _number(os.environ.get("SLURM_NODEID", ""))
+    if node is not None and node < len(tasks):
+        return tasks[node]
+    return max(tasks, default=min(MPI.COMM_WORLD.size, os.cpu_count() or 1))
 
 
 def sum_on_node(value: float, collectives: Collectives) -> tuple[float, int]:
     """The sum over the communicator's ranks on this node, and their number. Collective."""
+    collectives.roll_call()
     node = collectives.comm.Split_type(MPI.COMM_TYPE_SHARED)
     try:
         return Collectives(node).sum(value)[0], node.size

@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .arrays import Array
+from .collectives import roll_call
 from .owned import owned
 
 
@@ -49,6 +50,7 @@ def copy_entries(source: PETSc.Vec, target: PETSc.Vec) -> None:
 
 def image_under(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     """A v or Aᵀv, for this rank's entries. Collective."""
+    roll_call(matrix.getComm())
     with owned(matrix.createVecRight()) as source, owned(matrix.createVecLeft()) as target:
         source.setArray(values)
         (matrix.multTranspose if transposed else matrix.mult)(source, target)
@@ -57,4 +59,5 @@ def image_under(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> A
 
 def view_of(values: Array, comm: PETSc.Comm) -> AbstractContextManager[PETSc.Vec]:
     """A Vec on the memory of this rank's entries. Collective."""
+    roll_call(comm)
     return owned(PETSc.Vec().createWithArray(values, (len(values), None), comm=comm))

@@ -64,9 +64,19 @@ def modelled_bytes(entries: float, rows: float, stored: float) -> float:
     """The peak for a Cholesky factor of a matrix with `stored` entries.
 
     CHOLMOD counts neither the zeros that fill its supernodes, which are most in the smallest ones, nor its
-    work space and three copies of a triangle of A. The fit is within 15%, from a line to a cube.
+    work space and three copies of a triangle of A. The fit is within 15%, from a line to a cube. A factor
+    that is nearly full is one square supernode, with a work space as large.
     """
-    return 13 * entries + 180 * rows + 18 * stored
+    return (13 + 20 * min(1, 4 * entries / max(rows, 1) ** 2)) * entries + 180 * rows + 18 * stored
+
+
+def analysis_bytes(matrix: PETSc.Mat) -> float:
+    """On this rank. MUMPS has arrays of the global length on each, and rank 0 orders the whole pattern.
+
+    Collective.
+    """
+    rows, stored = matrix.getSize()[0], csr.stored_count(matrix)
+    return 90 * rows + (50 * rows + 6 * stored) * (matrix.getComm().rank == 0)
 
 
 class Package:
@@ -93,9 +103,9 @@ class Package:
         capi.call("MatGetInfo", self.factor, int(PETSc.Mat.InfoType.LOCAL), info)
         return float(info[2])
 
-    def peak_bytes(self, rows: int, stored: int) -> float:
-        """On this rank, which has so many rows and entries of A."""
-        return modelled_bytes(self.entries, rows, stored)
+    def peak_bytes(self, matrix: PETSc.Mat) -> float:
+        """On this rank. Collective."""
+        return modelled_bytes(self.entries, matrix.getSize()[0], csr.own_count(matrix))
 
     @property
     def is_definite(self) -> bool:
@@ -148,6 +158,7 @@ class Mumps(Package):
 
     name, needs_ordering = "mumps", False
     SPARE_MEMORY = "mat_mumps_icntl_14"  # per cent
+    THREADS = "mat_mumps_use_omp_threads"
 
     def options(self, is_thin: bool) -> dict[str, str]:
         minimum_degree = {"mat_mumps_icntl_7": "0"}
@@ -171,10 +182,14 @@ class Mumps(Package):
     def spare_memory(self) -> int:
         return self._get("Icntl", 14)
 
-    def peak_bytes(self, rows: int, stored: int) -> float:
-        """Its two work arrays, which hold the factor; its arrays by rows; two copies of A."""
+    def peak_bytes(self, matrix: PETSc.Mat) -> float:
+        """Its two work arrays, which hold the factor; two copies of A; what its analysis leaves."""
         work = 8 * self._count("Info", 8) + 4 * self._count("Info", 7)
-        return max(1, (100 + self.spare_memory) / 120) * work + 100 * rows + 16 * stored
+        return (
+            max(1, (100 + self.spare_memory) / 120) * work
+            + 16 * csr.own_count(matrix)
+            + analysis_bytes(matrix)
+        )
 
     @property
     def is_definite(self) -> bool:

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from ..backend import capi, csr
 from ..backend.arrays import Array
-from ..backend.collectives import Collectives
+from ..backend.collectives import Collectives, roll_call
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..matrix import kernels
@@ -21,7 +21,9 @@ from . import packages
 from .isolation import isolated
 from .packages import Form, Mumps, NoFactor, Package, ShortOfWorkSpace
 
-USERS_OPTIONS = ("mat_mumps_", "mat_cholmod_")
+FACTOR, COARSE, STIFF = (f"podrecycle_{name}_" for name in ("factor", "coarse", "stiff"))  # the prefixes
+OF_PACKAGES = ("mat_mumps_", "mat_cholmod_")
+USERS_OPTIONS = tuple(prefix + name for prefix in ("", FACTOR, COARSE, STIFF) for name in OF_PACKAGES)
 FILL = 5  # the place of the expected fill in a MatFactorInfo
 MORE_WORK_SPACE, MOST_SPARE = 4, 10**7  # ICNTL(14) grows by this factor at each retry, up to so many per cent
 
@@ -34,11 +36,32 @@ class Analysis(NamedTuple):
     own_bytes: float
 
 
+def options_under(prefix: str, given: Mapping[str, str]) -> dict[str, str]:
+    """Those for all solvers and, overriding them, those for the one with this prefix, without it."""
+    common = {name: value for name, value in given.items() if name.startswith(OF_PACKAGES)}
+    if prefix == COARSE:  # it would turn ranks into threads, and that level lies on too few
+        common.pop(Mumps.THREADS, None)
+    return common | {name.removeprefix(prefix): given[name] for name in given if name.startswith(prefix)}
+
+
+def idle_options(given: Mapping[str, str], packages: Mapping[str, str]) -> list[str]:
+    """Those that reach no solver. `packages` has the package of each solver in use, by its prefix."""
+
+    def acts(name: str) -> bool:
+        return any(
+            option.startswith(f"mat_{package}_")
+            for prefix, package in packages.items()
+            for option in options_under(prefix, {name: ""})
+        )
+
+    return [name for name in given if not acts(name)]
+
+
 class DirectSolver:
     """Takes a matrix of any assembled type, and keeps its analysis while the pattern stays. Collective.
 
-    The options under `prefix` override `users_options`, which have no prefix. `choices` names the packages to
-    try in turn; by default they are all that can make the form.
+    `users_options` are the PC's. Those under `prefix` also count if the global database has them. `choices`
+    names the packages to try in turn; by default they are all that can make the form.
     """
 
     def __init__(self, comm: PETSc.Comm, prefix: str, choices: Sequence[str] = ()) -> None:
@@ -59,6 +82,13 @@ class DirectSolver:
     def is_definite(self) -> bool:
         return self._package is None or self._package.is_definite
 
+    def analyse(self, matrix: PETSc.Mat, form: Form) -> Analysis:
+        """Ahead of `factor`, which then goes on from here. Raises NoFactor."""
+        with _prepared(matrix, None) as aij:
+            analysis = self._analyse(aij, form, is_thin=False)
+            self._pattern = _pattern_of(aij)
+        return analysis
+
     def factor(
         self,
         matrix: PETSc.Mat,
@@ -74,15 +104,11 @@ class DirectSolver:
         self._held.close()
         with ExitStack() as cleanup:
             aij = cleanup.enter_context(_prepared(matrix, shift))
-            with csr.local_rows(aij) as rows:
-                pattern, stored = kernels.digest(rows.pattern), len(rows.own.values) + len(rows.others.values)
+            pattern = _pattern_of(aij)
             is_analysed = not self._collectives.sum(pattern != self._pattern)[0] and form is self.form
             while True:
                 if not is_analysed:
-                    package = self._analyse(aij, form, is_thin)
-                    size = package.peak_bytes(aij.getLocalSize()[0], stored)
-                    self.analysis = Analysis(package.name, package.entries, size)
-                    admit(self.analysis)
+                    admit(self._analyse(aij, form, is_thin))
                 assert self._package is not None
                 self._pattern = None  # MUMPS refuses to go on after a failure
                 try:
@@ -97,23 +123,31 @@ class DirectSolver:
             if self._package.reads_matrix_in_solves:
                 self._held.enter_context(owned(copy.copy(aij)))
 
-    def _analyse(self, matrix: PETSc.Mat, form: Form, is_thin: bool) -> Package:
+    def _analyse(self, matrix: PETSc.Mat, form: Form, is_thin: bool) -> Analysis:
         """By the first package that succeeds: with 32-bit indices CHOLMOD ends where MUMPS goes on."""
         cause = f"this PETSc lacks {'CHOLMOD and ' * (form is Form.CHOLESKY and self._comm.size == 1)}MUMPS"
         for name in self._choices or packages.packages_for(form, self._comm.size):
             self.close()
             package = self._package = packages.BY_NAME[name](form)
+            self._collectives.roll_call()
             with self._stand_in(matrix, package) as empty:
                 kind, database = packages.LU if form is Form.LU else packages.CHOLESKY, Database(empty)
                 capi.call("MatGetFactor", c_void_p(empty.handle), name.encode(), kind, byref(package.factor))
                 capi.call("MatSetOptionsPrefix", package.factor, self._prefix.encode())
-                options = {**package.options(is_thin), **self.users_options, **database.peek(*USERS_OPTIONS)}
+                in_database = {self._prefix + name: v for name, v in database.peek(*OF_PACKAGES).items()}
+                options = package.options(is_thin)
+                options = options | options_under(self._prefix, {**in_database, **self.users_options})
                 try:
                     with database.overridden(options | self._retry_options):
                         self._run(package, "analysis", matrix)
-                    return package
+                    self.analysis = Analysis(package.name, package.entries, package.peak_bytes(matrix))
+                    return self.analysis
                 except NoFactor as failure:
                     cause = str(failure)
+                except PETSc.Error:
+                    if Mumps.THREADS in options:  # PETSc has refused them, and would crash in MatDestroy
+                        self._package = None
+                    raise
         self.close()
         raise NoFactor(cause)
 
@@ -141,6 +175,7 @@ class DirectSolver:
             if is_analysis and package.needs_ordering:
                 rows, _ = (cleanup.enter_context(owned(each)) for each in matrix.getOrdering("nd"))
                 orderings = [c_void_p(rows.handle)]
+            self._collectives.roll_call()
             try:
                 given = cleanup.enter_context(package.input(matrix))
                 with isolated(event):
@@ -154,6 +189,7 @@ class DirectSolver:
 
     def solve(self, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool = False) -> None:
         assert self._package is not None
+        self._collectives.roll_call()
         name = "MatSolveTranspose" if transposed and self.form is Form.LU else "MatSolve"
         capi.call(name, self._package.factor, c_void_p(rhs.handle), c_void_p(solution.handle))
 
@@ -162,6 +198,11 @@ class DirectSolver:
         if self._package is not None:
             capi.call("MatDestroy", byref(self._package.factor))
         self._package = self._pattern = None
+
+
+def _pattern_of(matrix: PETSc.Mat) -> tuple[int, ...]:
+    with csr.local_rows(matrix) as rows:
+        return kernels.digest(rows.pattern)
 
 
 @contextmanager
@@ -173,6 +214,7 @@ def _prepared(matrix: PETSc.Mat, shift: Array | None) -> Iterator[PETSc.Mat]:
         if shift is not None:
             first, last = matrix.getOwnershipRange()
             numbers, comm = np.arange(first, last + 1, dtype=PETSc.IntType), matrix.getComm()
+            roll_call(comm)
             added = cleanup.enter_context(owned(PETSc.Mat().create(comm)))
             added.setSizes(matrix.getSizes(), matrix.getBlockSize())
             added.setType(matrix.getType())

@@ -15,30 +15,36 @@ void transpose(const Blocks *matrix, int64_t width, int32_t *starts, int32_t *co
     }
 }
 
-/* The unsorted pattern of (first + second + third + I) right, with I alone in the rows that `is_skipped` marks.
- * Any of those but `first` may be null, and I counts only `with_identity`. `mark` has a -1 for each column. Returns 0 if
- * the `room` of `columns` has not been enough. */
-int product_pattern(const Blocks *first, const Blocks *second, const Blocks *third, int64_t with_identity,
-                    const Blocks *right, const uint8_t *is_skipped, int64_t width, int64_t room, int32_t *mark,
-                    int32_t *starts, int32_t *columns)
+/* The unsorted pattern of (first + second + I) right, with I alone in the rows that `is_skipped` marks. Any of those
+ * but `first` may be null, and I counts only `with_identity`. `mark` has a -1 for each column. Returns the number of
+ * entries, or -1 once that exceeds `most`. Without `columns` it only counts; with them it needs one spare entry. */
+INLINE int product_rows(const Blocks *first, const Blocks *second, int64_t with_identity, const Blocks *right,
+                        const uint8_t *is_skipped, int64_t most, int32_t *mark, int32_t *starts, int32_t *columns)
 {
-  const Blocks *terms[] = {first, second, third}, r = *right;
-  int32_t count = starts[0] = 0;
+  const Blocks *terms[] = {first, second}, r = *right;
+  int64_t count = starts[0] = 0;
 #define ADD_ROW(row) /* without a branch, which would be unpredictable */ \
   for (int32_t m = r.starts[row], end = r.starts[(row) + 1]; m < end; m++) { \
-    const int32_t j = columns[count] = r.columns[m]; \
+    const int32_t j = r.columns[m]; \
+    if (columns) columns[count] = j; \
     count += mark[j] != i, mark[j] = i; \
   }
   for (int32_t i = 0; i < first->rows; starts[++i] = count) {
-    if (count + width >= room) return 0;
     if (with_identity) ADD_ROW(i)
-    if (is_skipped && is_skipped[i]) continue;
-    for (int term = 0; term < 3; term++)
+    for (int term = 0; term < 2 && !(is_skipped && is_skipped[i]); term++)
       if (terms[term])
         for (int32_t k = terms[term]->starts[i], last = terms[term]->starts[i + 1]; k < last; k++) ADD_ROW(terms[term]->columns[k])
+    if (count > most) return -1;
   }
 #undef ADD_ROW
-  return 1;
+  return count;
+}
+
+int product_pattern(const Blocks *first, const Blocks *second, int64_t with_identity, const Blocks *right,
+                    const uint8_t *is_skipped, int64_t most, int32_t *mark, int32_t *starts, int32_t *columns)
+{
+  return columns ? product_rows(first, second, with_identity, right, is_skipped, most, mark, starts, columns)
+                 : product_rows(first, second, with_identity, right, is_skipped, most, mark, starts, 0);
 }
 
 /* Over the neighbours j of node i within the rank, where k is the index of their block in `lower`. */
@@ -73,6 +79,33 @@ int aggregate(const Blocks *lower, const Blocks *upper, const int32_t *places, c
   }
   for (int64_t i = 0; i < lower->rows; i++)
     if (aggregates[i] <= JOINED) aggregates[i] = JOINED - aggregates[i];
+  return count;
+}
+
+/* The pattern of P: each node's own aggregate and, unless `is_skipped` marks it, those to which it has a strong link. A
+ * link counts for more towards a node with a greater amplitude, since it moves a soft node beside a stiff one.
+ * `mark` has a -1 for each aggregate. Returns the number of entries; without `columns` it only counts. */
+int strong_pattern(const Blocks *lower, const Blocks *upper, const int32_t *places, const Blocks *ghost, const float *strengths,
+                   const float *ghost_strengths, const double *amplitudes, double threshold, const int32_t *aggregates,
+                   const uint8_t *is_skipped, int32_t *mark, int32_t *starts, int32_t *columns)
+{
+  int32_t count = starts[0] = 0;
+#define ADD(j) \
+  do { \
+    if (columns) columns[count] = aggregates[j]; \
+    mark[aggregates[j]] = i, count++; \
+  } while (0)
+#define ADD_IF_STRONG(j, strength) \
+  if (aggregates[j] >= 0 && mark[aggregates[j]] != i && \
+      ((strength) > threshold || (strength) * amplitudes[j] > threshold * amplitudes[i])) ADD(j)
+  for (int64_t i = 0; i < lower->rows; starts[++i] = count) {
+    if (aggregates[i] >= 0) ADD(i);
+    if (is_skipped[i]) continue;
+    LINKS(j, k, i) ADD_IF_STRONG(j, strengths[k]);
+    for (int64_t k = ghost->starts[i]; k < ghost->starts[i + 1]; k++) ADD_IF_STRONG(ghost->columns[k], ghost_strengths[k]);
+  }
+#undef ADD
+#undef ADD_IF_STRONG
   return count;
 }
 

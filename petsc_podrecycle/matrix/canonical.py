@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..backend import capi, csr
 from ..backend.arrays import Array, distinct
-from ..backend.collectives import Collectives
+from ..backend.collectives import Collectives, roll_call
 from ..backend.csr import Csr
 from ..backend.owned import owned
 from . import kernels
@@ -128,6 +128,7 @@ class Canonical:
         start = Collectives(comm.tompi4py()).offset(nodes.slots)
         diagonal = np.arange(start, start + nodes.slots, dtype=PETSc.IntType)
         pairs = [(rows, columns), *[(columns, rows)] * self._is_mirrored, (diagonal, diagonal)]
+        roll_call(comm)
         self.matrix = cleanup.enter_context(owned(PETSc.Mat().create(comm)))
         self.matrix.setSizes(((nodes.slots, None),) * 2, nodes.size)
         self.matrix.setType("aij")

@@ -36,13 +36,16 @@ def without_dense_rows(matrix: PETSc.Mat, collectives: Collectives) -> Iterator[
         return
     ranges = collectives.ranges(np.count_nonzero(is_dense))
     dense = np.zeros(ranges[-1], np.int64)
-    collectives.comm.Allgatherv((first + np.flatnonzero(is_dense)).astype(np.int64), (dense, np.diff(ranges)))
+    own = first + np.flatnonzero(is_dense).astype(np.int64)
+    collectives.roll_call()
+    collectives.comm.Allgatherv(own, (dense, np.diff(ranges)))
     with csr.as_aij(matrix) as aij:
         starts, columns, values = aij.getValuesCSR()
     rows = np.arange(first, last, dtype=columns.dtype).repeat(np.diff(starts))
     is_kept = (rows == columns) | ~(is_dense[rows - first] | np.isin(columns, dense))
     starts = np.searchsorted(rows[is_kept], np.arange(first, last + 1)).astype(columns.dtype)
     arrays, comm = (starts, columns[is_kept], values[is_kept]), matrix.getComm()
+    collectives.roll_call()
     with (
         owned(PETSc.Mat().createAIJ(matrix.getSizes(), size, csr=arrays, comm=comm)) as sparse,
         owned(matrix.getNearNullSpace()) as modes,

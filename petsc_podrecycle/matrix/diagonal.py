@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -10,11 +11,13 @@ from petsc4py import PETSc
 from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.likeness import logs_of
 from ..backend.owned import owned
 from ..backend.vectors import entries_of, image_under
 
 
-class Diagonal(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Diagonal:
     """`values` and `scales` have this rank's rows. The other fields are the same on all ranks.
 
     Attributes
@@ -30,6 +33,11 @@ class Diagonal(NamedTuple):
     scales: Array
     sign: int = 1
     is_positive: bool = True
+
+    @cached_property
+    def logs(self) -> Array:
+        """Of the scales."""
+        return logs_of(self.scales)
 
     @property
     def is_definite(self) -> Array:
@@ -50,7 +58,7 @@ def diagonal_of(matrix: PETSc.Mat, collectives: Collectives) -> Diagonal:
     is_linked = image_under(matrix, probe) != values * probe
     if collectives.sum((is_linked & ~is_definite).any())[0]:
         _add_schur_complement(matrix, scales, is_definite, collectives)
-    return diagonal._replace(scales=np.where(scales == 0, 1, scales))
+    return replace(diagonal, scales=np.where(scales == 0, 1, scales))
 
 
 def _add_schur_complement(

@@ -54,11 +54,14 @@ class Halo:
             self._wanted = wanted.offsets
             self._places = slice(len(places)) if np.array_equal(places, np.arange(len(places))) else places
             return
+        if max(count, places.max(initial=0)) > np.iinfo(PETSc.IntType).max:
+            raise OverflowError("an array on one rank is too long for PETSc's indices: use more ranks")
+        graph = places.astype(PETSc.IntType), np.column_stack(wanted).astype(PETSc.IntType).ravel()
+        self._roll_call = Collectives(comm.tompi4py()).roll_call
+        self._roll_call()
         self._forest = cleanup.enter_context(owned(PETSc.SF().create(comm)))
         self._forest.setType("basic")
-        self._forest.setGraph(
-            count, places.astype(PETSc.IntType), np.column_stack(wanted).astype(PETSc.IntType).ravel()
-        )
+        self._forest.setGraph(count, *graph)
         self._forest.setUp()
 
     @contextmanager
@@ -69,9 +72,12 @@ class Halo:
             yield
             return
         arguments = UNITS[buffer.dtype.char], own, buffer, MPI.REPLACE
+        self._roll_call()
         self._forest.bcastBegin(*arguments)
-        yield
-        self._forest.bcastEnd(*arguments)
+        try:
+            yield
+        finally:  # a star forest cannot be destroyed amid an exchange
+            self._forest.bcastEnd(*arguments)
 
     def fetch(self, own: Array, buffer: Array) -> None:
         with self.fetching(own, buffer):
@@ -85,14 +91,17 @@ class Halo:
             own.reshape(-1)[:] += np.bincount(self._wanted, buffer.reshape(-1)[self._places], own.size)
         else:
             arguments = UNITS[buffer.dtype.char], buffer, own, MPI.SUM
+            self._roll_call()
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
 
     def collect(self, buffer: Array) -> tuple[Array, Array]:
         """For each value in any rank's buffer that goes with an own entry: that entry, and the value."""
         assert self._forest is not None
+        self._roll_call()
         counts = self._forest.computeDegree()
         found = np.empty(counts.sum(), buffer.dtype)
+        self._roll_call()
         for step in (self._forest.gatherBegin, self._forest.gatherEnd):
             step(UNITS[buffer.dtype.char], buffer, found)
         return np.arange(len(counts)).repeat(counts), found
@@ -100,6 +109,7 @@ class Halo:
     def answer(self, answers: Array, buffer: Array) -> None:
         """Send an answer for each value of `collect` back to its place."""
         assert self._forest is not None
+        self._roll_call()
         for step in (self._forest.scatterBegin, self._forest.scatterEnd):
             step(UNITS[buffer.dtype.char], answers, buffer)
 

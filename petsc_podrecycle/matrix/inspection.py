@@ -90,7 +90,7 @@ class Inspection:
 
     def still_describes(self, matrix: PETSc.Mat, collectives: Collectives) -> bool:
         """By one product, since a Mat's values can change while its state stays. Collective."""
-        image, scales = image_under(matrix, self.probe), self.diagonal and self.diagonal.scales
+        image, scales = image_under(matrix, self.probe), self.diagonal.scales if self.diagonal else None
         return is_same_product(image, self.image, self.probe, scales, collectives)
 
 
@@ -162,7 +162,7 @@ def inspect(
         found = replace(found, asymmetry=free, keeps_columns=bool(kept))
     if previous is None:
         return found
-    scales = diagonal and diagonal.scales
+    scales = diagonal.scales if diagonal else None
     return replace(found, is_new=not is_same_product(image, previous.image, found.probe, scales, collectives))
 
 

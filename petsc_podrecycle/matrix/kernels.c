@@ -144,6 +144,37 @@ void upper_triangle(const Source *source, int64_t rows, const Source *target)
   }
 }
 
+/* For bodies.py. The connected parts, of more than one row, that links with |a_ij| > limits[i] limits[j] make. It reads
+ * the entries right of the diagonal. `parents` has a place for each row. `block` is that of BAIJ, or 1. */
+INLINE int32_t root_of(int32_t *parents, int32_t i)
+{
+  while (parents[i] >= 0) {
+    if (parents[parents[i]] >= 0) parents[i] = parents[parents[i]];
+    i = parents[i];
+  }
+  return i;
+}
+
+int count_bodies(const Source *source, int64_t rows, int64_t block, const double *limits, int32_t *parents)
+{
+  enum { ALONE = -1, ROOT = -2 };
+  const Source s = *source;
+  int count = 0;
+  for (int64_t i = 0; i < rows; i++) parents[i] = ALONE;
+  for (int64_t i = 0; i < rows; i++) {
+    const int64_t node = i / block, start = at(&s, s.starts, node);
+    int32_t own = root_of(parents, i);
+    for (int64_t k = at(&s, s.starts, node + 1) - 1; k >= start && at(&s, s.columns, k) >= node; k--)
+      for (int64_t b = 0, j = at(&s, s.columns, k) * block; b < block; b++, j++) {
+        if (parents[j] == own || !(fabs(s.values[(k * block + b) * block + i - node * block]) > limits[i] * limits[j])) continue;
+        const int32_t other = root_of(parents, j), first = other < own ? other : own;
+        if (other != own) parents[first == own ? other : own] = first, parents[first] = ROOT, own = first;
+      }
+  }
+  for (int64_t i = 0; i < rows; i++) count += parents[i] == ROOT;
+  return count;
+}
+
 /* For nodes.py. Add to each row's hash the keys of its columns. */
 void hash_rows(const Source *source, int64_t rows, const uint32_t *keys, uint32_t *hashes)
 {
@@ -642,7 +673,7 @@ KERNEL void NAME(gather_panel)(const Blocks *coupling, const Quad *x, Quad *y)
         y[(i * B + a) * Q + q] += g.doubles[OFFSET(k, a, 0) + b] * x[((int64_t)g.columns[k] * B + b) * Q + q];
 }
 
-/* For each block of L, the sum of |a_rs| / sqrt(a_rr a_ss) over the like sums in the two diagonal blocks, and for each
+/* For each block of L or G, the sum of |a_rs| / sqrt(a_rr a_ss) over the like sums in the two diagonal blocks, and for each
  * node the greatest of those. `scales` has 1 / sqrt(a_rr), over the root of its diagonal block's sum. */
 KERNEL void NAME(strengths)(const Blocks *lower, const double *scales, float *strengths, float *strongest)
 {

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import math
 import zlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from ctypes import c_double, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from ..backend.csr import Csr
 LIBRARY = Path(__file__).with_name("libkernels.so")
 PADDED = {1: 1, 2: 2, 3: 4, 6: 8}  # doubles for each node of a padded vector, by block size
 PANEL = 4
+MOST_BLOCKS = 2**31 - 2  # in one pattern on one rank; a place within a rank has 32 bits, and any product 64
 SCALAR_ROWS, BLOCK_ROWS, WHOLE_BLOCKS = range(3)  # the layouts of a source
 
 
@@ -71,6 +73,11 @@ class Source(ctypes.Structure):
         )
 
 
+def _require_indices_for(blocks: float) -> None:
+    if blocks > MOST_BLOCKS:
+        raise OverflowError(f"a level has more than {MOST_BLOCKS} blocks on one rank: use more ranks")
+
+
 class Blocks(ctypes.Structure):
     """A block CSR matrix. It has values in the precisions that `hold` is given."""
 
@@ -81,6 +88,7 @@ class Blocks(ctypes.Structure):
     ]
 
     def __init__(self, starts: Array, columns: Array) -> None:
+        _require_indices_for(len(columns))
         self.starts, self.columns = (np.ascontiguousarray(a, np.int32) for a in (starts, columns))
         super().__init__(len(starts) - 1, self.starts.ctypes.data, self.columns.ctypes.data, None, None, 1.0)
 
@@ -106,30 +114,6 @@ class Blocks(ctypes.Structure):
         columns.resize(starts[-1], refcheck=False)
         return cls(starts, columns)
 
-    @classmethod
-    def of_product(
-        cls,
-        terms: Sequence[Blocks],
-        right: Blocks,
-        width: int,
-        with_identity: bool,
-        is_skipped: Array | None = None,
-    ) -> Blocks:
-        """The unsorted pattern of (Σ terms) · right, for up to three terms."""
-        starts, room = np.zeros(terms[0].rows + 1, np.int32), 16 * terms[0].rows + width + 1
-        given = *(*terms, None, None)[:3], with_identity, right, is_skipped, width
-        while not run(
-            "product_pattern",
-            *given,
-            room,
-            np.full(width, -1, np.int32),
-            starts,
-            columns := np.empty(room, np.int32),
-        ):
-            room *= 4
-        columns.resize(starts[-1], refcheck=False)
-        return cls(starts, columns)
-
     def transposed(self, width: int, places: Array | None = None) -> Blocks:
         """The pattern. `places` gets the index here of each entry there."""
         starts, columns = np.zeros(width + 2, np.int32), np.empty(self.starts[-1], np.int32)
@@ -152,6 +136,43 @@ class Blocks(ctypes.Structure):
             self.singles, self._singles = values, values.ctypes.data
         else:
             self.doubles, self._doubles = values, values.ctypes.data
+
+
+class Pattern:
+    """One that a kernel finds twice: it counts the entries here, and `stored` allocates them.
+
+    The kernel takes `arguments`, a mark for each of `width` columns, and the two arrays of a pattern.
+    `count` is infinite if the kernel has given up.
+    """
+
+    def __init__(self, kernel: str, rows: int, width: int, *arguments: Any) -> None:
+        self._kernel, self._width, self._arguments = kernel, width, arguments
+        self._starts = np.zeros(rows + 1, np.int32)
+        self.count: float = count if (count := self._run(None)) >= 0 else math.inf
+
+    @classmethod
+    def of_product(
+        cls,
+        first: Blocks,
+        second: Blocks | None,
+        right: Blocks,
+        width: int,
+        most: float,
+        rows: Array | None = None,
+    ) -> Pattern:
+        """Of first · right, unsorted. With `rows`, of (first + second + I) · right in those it marks."""
+        is_skipped = None if rows is None else ~rows
+        given = first, second, rows is not None, right, is_skipped, int(min(most, MOST_BLOCKS))
+        return cls("product_pattern", first.rows, width, *given)
+
+    def _run(self, columns: Array | None) -> int:
+        return run(self._kernel, *self._arguments, np.full(self._width, -1, np.int32), self._starts, columns)
+
+    def stored(self) -> Blocks:
+        _require_indices_for(self.count)
+        columns = np.empty(int(self.count) + 1, np.int32)
+        self._run(columns)
+        return Blocks(self._starts, columns[:-1])
 
 
 def zero_blocks(count: int, shape: tuple[int, int], dtype: Any = np.float64) -> Array:

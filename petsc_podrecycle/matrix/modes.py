@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend.arrays import Array
-from ..backend.collectives import Collectives
+from ..backend.collectives import Collectives, roll_call
 from ..backend.owned import owned
 from ..backend.vectors import entries_of
 from ..truncation.whitening import Whitening, whiten
@@ -90,6 +90,7 @@ def null_space_of(modes: Array, matrix: PETSc.Mat, cleanup: ExitStack) -> PETSc.
     vectors = [cleanup.enter_context(owned(matrix.createVecLeft())) for _ in modes.T]
     for vector, mode in zip(vectors, modes.T):
         vector.setArray(np.ascontiguousarray(mode))
+    roll_call(matrix.getComm())
     return cleanup.enter_context(owned(PETSc.NullSpace().create(False, vectors, matrix.getComm())))
 
 

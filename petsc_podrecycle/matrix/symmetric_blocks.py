@@ -19,9 +19,11 @@ from . import kernels
 from .halo import Addresses, Halo, fetched, lanes
 from .inspection import random_pair
 from .kernels import PADDED, PANEL, Blocks, Source, zero_blocks
+from .tally import Tally
 
 SINGLE_RANGE = 1e30  # of a row's size over the typical one; single precision ends at 1e38
 LINKED = 1e-7  # of a row's links to other nodes, in D^(-1/2) A D^(-1/2); a penalty row has less
+GHOST = 150  # bytes for each entry of another rank: its places in the star forests, and their buffers
 DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 
 
@@ -35,7 +37,7 @@ def typical_size(values: Array) -> float:
 class SymmetricBlocks:
     """`values` has the blocks of L, D and G in this order. The methods are collective.
 
-    `ghost_numbers` are the ghosts' global ones, in rising order.
+    `ghost_numbers` are the ghosts' global ones, in rising order. `tally` counts this level and all below it.
     """
 
     def __init__(
@@ -46,7 +48,15 @@ class SymmetricBlocks:
         size: int,
         comm: PETSc.Comm,
         cleanup: ExitStack,
+        tally: Tally,
     ) -> None:
+        # L has two precisions, and a smoother's update a copy of G. A node has D, D⁻¹ and a dozen vectors.
+        blocks = (12 * size**2 + 4) * len(lower.columns) + (16 * size**2 + 16 * size + 4) * len(
+            coupling.columns
+        )
+        nodes = (16 * size**2 + 100 * PADDED[size]) * lower.rows + GHOST * size * len(ghost_numbers)
+        tally.keep(blocks + nodes, cleanup)
+        self.tally = tally
         self.lower, self.coupling, self.ghost_numbers = lower, coupling, ghost_numbers
         self.size, self.comm, self._cleanup, self.nodes = size, comm, cleanup, lower.rows
         self.collectives, self.ghosts = (
@@ -91,14 +101,24 @@ class SymmetricBlocks:
         above = np.bincount(self.lower.columns, minlength=self.nodes)
         return np.asarray(above + np.diff(self.lower.starts) + np.diff(self.coupling.starts))
 
-    def strengths(self) -> tuple[Array, Array]:
-        """Of the link in each block of L, and of each node's strongest. They do not depend on any units."""
+    def _scales_of_links(self) -> Array:
         scales = 1 / np.sqrt(abs(self.main_diagonal).clip(np.finfo(float).tiny))
         if self.size > 1:
             scales /= np.sqrt(np.einsum("ia,iab,ib->i", scales, abs(self.diagonal), scales))[:, None]
-        links, strongest = np.empty(len(self.lower.columns), np.float32), np.zeros(self.nodes, np.float32)
-        kernels.run(f"strengths_{self.size}", self.lower, scales, links, strongest)
+        return scales
+
+    def _strengths_in(self, part: Blocks, scales: Array) -> tuple[Array, Array]:
+        links, strongest = np.empty(len(part.columns), np.float32), np.zeros(len(scales), np.float32)
+        kernels.run(f"strengths_{self.size}", part, scales, links, strongest)
         return links, strongest
+
+    def strengths(self) -> tuple[Array, Array]:
+        """Of the link in each block of L, and of each node's strongest. They do not depend on any units."""
+        return self._strengths_in(self.lower, self._scales_of_links())
+
+    def ghost_strengths(self) -> Array:
+        """Of the link in each block of G."""
+        return self._strengths_in(self.coupling, self.with_ghosts(self._scales_of_links()))[0]
 
     def invert_diagonal(self, inverse: Array, shift: Array | None = None) -> int:
         """Of D + diag(shift), block by block. Returns what this rank's blocks are."""
@@ -198,10 +218,22 @@ def _layout(source: Csr, size: int) -> int:
     return kernels.WHOLE_BLOCKS if is_whole else kernels.SCALAR_ROWS
 
 
+def entries_in_blocks(source: Csr, size: int) -> int:
+    """Of a square matrix with a symmetric pattern, with the zeros that would fill its blocks."""
+    if (layout := _layout(source, size)) != kernels.SCALAR_ROWS:
+        return len(source.values)
+    nodes = (len(source.starts) - 1) // size
+    return (
+        nodes + 2 * len(Blocks.covering(source, layout, (size, size), nodes, lower=True).columns)
+    ) * size**2
+
+
 class BlockCopy(SymmetricBlocks):
     """Of a PETSc matrix. It has the pattern of `rows`; `load` takes the values."""
 
-    def __init__(self, rows: LocalRows, size: int, comm: PETSc.Comm, cleanup: ExitStack) -> None:
+    def __init__(
+        self, rows: LocalRows, size: int, comm: PETSc.Comm, cleanup: ExitStack, tally: Tally
+    ) -> None:
         step = 1 if rows.own.is_blocked else size
         nodes, (ghosts, ghost_of_each) = (
             (len(rows.own.starts) - 1) // step,
@@ -213,7 +245,7 @@ class BlockCopy(SymmetricBlocks):
         self._layouts = _layout(rows.own, size), _layout(others, size)
         lower = Blocks.covering(rows.own, self._layouts[0], (size, size), nodes, lower=True)
         coupling = Blocks.covering(others, self._layouts[1], (size, size), nodes + len(ghosts))
-        super().__init__(lower, coupling, ghosts, size, comm, cleanup)
+        super().__init__(lower, coupling, ghosts, size, comm, cleanup, tally)
 
     def load(self, rows: LocalRows, diagonal: Array, probes: Array | None = None) -> Array:
         """Returns the images of two random `probes`, which are in the units of 1 / √`diagonal`.

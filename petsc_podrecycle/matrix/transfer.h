@@ -46,27 +46,62 @@ KERNEL void PAIRED(interpolate)(const Blocks *interpolation, int64_t rows, const
   }
 }
 
-/* P <- (I - damping D^-1 A) T. Node j, an own one or a ghost, has its one block of T in column `aggregates[j]`, or none
- * if that is negative. `inverse` is D^-1, and `sums` has a zero block for each column. Rows that `is_skipped` marks get T. */
+/* sum <- sum + X, where X R = `forces` for the upper triangular R. Where a mode hardly adds to the others on an
+ * aggregate, it is left out. */
+INLINE void PAIRED(lump)(const double *forces, const double *factor, CNode *sum)
+{
+  for (int a = 0; a < B; a++) {
+    double x[C];
+    for (int c = 0; c < C; c++) {
+      double rest = forces[a * C + c], length = 0;
+      for (int p = 0; p < c; p++) rest -= x[p] * factor[p * C + c], length += fabs(factor[p * C + c]);
+      x[c] = factor[c * C + c] > 1e-6 * length ? rest / factor[c * C + c] : 0;
+      ((double *)(sum + a))[c] += x[c];
+    }
+  }
+}
+
+/* P <- (I - damping D^-1 A) T, within P's pattern. Node j, an own one or a ghost, has its one block of T in column
+ * `aggregates[j]`, or none if that is negative. `inverse` is D^-1. Rows that `is_skipped` marks get T.
+ *
+ * What falls outside the pattern moves to the node's own column, such that P R stays the same, where R has the `factors`
+ * that T was cut from the modes with. For each column, `sums` has a zero block, `mark` a -1 and `outside` a place. */
 KERNEL void PAIRED(smooth)(const Blocks *lower, const Blocks *upper, const int32_t *places, const Blocks *ghost,
                            const double *inverse, double damping, const int32_t *aggregates, const double *tentative,
-                           const uint8_t *is_skipped, const Blocks *interpolation, CNode *sums)
+                           const double *factors, const uint8_t *is_skipped, const Blocks *interpolation, CNode *sums,
+                           int32_t *mark, int32_t *outside)
 {
   const Blocks p = *interpolation;
 #define ADD_LINK(j, block, by_row, by_column) \
-  if (aggregates[j] >= 0) EACH(a, B) EACH(q, CPARTS) { \
-    CLanes sum = sums[(int64_t)aggregates[j] * B + a].part[q]; \
-    EACH(b, B) sum += (block)[a * (by_row) + b * (by_column)] * *(const CLanes *)(tentative + ((int64_t)(j) * B + b) * C + q * CLANES); \
-    sums[(int64_t)aggregates[j] * B + a].part[q] = sum; \
+  if (aggregates[j] >= 0) { \
+    if (mark[aggregates[j]] != i) mark[outside[dropped++] = aggregates[j]] = i; \
+    EACH(a, B) EACH(q, CPARTS) { \
+      CLanes sum = sums[(int64_t)aggregates[j] * B + a].part[q]; \
+      EACH(b, B) sum += (block)[a * (by_row) + b * (by_column)] * *(const CLanes *)(tentative + ((int64_t)(j) * B + b) * C + q * CLANES); \
+      sums[(int64_t)aggregates[j] * B + a].part[q] = sum; \
+    } \
   }
   for (int64_t i = 0; i < lower->rows; i++) {
     if (is_skipped[i]) {
       for (int64_t k = p.starts[i]; k < p.starts[i + 1]; k++) EACH(a, B * C) p.singles[k * B * C + a] = tentative[i * B * C + a];
       continue;
     }
+    int32_t dropped = 0;
+    for (int64_t k = p.starts[i]; k < p.starts[i + 1]; k++) mark[p.columns[k]] = i;
     for (int64_t k = lower->starts[i]; k < lower->starts[i + 1]; k++) ADD_LINK(lower->columns[k], lower->doubles + k * B * B, B, 1)
     for (int64_t k = upper->starts[i]; k < upper->starts[i + 1]; k++) ADD_LINK(upper->columns[k], lower->doubles + (int64_t)places[k] * B * B, 1, B)
     for (int64_t k = ghost->starts[i]; k < ghost->starts[i + 1]; k++) ADD_LINK(ghost->columns[k], ghost->doubles + k * B * B, B, 1)
+    if (dropped) {
+      double forces[B * C] = {0};
+      while (dropped--) {
+        const int64_t column = outside[dropped];
+        for (int a = 0; a < B; a++) {
+          for (int b = 0; b < C; b++) EACH(c, C) forces[a * C + c] += ((const double *)(sums + column * B + a))[b] * factors[(column * C + b) * C + c];
+          sums[column * B + a] = (CNode){0};
+        }
+      }
+      PAIRED(lump)(forces, factors + (int64_t)aggregates[i] * C * C, sums + (int64_t)aggregates[i] * B);
+    }
     for (int64_t k = p.starts[i]; k < p.starts[i + 1]; k++) {
       CNode *sum = sums + (int64_t)p.columns[k] * B;
       const double own = (1 - damping) * (p.columns[k] == aggregates[i]);

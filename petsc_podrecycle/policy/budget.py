@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 MB = 1e6
@@ -11,6 +12,7 @@ AIJ_ENTRY = 12  # bytes
 # SMALL_SPACE, and below LARGE unknowns a factor has a limit of its own.
 PER_UNKNOWN, SMALL_SPACE, LARGE = 750, 128 * MB, 700_000
 LEAST_COLUMNS = 10  # of the space, and of GMRES's basis
+HEADROOM = 1.5  # of a hierarchy's count so far, for the levels that are still to come
 
 
 class Footprint(NamedTuple):
@@ -48,14 +50,36 @@ def copy_bytes(entries: float, ranks: int) -> float:
     return entries * (FOOTPRINT.per_copied_entry + FOOTPRINT.per_sent_entry * (ranks > 1))
 
 
+def default_bound(rows: float, entries: float, ranks: int) -> float:
+    """On so many ranks together, where there is no budget."""
+    return (
+        AIJ_ENTRY * entries
+        + PER_UNKNOWN * rows
+        + ranks * (SMALL_SPACE + FOOTPRINT.fixed + FOOTPRINT.coarsest)
+    )
+
+
+def beyond_default_bound(subject: str, total: float, bound: float, option: str) -> str:
+    excess = f"about {total / MB:.0f} MB, beyond the usual bound of {bound / MB:.0f}"
+    return f"{subject} {excess}; -{option} sets a limit"
+
+
+class BudgetMemoryError(MemoryError):
+    """Raised on all ranks."""
+
+
 class Budget(NamedTuple):
-    """`limit` is what the user's `option` allows each rank, of which other parts take `taken`."""
+    """`limit` is what the user's `option` allows each rank, of which other parts take at least `taken`.
+
+    `make_room` has them shrink until they take at most so many bytes more than that. It is collective.
+    """
 
     option: str = ""
     limit: float = math.inf
     taken: float = 0.0
+    make_room: Callable[[float], None] = lambda spare: None
 
-    def refusal(self, least: float) -> MemoryError:
+    def refusal(self, least: float) -> BudgetMemoryError:
         """`least` is what the neediest rank would take, with those other parts."""
         needed = f"this system needs {math.ceil(least / MB)} MB on a rank"
-        return MemoryError(f"-{self.option} {self.limit / MB:g} is too small: {needed}")
+        return BudgetMemoryError(f"-{self.option} {self.limit / MB:g} is too small: {needed}")

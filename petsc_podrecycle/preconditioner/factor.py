@@ -11,12 +11,12 @@ from petsc4py import PETSc
 from ..backend import events
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.likeness import Drift, logs_of
+from ..backend.likeness import Drift
 from ..backend.owned import owned
 from ..backend.threads import BlasLimit
-from ..backend.vectors import is_on_host, view_of
+from ..backend.vectors import image_under, is_on_host, view_of
 from ..direct.packages import FOUND_SINGULAR, BadPivot, Form, NoFactor, package_for
-from ..direct.solver import Analysis, DirectSolver
+from ..direct.solver import FACTOR, Analysis, DirectSolver, idle_options
 from ..matrix.inspection import Symmetry
 from ..policy.budget import LARGE
 from ..policy.cost_model import CostEstimate, FactorSize, Prices
@@ -25,6 +25,7 @@ from ..settings import MULTIGRID_PREFIX
 from .factor_estimate import FactorEstimate
 from .interface import State
 from .method import Method, Problem, Request, Unsuitable, obstacle_to_kernels
+from .probe import SUDDEN, SmoothProbe
 
 MOST_SPREAD = math.log(10)  # of log(d / d₀); beyond it ‖M⁻¹r‖ with an old factor could hide an error
 NULL_SHIFT = 1e-12  # share of the rows' scales that makes a matrix with a null space regular
@@ -37,7 +38,7 @@ class KeptFactor(Method):
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
-        self._solver = DirectSolver(comm, "podrecycle_factor_")
+        self._solver = DirectSolver(comm, FACTOR)
         self._estimate: FactorEstimate | None = None
         self.close()
 
@@ -49,6 +50,7 @@ class KeptFactor(Method):
         self._work = 0.0  # of factorisations, until a solve is recorded
         self._logs, self._held = np.zeros(0), np.zeros(0, int)  # of the matrix that was factored
         self._is_of_whole = self._is_doubted = False
+        self._probe: SmoothProbe | None = None
 
     def estimate(self, problem: Problem) -> CostEstimate:
         settings = problem.request.settings
@@ -73,19 +75,23 @@ class KeptFactor(Method):
 
     def update(self, problem: Problem) -> None:
         inspection, has_fallback = problem.inspection, problem.request.has_fallback
-        logs, dirichlet_rows = logs_of(problem.diagonal.scales), inspection.dirichlet_rows
+        logs, dirichlet_rows = problem.diagonal.logs, inspection.dirichlet_rows
         held = np.zeros(0, int) if dirichlet_rows is None else np.flatnonzero(dirichlet_rows)
         self.matrices += inspection.is_new or not self.matrices
         self._entries_of_matrix, self._structure = problem.entries, problem.structure
         self._is_of_whole = has_fallback or not inspection.symmetry
-        if inspection.is_new and self.factorisations:
+        multiply, reason = partial(image_under, problem.matrix), "the old one no longer pays"
+        if inspection.is_new and self._probe is not None:
             drift = Drift(logs, self._logs, self._collectives)
             self.reuse.note_matrix(drift.greatest)
             # CG must stay out of Dirichlet rows with kept columns, so no factor may couple them to others.
             is_newly_held = inspection.keeps_columns and bool(
                 self._collectives.sum(not np.isin(held, self._held).all())[0]
             )
-            if drift.spread > MOST_SPREAD or is_newly_held:
+            if drift.spread > MOST_SPREAD or is_newly_held or problem.has_new_bodies:
+                self.reuse.request()
+            if not self.reuse.is_due and not self._probe.still_suits(multiply, self._solved):
+                self._probe, reason = None, SUDDEN
                 self.reuse.request()
         self.rebuilt = {}
         if self.factorisations and not self.reuse.is_due:
@@ -96,7 +102,11 @@ class KeptFactor(Method):
                 self._factor(problem)
         except NoFactor as cause:
             raise Unsuitable(str(cause)) from None
-        self.rebuilt = {"factor": "the old one no longer pays" if self.factorisations else "there was none"}
+        if self._probe is None:
+            self._probe = SmoothProbe(problem.diagonal.scales, multiply, self._solved, self._collectives)
+        else:
+            self._probe.accept(multiply)
+        self.rebuilt = {"factor": reason if self.factorisations else "there was none"}
         self._logs, self._held, self.factorisations = logs, held, self.factorisations + 1
         self.reuse.price = self.size.factorisation / self._iteration
         self.reuse.note_rebuild()
@@ -169,12 +179,15 @@ class KeptFactor(Method):
             np.sqrt(problem.diagonal.scales),
             problem.inspection.pair[0] * ~problem.inspection.is_lone,
         )
-        scaled = np.empty_like(roots)
-        with view_of(noise * roots, self._comm) as probe, view_of(scaled, self._comm) as solution:
-            self.apply(probe, solution, False)
-        scaled *= roots
+        scaled = roots * self._solved(noise * roots)
         overlap, square = self._collectives.sum(noise @ scaled, scaled @ scaled)
         return bool(abs(overlap) >= SINGULAR * square and math.isfinite(square))
+
+    def _solved(self, values: Array) -> Array:
+        result = np.empty_like(values)
+        with view_of(values, self._comm) as rhs, view_of(result, self._comm) as solution:
+            self.apply(rhs, solution, False)
+        return result
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
         if self._structure.nodes.places is None and is_on_host(source):
@@ -225,7 +238,7 @@ class KeptFactor(Method):
 
     def notices(self, request: Request) -> list[str]:
         package = self.size.package
-        idle = [name for name in request.direct_options if not name.startswith(f"mat_{package}_")]
+        idle = idle_options(request.direct_options, {FACTOR: package})
         return [
             *(f"-{name} has no effect while a factor is kept" for name in request.gamg.chosen),
             *(f"-{name} has no effect while {package} makes the factor" for name in idle),

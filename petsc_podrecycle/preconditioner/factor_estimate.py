@@ -5,7 +5,7 @@ from __future__ import annotations
 from ..backend.collectives import Collectives
 from ..backend.memory import has_room
 from ..direct.fill import bulk, estimated_entries
-from ..direct.packages import NoFactor, modelled_bytes
+from ..direct.packages import NoFactor, analysis_bytes, modelled_bytes
 from ..matrix.dense_rows import without_dense_rows
 from ..policy.budget import AIJ_ENTRY, copy_bytes
 from ..policy.choice import is_other_pattern
@@ -50,13 +50,15 @@ class FactorEstimate:
 
     def _excess(self, problem: Problem) -> str | None:
         settings = problem.request.settings
-        if not settings.is_memory_given and (problem.is_beyond_cg or self._bytes < NEGLIGIBLE):
+        others = problem.request.other_factors
+        if not settings.is_memory_given and (problem.is_beyond_cg or self._bytes + others < NEGLIGIBLE):
             return None
-        multiple = self._bytes / (AIJ_ENTRY * max(self._stored, 1))
+        multiple = (self._bytes + others) / (AIJ_ENTRY * max(self._stored, 1))
         if multiple <= settings.factor_memory:
             return None
+        subject = "with those of other sequences it" if others else "it"
         return (
-            f"it would take {multiple:.1f} times the matrix's memory, "
+            f"{subject} would take {multiple:.1f} times the matrix's memory, "
             f"and -{MULTIGRID_PREFIX}factor_memory is {settings.factor_memory:g}"
         )
 
@@ -64,11 +66,13 @@ class FactorEstimate:
         """Raises NoFactor. `is_held` says that a factor of this size has its memory already."""
         if not is_held:
             gathered = BYTES_TO_ANALYSE * self._stored
+            own = gathered * self._collectives.is_root
+            own += 0 if self._collectives.alone else analysis_bytes(problem.matrix)
             if self._is_trusted(problem):
                 problem.require_budget(self.budgeted_bytes(problem, self._own_bytes))
                 self._require_room(problem, self._bytes, self._own_bytes)
-            problem.require_budget(self.budgeted_bytes(problem, gathered * self._collectives.is_root))
-            self._require_room(problem, gathered, gathered * self._collectives.is_root, "its analysis")
+            problem.require_budget(self.budgeted_bytes(problem, own))
+            self._require_room(problem, gathered, own, "its analysis")
 
     def budgeted_bytes(self, problem: Problem, own_bytes: float) -> float:
         """With a copy of the matrix, if it takes one."""

@@ -16,6 +16,7 @@ from ..matrix.inspection import Inspection
 from ..policy.cost_model import Prices
 from ..policy.reuse import Progress
 from ..settings import Settings
+from ..space.recycled import RecycledSpace
 
 CHOICE = "method "  # begins a decision that is no rebuild
 
@@ -92,8 +93,8 @@ class Outcome(NamedTuple):
 class ReusablePC(Protocol):
     """RecycledGAMG, or the adapter for any other PC. The methods are collective."""
 
-    def prepare(self, ksp: PETSc.KSP, settings: Settings) -> None:
-        """In KSPSetUp, before PETSc sets the PC up."""
+    def prepare(self, ksp: PETSc.KSP, settings: Settings, space: RecycledSpace) -> None:
+        """In KSPSetUp, before PETSc sets the PC up. The space gives way to it under a budget."""
 
     def begin(self, context: Context) -> State:
         """A solve."""

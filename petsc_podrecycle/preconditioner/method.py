@@ -18,6 +18,7 @@ from ..backend.collectives import Collectives
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import Inspection
+from ..matrix.mass import least_mass
 from ..matrix.structure import Structure
 from ..policy.budget import Budget
 from ..policy.cost_model import CostEstimate
@@ -50,6 +51,7 @@ class Request:
     """What a set-up is given besides the matrix.
 
     `has_own_solver` says that PODRecycle is the KSP, and `has_fallback` that it takes any regular matrix.
+    `other_factors` has the bytes, on all ranks, of the factors that other sequences keep.
     """
 
     pc: PETSc.PC
@@ -60,6 +62,7 @@ class Request:
     has_own_solver: bool
     has_fallback: bool
     budget: Budget
+    other_factors: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class Problem:
     """One matrix to precondition, valid during the set-up.
 
     `is_beyond_cg` says that it is known not to be positive definite, or that the fallback makes no headway.
+    `has_new_bodies` says that a part has come loose since the last matrix.
     """
 
     matrix: PETSc.Mat
@@ -75,6 +79,7 @@ class Problem:
     inspection: Inspection
     request: Request
     is_beyond_cg: bool
+    has_new_bodies: bool
     get_structure: Callable[[], Structure]
     new_selector: Callable[[], Selector]
     _latest: dict[bool, tuple[PETSc.Mat, Array]] = field(default_factory=dict)
@@ -83,20 +88,31 @@ class Problem:
     def structure(self) -> Structure:
         return self.get_structure()
 
+    @functools.cached_property
+    def least_mass(self) -> float:
+        """Collective."""
+        return least_mass(self.matrix, self.diagonal.scales, ~self.inspection.is_dominated, self._collectives)
+
+    @property
+    def _collectives(self) -> Collectives:
+        return Collectives(self.matrix.getComm().tompi4py())
+
     @property
     def own_size(self) -> tuple[int, float]:
         """This rank's rows and entries."""
-        stored = self.matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+        stored = csr.own_count(self.matrix)
         return self.matrix.getLocalSize()[0], stored * (1 + ("sbaij" in self.matrix.getType()))
 
-    def require_budget(self, own_bytes: float) -> None:
-        """Raises OverBudget. Collective."""
-        budget, collectives = self.request.budget, Collectives(self.matrix.getComm().tompi4py())
-        if (
-            budget.option
-            and (least := collectives.extremes(np.array([own_bytes + budget.taken]))[1]) > budget.limit
-        ):
-            raise OverBudget(least)
+    def require_budget(self, own_bytes: float, headroom: float = 1.0) -> None:
+        """Ahead of taking so much, for which the space may have to shrink. Raises OverBudget. Collective.
+
+        `headroom` is a factor for what is still to be counted, in the budget that a refusal names.
+        """
+        if not (budget := self.request.budget).option:
+            return
+        if self._collectives.sum(own_bytes + budget.taken > budget.limit)[0]:
+            raise OverBudget(self._collectives.extremes(np.array([headroom * own_bytes + budget.taken]))[1])
+        budget.make_room(budget.limit - budget.taken - own_bytes)
 
     def canonical(self, keeps_skew: bool = False) -> tuple[PETSc.Mat, Array]:
         """The matrix with whole nodes, and its diagonal. It is the symmetric part unless `keeps_skew`."""

@@ -4,31 +4,42 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..amg.coarsening import COARSEST_ROWS
 from ..amg.coarsest import CoarsestSettings
-from ..amg.cycle import Cycle
+from ..amg.cycle import MOST_GROWTH, Cycle
 from ..amg.hierarchy import Hierarchy, Recipe
 from ..amg.stiff_region import StiffRegion, find_stiff_nodes
-from ..backend import events
+from ..backend import csr, events
 from ..backend.arrays import Array
 from ..backend.likeness import Drift
 from ..backend.threads import BlasLimit
 from ..direct.packages import WITH_PETSC, NoFactor, is_offered
-from ..direct.solver import Analysis
+from ..direct.solver import COARSE, STIFF, Analysis, idle_options
+from ..matrix.kernels import PADDED
 from ..policy.budget import AIJ_ENTRY, FOOTPRINT, LARGE
 from ..policy.cost_model import CostEstimate, FactorSize
 from ..policy.rebuild import Rebuild, RebuildPolicy
 from ..policy.reuse import Progress
 from .interface import State
 from .method import OverBudget, Problem, Request
+from .probe import LEAST_GAIN, MOST_GAIN, SUDDEN, SmoothProbe
 from .smoother import FinestLevel
 
 ATTACH_MODES = "If this is a solid or a shell, attach its rigid-body modes or give its coordinates."
+SMALL_FACTOR = 3e6  # entries that the coarsest level's factor may always have
 NEWLY_LINKED = 0.25  # share of the linked rows that an interpolation may know nothing of
+
+
+class Signature(NamedTuple):
+    """What an interpolation is built for within a layout. The coarsest level is on every `stride`-th rank."""
+
+    block_size: int
+    given_modes: int
+    stride: int
 
 
 class Multigrid(FinestLevel):
@@ -40,7 +51,9 @@ class Multigrid(FinestLevel):
         super().close()
         self.policy, self._hierarchy = RebuildPolicy(), Hierarchy()
         self._work = 0.0  # of rebuilds, until a solve is recorded
-        self._built_for = 0, 0  # the user's modes, and the stride of the coarsest level's ranks
+        self._signature = Signature(0, 0, 0)
+        self._probe: SmoothProbe | None = None
+        self._least_gain = LEAST_GAIN  # that is asked of an old interpolation
         self._was_linked: Array | None = None  # when the interpolation was built
         self._coarse_logs = np.zeros(0)  # of the diagonal in the coarse problem
         self._region_bytes, self._no_region = 0.0, ""
@@ -64,18 +77,40 @@ class Multigrid(FinestLevel):
         return CostEstimate.of_multigrid(problem.matrix.getSize()[0], problem.entries, self._comm.size)
 
     def update(self, problem: Problem) -> None:
-        self._require_budget(problem, bool(problem.request.gamg.beyond_blocks or self._hierarchy.why_gamg))
+        with self._within_budget(problem, self._foresees_gamg(problem)):
+            self._update(problem)
+        self._sizes = self.policy.sizes
+
+    def _foresees_gamg(self, problem: Problem) -> bool:
+        """To coarsen, so that the first budget that a refusal names is enough."""
+        request, structure = problem.request, problem.structure
+        if request.gamg.beyond_blocks or self._hierarchy.why_gamg or request.given_modes > max(PADDED):
+            return True
+        if (
+            self.matrix is not None
+            or not request.budget.option
+            or structure.copies_for_blocks(problem.inspection)
+        ):
+            return False
+        with csr.local_rows(problem.matrix) as rows:
+            return self._block_size(rows, structure.nodes.size) != structure.nodes.size
+
+    def _update(self, problem: Problem) -> None:
         matrix = self.update_finest(problem)
-        if self._has_outgrown_interpolation():
-            self.close()
-            matrix = self.update_finest(problem)
         recipe, policy = self._recipe(matrix, problem), self.policy
-        wanted = problem.request.given_modes, recipe.coarsest.stride
-        if wanted[0] > self._built_for[0] or wanted[1] != self._built_for[1]:
-            policy.request(
-                Rebuild.INTERPOLATION,
-                "the modes or the options are new" if policy.matrices else "there was none",
+        # Modes that a later matrix lacks are still the best that are known.
+        modes = max(problem.request.given_modes, self._signature.given_modes)
+        if (
+            signature := Signature(self._level.matrix.size, modes, recipe.coarsest.stride)
+        ) != self._signature:
+            self._begin_afresh(
+                "the nodes, the modes or the options are new" if policy.matrices else "there was none"
             )
+            self._signature = signature
+        elif self._has_outgrown_interpolation():
+            self._begin_afresh("it knows too few of the linked rows")
+        elif problem.has_new_bodies and self._in_region is None:  # stiff links come and go within a region
+            policy.request(Rebuild.INTERPOLATION, "a part has come loose")
         elif policy.suspects_modes and self._hierarchy.have_modes_turned(self._level, recipe):
             policy.request(Rebuild.INTERPOLATION, "the rigid-body modes have turned")
         if is_new := problem.inspection.is_new or not policy.matrices:
@@ -87,7 +122,6 @@ class Multigrid(FinestLevel):
         with BlasLimit().applied():
             if due := max(policy.due, Rebuild(self.cycle is None)):
                 self._rebuild(due, recipe)
-                self._built_for = wanted if due is Rebuild.INTERPOLATION else self._built_for
             self._pause -= is_new
             # Another solver cannot ask for the search when it finds the cycle slow.
             is_blind = due is Rebuild.INTERPOLATION and not problem.request.has_own_solver
@@ -96,7 +130,46 @@ class Multigrid(FinestLevel):
                 self._seek_region()
             if seeks or (self._in_region is not None and (is_new or self.region is None)):
                 self._factor_region(matrix, problem)
-        self._sizes = policy.sizes
+            if self._probe is not None and is_new:
+                self._follow_sudden_change(self._probe, recipe)
+            if self._probe is None:
+                self._renew_probe()
+
+    def _begin_afresh(self, reason: str) -> None:
+        self._of_region.close()
+        self.region = self._in_region = None
+        self._region_bytes = 0.0
+        self.policy.request(Rebuild.INTERPOLATION, reason)
+
+    def _image(self, values: Array) -> Array:
+        self._level.matrix.multiply(values, image := np.empty_like(values))
+        return image
+
+    def _preconditioned(self, values: Array) -> Array:
+        self._precondition(values, result := np.empty_like(values))
+        return result
+
+    def _renew_probe(self) -> None:
+        assert self.cycle is not None
+        scales = abs(self._level.matrix.main_diagonal).ravel()
+        self._probe = SmoothProbe(scales, self._image, self.cycle.roughly, self._collectives)
+
+    def _follow_sudden_change(self, probe: SmoothProbe, recipe: Recipe) -> None:
+        """A new coarse problem mends a change of mass. A support that is gone needs a new interpolation."""
+        maps, policy, probe.applications = (self._image, self._preconditioned), self.policy, 0
+        assert self.cycle is not None
+        if probe.has_changed(self._image, self.cycle.roughly):
+            gain = probe.gain(*maps)
+            if policy.has_stale_coarse_problem and not self._least_gain <= gain <= MOST_GAIN:
+                policy.request(Rebuild.COARSE, SUDDEN)
+                self._rebuild(Rebuild.COARSE, recipe)
+                gain = probe.gain(*maps)
+            if gain < self._least_gain:
+                policy.request(Rebuild.INTERPOLATION, SUDDEN)
+                self._rebuild(Rebuild.INTERPOLATION, recipe)
+                self._least_gain = min(LEAST_GAIN, probe.gain(*maps) / 3)  # a new one may do no better
+            probe.accept(self._image)
+        self._work += probe.applications * policy.sizes.iteration
 
     def _has_outgrown_interpolation(self) -> bool:
         """Rows without links are in no aggregate, such as all of a lumped mass matrix. No rate shows that."""
@@ -116,23 +189,30 @@ class Multigrid(FinestLevel):
             if stride < ranks
             else request.settings.coarse_solver or next(filter(is_offered, WITH_PETSC))
         )
-        if request.budget.option:  # a larger factor would not be foreseen
-            aggregates = aggregates._replace(coarsest_rows=aggregates.coarsest_rows or COARSEST_ROWS[0])
-        coarsest = CoarsestSettings(package, request.direct_options, stride)
-        return Recipe(
+        most = max(SMALL_FACTOR, MOST_GROWTH * problem.entries)
+        coarsest = CoarsestSettings(package, request.direct_options, stride, most)
+
+        def for_gamg() -> PETSc.Mat:
+            self._require_forecast(problem, uses_gamg=True)
+            return problem.canonical()[0]
+
+        recipe = Recipe(
             matrix,
-            lambda: problem.canonical()[0],
+            for_gamg,
             self._nodal_size,
             request.pc,
             request.gamg,
             aggregates,
             coarsest,
         )
+        is_fixed = request.budget.option or aggregates.coarsest_rows  # a forecast needs the factor's size
+        return recipe.with_small_coarsest() if is_fixed else recipe
 
     def _rebuild(self, part: Rebuild, recipe: Recipe) -> None:
         name = "interpolation" if part is Rebuild.INTERPOLATION else "coarse problem"
         self.rebuilt = {**self.rebuilt, name: self.policy.reason if self.policy.due else "the pattern is new"}
         if part is Rebuild.INTERPOLATION:
+            self._probe = None
             with events.PC_SET_UP:
                 self._hierarchy.coarsen(self._level, recipe)
             self._was_linked = self._level.matrix.is_linked.copy()
@@ -160,7 +240,7 @@ class Multigrid(FinestLevel):
         self.region, self._region_bytes, self._no_region, size = None, 0.0, "", FactorSize()
         if self._in_region is not None:
             is_lone = np.zeros(len(self._logs), bool) if self._is_copied else problem.inspection.is_lone
-            rows = self._in_region.reshape(-1, block := matrix.getBlockSize()).any(axis=1).repeat(block)
+            rows = self._in_region
 
             def admit(analysis: Analysis) -> None:
                 own_rows, entries = problem.own_size
@@ -202,7 +282,7 @@ class Multigrid(FinestLevel):
             own_bytes=self._bytes + self._region_bytes,
             set_up_tips=state.set_up_tips
             + (f"GAMG coarsens, which is slower, since {why_gamg}.",) * bool(why_gamg),
-            iteration_tips=(ATTACH_MODES,) * (self._nodal_size > 1 and not self._built_for[0]),
+            iteration_tips=(ATTACH_MODES,) * (self._nodal_size > 1 and not self._signature.given_modes),
         )
 
     def record(self, progress: Progress) -> float:
@@ -229,8 +309,9 @@ class Multigrid(FinestLevel):
             )
 
     def notices(self, request: Request) -> list[str]:
-        package = self.cycle.coarsest.package if self.cycle and self.cycle.coarsest else None
-        idle = [name for name in request.direct_options if not name.startswith(f"mat_{package}_")]
+        packages = {COARSE: self.cycle.coarsest.package} if self.cycle and self.cycle.coarsest else {}
+        packages |= {STIFF: self.region.analysis.package} if self.region else {}
+        idle = idle_options(request.direct_options, packages)
         return [f"-{name} has no effect on the tuned cycle" for name in [*request.gamg.cycle_options, *idle]]
 
     def description(self) -> list[str]:

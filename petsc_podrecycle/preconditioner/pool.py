@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from petsc4py import PETSc
 
+from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.layout import Layout
-from ..backend.likeness import Drift, logs_of, signature_of
+from ..backend.likeness import Drift, signature_of
 from ..matrix.diagonal import diagonal_of
+from ..policy.budget import LARGE, LEAST_COLUMNS, BudgetMemoryError, default_bound, solver_bytes
 from ..policy.interleaving import Interleaving
 from .method import Request, obstacle_to_kernels
 from .selector import LAST, Selector
 
 
 class Pool:
-    """Sequences share one selector until one of them returns and so proves that they alternate."""
+    """Sequences share one selector until one of them returns and so proves that they alternate.
+
+    They go on sharing where there is no room for another.
+    """
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
@@ -44,10 +52,36 @@ class Pool:
             self._layout = layout
         diagonal = diagonal_of(matrix, self._collectives)
         if not obstacle_to_kernels(matrix):  # GAMG's own cycle keeps nothing that would pay for its memory
-            self._select(signature_of(logs_of(diagonal.scales)))
-        self.current.update(matrix, request, diagonal)
+            self._select(signature_of(diagonal.logs), lambda: self._has_room(matrix, request))
+        if not self._waiting:
+            return self.current.update(matrix, request, diagonal)
+        (factors,) = self._collectives.sum(sum(each.method.state.factor_bytes for each in self._waiting))
+        budget = request.budget._replace(taken=request.budget.taken + self.waiting_bytes)
+        try:
+            self.current.update(matrix, replace(request, budget=budget, other_factors=factors), diagonal)
+        except BudgetMemoryError:  # what the others keep only saves time
+            self.close()
+            self.current.update(matrix, request, diagonal)
 
-    def _select(self, signature: Array) -> None:
+    @property
+    def _waiting(self) -> list[Selector]:
+        return [each for each in self._all if each is not self.current]
+
+    @property
+    def waiting_bytes(self) -> float:
+        """What the other sequences keep on this rank."""
+        return sum(each.own_bytes for each in self._waiting)
+
+    def _has_room(self, matrix: PETSc.Mat, request: Request) -> bool:
+        """For another selector like the current one."""
+        needed, budget = self.waiting_bytes + 2 * self.current.own_bytes, request.budget
+        if budget.option:
+            return not self._collectives.sum(needed + budget.taken > budget.limit)[0]
+        rows = matrix.getLocalSize()[0]
+        spare = default_bound(rows, csr.own_count(matrix), 1) - solver_bytes(rows, 2 * LEAST_COLUMNS) - needed
+        return matrix.getSize()[0] < LARGE or self._collectives.sum(spare)[0] >= 0
+
+    def _select(self, signature: Array, has_room: Callable[[], bool]) -> None:
         sequences = self._sequences
         left = sequences.follow(signature, lambda new, old: Drift(new, old, self._collectives).deviation)
         if left is not None and (running := sequences.running) is not None:
@@ -56,9 +90,11 @@ class Pool:
                 for track in sequences.waiting:
                     if track.state is running.state:
                         track.state = None
-                if running.state is None:
+                if running.state is None and has_room():
                     self._all.append(Selector(self._comm))
-                self.current = running.state or self._all[-1]
+                    self.current = self._all[-1]
+                else:
+                    self.current = running.state or self.current
         in_use = [self.current, *(track.state for track in sequences.waiting)]
         for selector in [each for each in self._all if each not in in_use]:
             self._all.remove(selector)

@@ -8,7 +8,8 @@ from __future__ import annotations
 import atexit
 import math
 import time
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
@@ -22,13 +23,24 @@ from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.messages import Announcer
 from ..backend.owned import owned
+from ..backend.signals import deliver_interrupt, interrupts_deferred
 from ..direct.packages import FOUND_SINGULAR, Form, is_offered, package_for
 from ..direct.solver import USERS_OPTIONS
 from ..matrix.modes import count_modes, lending, rigid_body_modes
-from ..policy.budget import FOOTPRINT, LEAST_COLUMNS, MB, Budget, solver_bytes
+from ..policy.budget import (
+    FOOTPRINT,
+    LARGE,
+    LEAST_COLUMNS,
+    MB,
+    Budget,
+    beyond_default_bound,
+    default_bound,
+    solver_bytes,
+)
 from ..policy.reuse import Progress
 from ..settings import MULTIGRID_PREFIX, PREFIX, MultigridSettings, Settings
 from ..space.block import SCALAR
+from ..space.recycled import RecycledSpace
 from ..space.sharing import companion
 from .interface import Cause, Context, Outcome, State
 from .method import Broken, Request
@@ -56,11 +68,15 @@ class RecycledPC:
         comm, self._handle = pc.getComm(), pc.handle
         self._collectives, self._announcer = Collectives(comm.tompi4py()), Announcer("RecycledGAMG", comm)
         self.settings, self.gamg, self.lease = MultigridSettings(), GamgOptions(), Lease(comm)
+        # The PC holds this object for a next context, and so drops it on all ranks at once.
+        weakref.finalize(self, self.lease.end).atexit = False
         self._direct_options: dict[str, str] = {}
         self._version: object = None  # of the matrix of the last set-up
         self.broken: str | None = None
         self._has_own_solver = self._has_fallback = False  # PODRecycle is the KSP; it has `fallback auto`
-        self._solvers_memory: float | None = None
+        self._of_solver = Settings()
+        self._space: Callable[[], RecycledSpace | None] = lambda: None
+        self._is_mid_solve = False
         self._coordinates: Array | None = None
         self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
@@ -97,7 +113,7 @@ class RecycledPC:
     def detach(self, pc: PETSc.PC) -> None:
         del _by_handle[pc.handle]
         capi.compose_function(pc, "PCSetCoordinates_C", None)
-        if not capi.has_operators(pc.handle):  # it is being destroyed
+        if not capi.has_function(pc, "PCPythonSetType_C"):  # it is destroyed, or gets another type
             self.reset()
 
     def set_coordinates(self, points: Array) -> None:
@@ -119,7 +135,7 @@ class RecycledPC:
         self._has_built = self._has_served = False
         self.broken, self._was_rebuilt, start = None, True, time.perf_counter()
         try:
-            with ExitStack() as cleanup:
+            with interrupts_deferred(), ExitStack() as cleanup:
                 _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
                 cleanup.enter_context(np.errstate(all="ignore"))
                 with events.PC_UPDATE:
@@ -152,10 +168,13 @@ class RecycledPC:
                 pc, self.settings, *given, self._has_own_solver, self._has_fallback, self._budget(matrix)
             )
             try:
-                self.lease.pool.update(stored, request)
+                with collectives.failing_together():
+                    self.lease.pool.update(stored, request)
+                    deliver_interrupt()
             except Broken:
                 raise
             except BaseException:
+                capi.align_tags(pc)
                 self.selector.close()  # it may be half built
                 raise
         self._version, selector = capi.version_of(matrix), self.selector
@@ -166,20 +185,52 @@ class RecycledPC:
             notices.append(f"multigrid runs, not a factor: {selector.no_factor}")
         for notice in notices:
             self._announcer.say(notice)
+        if rows >= LARGE and not request.budget.option and capi.is_tracked(matrix):
+            self._watch_default_bound(matrix)
+
+    @property
+    def _own_bytes(self) -> float:
+        return self.selector.own_bytes + self.lease.pool.waiting_bytes
+
+    def _watch_default_bound(self, matrix: PETSc.Mat) -> None:
+        """A matrix that needs more is still solved, since nothing else would solve it in less."""
+        rows = matrix.getLocalSize()[0]
+        total, bound = self._collectives.sum(
+            self._own_bytes + solver_bytes(rows, 2 * LEAST_COLUMNS) * self._has_own_solver,
+            default_bound(rows, csr.own_count(matrix) * (1 + ("sbaij" in matrix.getType())), 1),
+        )
+        if total > bound and self._announcer.is_new("default bound"):
+            self._announcer.write(
+                beyond_default_bound("this matrix takes", total, bound, MULTIGRID_PREFIX + "memory")
+            )
 
     def _budget(self, matrix: PETSc.Mat) -> Budget:
         """Our own, or what the solver's leaves, whichever is less on the neediest rank."""
         budgets, rows = [], matrix.getLocalSize()[0]
         if self.settings.memory is not None:
             budgets.append(Budget(MULTIGRID_PREFIX + "memory", MB * self.settings.memory, FOOTPRINT.fixed))
-        if self._solvers_memory is not None:
-            taken = solver_bytes(rows, (2 + self._has_fallback) * LEAST_COLUMNS, SCALAR)
-            budgets.append(Budget(PREFIX + "memory", MB * self._solvers_memory, taken))
-        return min(
-            budgets,
-            key=lambda each: each.limit - self._collectives.extremes(np.array([each.taken]))[1],
-            default=Budget(),
+        if (memory := self._of_solver.memory) is None:
+            return budgets[0] if budgets else Budget()
+        settings, limit, space = self._of_solver, MB * memory, self._space()
+        columns = LEAST_COLUMNS if settings.adaptive else settings.capacity
+        taken = solver_bytes(rows, 2 * columns + LEAST_COLUMNS * self._has_fallback, SCALAR)
+        if self._is_mid_solve and space is not None:  # it cannot shrink now, but left us what we have
+            in_use = solver_bytes(
+                rows, 2 * space.vectors.capacity + settings.restart * self._has_fallback, SCALAR
+            )
+            taken = min(in_use, limit - self._own_bytes - 1)
+        budgets.append(Budget(PREFIX + "memory", limit, taken))
+        least = min(
+            budgets, key=lambda each: each.limit - self._collectives.extremes(np.array([each.taken]))[1]
         )
+
+        def make_room(spare: float) -> None:
+            spare += (limit - taken) - (least.limit - least.taken)
+            more = self._collectives.extremes(np.array([max(spare, 0) / SCALAR / max(rows, 1)]))[0]
+            if space is not None and not self._is_mid_solve:
+                space.shrink(2 * columns + int(more))
+
+        return least._replace(make_room=make_room)
 
     def require_set_up(self, pc: PETSc.PC) -> None:
         """PETSc does not know that a hierarchy was handed on, nor try again while it reuses the PC."""
@@ -239,9 +290,9 @@ class RecycledPC:
 
     # The interface for PODRecycle.
 
-    def prepare(self, ksp: PETSc.KSP, settings: Settings) -> None:
+    def prepare(self, ksp: PETSc.KSP, settings: Settings, space: RecycledSpace) -> None:
         self._has_own_solver, self._has_fallback, comm = True, settings.fallback == "auto", ksp.getComm()
-        self._solvers_memory = settings.memory
+        self._of_solver, self._space = settings, weakref.ref(space)
         if settings.space is not None:
             self.lease.offer(companion(comm, settings.space, Pool, comm))
 
@@ -276,6 +327,7 @@ class RecycledPC:
             no_factor=None if selector.name == DIRECT else selector.no_factor,
             found_singular=selector.no_factor == FOUND_SINGULAR,
         )
+        state = state._replace(own_bytes=state.own_bytes + self.lease.pool.waiting_bytes)
         if selector.name != DIRECT and DIRECT in selector.refusals:
             tip = f"A factor may be faster, but none is made: {selector.no_factor}."
             state = state._replace(iteration_tips=(*state.iteration_tips, tip))
@@ -283,10 +335,13 @@ class RecycledPC:
             return state._replace(is_exact=False, fast_copy=None)
         return state._replace(inspection=selector.inspection)
 
-    def _set_up_again(self, pc: PETSc.PC) -> None:
-        self._may_rebuild, self._applications = False, 0
+    def _set_up_again(self, pc: PETSc.PC, is_mid_solve: bool = False) -> None:
+        self._may_rebuild, self._applications, self._is_mid_solve = False, 0, is_mid_solve
         capi.forget_set_up(self._handle)
-        self._collectives.everywhere(pc.setUp)
+        try:
+            self._collectives.everywhere(pc.setUp)
+        finally:
+            self._is_mid_solve = False
 
     def is_overdue(self, progress: Progress) -> bool:
         return self._may_rebuild and self.selector.is_overdue(progress)
@@ -297,10 +352,10 @@ class RecycledPC:
         if has_changed:
             is_mending = selector.name != DIRECT and selector.method.is_overdue(progress)
             selector.note_abandoned(progress)
-            self._set_up_again(context.pc)
+            self._set_up_again(context.pc, is_mid_solve=True)
             self._may_rebuild = is_mending and self.is_set_up  # if that fails, another method may follow
         while not has_changed and self._may_change and self.is_set_up and selector.escalate(progress):
-            self._set_up_again(context.pc)
+            self._set_up_again(context.pc, is_mid_solve=True)
             state = self._state(context)
             has_changed = (state.method, state.is_stale) != before or state.is_exact
         self._generation += has_changed

@@ -69,6 +69,7 @@ class SaddlePoint(Method):
     def _definite_block(self, problem: Problem, cleanup: ExitStack) -> PETSc.Mat:
         matrix = cleanup.enter_context(csr.as_aij(problem.matrix))
         numbers = (matrix.getOwnershipRange()[0] + self._rows).astype(PETSc.IntType)
+        self._collectives.roll_call()
         chosen = cleanup.enter_context(owned(PETSc.IS().createGeneral(numbers, self._comm)))
         block = cleanup.enter_context(owned(matrix.createSubMatrix(chosen, chosen)))
         block.scale(problem.diagonal.sign)

@@ -13,6 +13,7 @@ from ..backend import csr
 from ..backend.collectives import Collectives
 from ..backend.layout import Layout
 from ..backend.vectors import image_under
+from ..matrix.bodies import Bodies
 from ..matrix.diagonal import Diagonal, diagonal_of
 from ..matrix.inspection import Inspection, inspect
 from ..matrix.structure import Structure
@@ -20,7 +21,7 @@ from ..policy.choice import Choice, is_other_pattern
 from ..policy.cost_model import SMALL
 from ..policy.reuse import Progress
 from .factor import KeptFactor
-from .interface import CHOICE
+from .interface import CHOICE, State
 from .method import Broken, Method, OverBudget, Problem, Request, Unsuitable
 from .multigrid import Multigrid
 from .plain_gamg import PlainGamg
@@ -60,6 +61,7 @@ class Selector:
         self.inspection: Inspection | None = None
         self._structure: Structure | None = None
         self._layout: object = None
+        self._bodies = Bodies()
         self._choice, self._chosen_for = Choice(), 0.0
         self._is_new_matrix = self._is_free = self._is_escalated = self._may_escalate = False
         self._distrusts_symmetric_part = False
@@ -67,6 +69,12 @@ class Selector:
     @property
     def method(self) -> Method:
         return self.methods[self.name]
+
+    @property
+    def own_bytes(self) -> float:
+        """At the peak on this rank."""
+        state = self.method.state if self.inspection else State()
+        return state.own_bytes + state.factor_bytes
 
     def update(self, matrix: PETSc.Mat, request: Request, diagonal: Diagonal | None = None) -> None:
         """Become a preconditioner for this AIJ, BAIJ or SBAIJ matrix, or raise Broken."""
@@ -79,6 +87,8 @@ class Selector:
         for name in self._ranking(problem):
             if name == LAST and least_budget < math.inf:  # its memory is the hardest to foresee
                 continue
+            if name != self.name and (name != DIRECT or request.budget.option):  # a factor may yet be refused
+                self.method.close()
             try:
                 self.methods[name].update(problem)
                 break
@@ -137,8 +147,17 @@ class Selector:
                 )
             return self._structure
 
+        has_new_bodies = found.is_new and self._bodies.have_multiplied(matrix, diagonal, self._collectives)
         return Problem(
-            matrix, entries, diagonal, found, request, is_beyond_cg, structure, lambda: Selector(self._comm)
+            matrix,
+            entries,
+            diagonal,
+            found,
+            request,
+            is_beyond_cg,
+            has_new_bodies,
+            structure,
+            lambda: Selector(self._comm),
         )
 
     def _estimate(self, problem: Problem) -> list[str]:

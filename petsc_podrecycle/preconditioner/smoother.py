@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -18,17 +19,17 @@ from ..backend.likeness import logs_of
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import EXACT, Symmetry
+from ..matrix.mass import LEAST_MASS
 from ..matrix.structure import ReorderedCopy
-from ..matrix.symmetric_blocks import INDEFINITE, SINGULAR, BlockCopy
-from ..policy.budget import copy_bytes, multigrid_bytes
+from ..matrix.symmetric_blocks import INDEFINITE, SINGULAR, BlockCopy, entries_in_blocks
+from ..matrix.tally import Tally
+from ..policy.budget import HEADROOM, copy_bytes, multigrid_bytes
 from ..policy.cost_model import CostEstimate, LevelSizes, weighted
 from ..policy.reuse import Progress
 from .interface import FastCopy, State
 from .method import Broken, Method, Problem, Request, Unsuitable, obstacle_to_kernels
 
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
-SAMPLE, GOLDEN = 24, (5**0.5 - 1) / 2  # rows on each rank, and a step between them that no mesh shares
-LEAST_MASS = 0.05  # a row's sum over its diagonal entry; with less, smooth errors need a coarse level
 
 
 class FinestLevel(Method):
@@ -36,11 +37,13 @@ class FinestLevel(Method):
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives, self._finest = comm, Collectives(comm.tompi4py()), ExitStack()
-        self._bytes, self._is_copied, self._nodal_size = 0.0, False, 1
+        self._forecast = self._copy_bytes = 0.0
+        self._is_copied, self._nodal_size = False, 1
         self.close()
 
     def close(self) -> None:
         self._drop_pattern()
+        self._tally = Tally()
         self._loaded: Diagonal | None = None  # of the matrix that `load` has put there since the last update
         self._fast_copy: FastCopy | None = None
         self._contrast = 1.0  # of the diagonal over the rows that are no mere constraints
@@ -61,29 +64,58 @@ class FinestLevel(Method):
         if problem.inspection.has_constraints and problem.request.has_fallback:
             raise Unsuitable("the matrix is not positive definite")
 
-    def _require_budget(self, problem: Problem, uses_gamg: bool) -> None:
+    @property
+    def _bytes(self) -> float:
+        """At the peak on this rank: as a usual mesh needs, or as counted if that is more."""
+        return max(self._forecast, self._tally.peak) + self._copy_bytes
+
+    def _require_forecast(self, problem: Problem, uses_gamg: bool) -> None:
         structure, (rows, entries) = problem.structure, problem.own_size
-        self._bytes = multigrid_bytes(rows, entries, structure.nodes.size, uses_gamg)
-        self._bytes += copy_bytes(structure.copies_for_blocks(problem.inspection) * entries, self._comm.size)
+        self._forecast = multigrid_bytes(rows, entries, structure.nodes.size, uses_gamg)
+        self._copy_bytes = copy_bytes(
+            structure.copies_for_blocks(problem.inspection) * entries, self._comm.size
+        )
         problem.require_budget(self._bytes)
+
+    @contextmanager
+    def _within_budget(self, problem: Problem, uses_gamg: bool) -> Iterator[None]:
+        """Raises OverBudget: at once if a usual mesh would not fit, and within if a pattern does not."""
+        self._require_forecast(problem, uses_gamg)
+
+        def require(counted: float) -> None:
+            problem.require_budget(max(self._forecast, counted) + self._copy_bytes, HEADROOM)
+
+        tally, unlimited = self._tally, self._tally.require
+        tally.require = require
+        try:
+            yield
+        finally:
+            tally.require = unlimited
 
     def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
         if self.matrix is None or self._is_copied:
             return None
-        self._loaded = diagonal
-        return self._load(matrix, diagonal.values, probes)
-
-    def _load(self, matrix: PETSc.Mat, diagonal: Array, probes: Array | None = None) -> Array:
         with csr.local_rows(matrix) as rows:
-            pattern, stored = kernels.digest(rows.pattern), len(rows.own.values) + len(rows.others.values)
+            if self._collectives.sum(kernels.digest(rows.pattern) != self._pattern)[0]:
+                return None
+            self._loaded = diagonal
+            return self.matrix.load(rows, diagonal.values, probes)
+
+    def _block_size(self, rows: csr.LocalRows, nodal_size: int) -> int:
+        """1 where the components are hardly coupled, so that blocks would mostly hold zeros."""
+        size = divisor_of(nodal_size)
+        excess = entries_in_blocks(rows.own, size) - MOST_FILL * len(rows.own.values)
+        return 1 if self._collectives.sum(excess)[0] > 0 else size
+
+    def _load(self, matrix: PETSc.Mat, diagonal: Array) -> None:
+        with csr.local_rows(matrix) as rows:
+            pattern = kernels.digest(rows.pattern)
             if self._collectives.sum(pattern != self._pattern)[0] or self.matrix is None:
                 self._drop_pattern()
-                fine = BlockCopy(rows, divisor_of(self._nodal_size), self._comm, self._finest)
-                if self._collectives.sum(fine.entries - MOST_FILL * stored)[0] > 0:  # uncoupled components
-                    self._finest.close()
-                    fine = BlockCopy(rows, 1, self._comm, self._finest)
+                size = self._block_size(rows, self._nodal_size)
+                fine = BlockCopy(rows, size, self._comm, self._finest, self._tally)
                 self.matrix, self._level, self._pattern = fine, Level(fine, Smoother(fine)), pattern
-            return self.matrix.load(rows, diagonal, probes)
+            self.matrix.load(rows, diagonal)
 
     def update_finest(self, problem: Problem) -> PETSc.Mat:
         """Copy a new matrix into the level and its smoother. Returns it with its rows in that order."""
@@ -109,7 +141,8 @@ class FinestLevel(Method):
             raise Unsuitable("the entries span more than single precision can hold")
         self.rebuilt = {"smoother": "it follows every matrix"}
         copy = ReorderedCopy(fine, structure) if self._is_copied else fine
-        self._fast_copy, self._logs = copy if found.asymmetry <= EXACT else None, logs_of(diagonal)
+        self._fast_copy = copy if found.asymmetry <= EXACT else None
+        self._logs = problem.diagonal.logs if diagonal is problem.diagonal.values else logs_of(diagonal)
         least, most = collectives.extremes(self._logs[fine.is_linked])
         self._contrast = math.exp(max(0.0, most - least))
         return matrix
@@ -146,22 +179,13 @@ class SmootherAlone(FinestLevel):
 
     def estimate(self, problem: Problem) -> CostEstimate:
         self._require_kernels(problem)
-        matrix, first, masses = problem.matrix, problem.matrix.getOwnershipRange()[0], [math.inf]
-        is_dominated, diagonal = problem.inspection.is_dominated, problem.diagonal.scales
-        for row in (
-            int(len(diagonal) * (number * GOLDEN % 1)) for number in range(1, SAMPLE * bool(len(diagonal)))
-        ):
-            if masses[-1] > LEAST_MASS and not is_dominated[row]:  # SBAIJ gives no whole row
-                masses.append(
-                    0 if "sbaij" in matrix.getType() else matrix.getRow(first + row)[1].sum() / diagonal[row]
-                )
-        if not (mass := self._collectives.extremes(np.array(masses))[0]) > LEAST_MASS:
+        if not (mass := problem.least_mass) > LEAST_MASS:
             raise Unsuitable("no mass dominates the matrix")
-        return CostEstimate.of_smoother(matrix.getSize()[0], problem.entries, self._comm.size, mass)
+        return CostEstimate.of_smoother(problem.matrix.getSize()[0], problem.entries, self._comm.size, mass)
 
     def update(self, problem: Problem) -> None:
-        self._require_budget(problem, uses_gamg=False)
-        self.update_finest(problem)
+        with self._within_budget(problem, uses_gamg=False):
+            self.update_finest(problem)
         fine = self._level.matrix
         rows, entries = self._collectives.sum(len(self._logs), weighted(fine.entries, fine.size))
         self._sizes = LevelSizes(rows, entries, entries, ranks=self._comm.size)

@@ -11,18 +11,23 @@ import math
 import time
 from contextlib import ExitStack
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.database import Database
-from ..backend.likeness import Drift, logs_of
+from ..backend.likeness import Drift
 from ..backend.owned import owned
+from ..backend.vectors import entries_of, image_under
+from ..matrix.bodies import Bodies
 from ..matrix.diagonal import diagonal_of
 from ..policy.cost_model import SETUP_PER_FLOP, FactorSize
 from ..policy.reuse import Progress, ReusePolicy
 from ..settings import Settings
+from ..space.recycled import RecycledSpace
 from .interface import Cause, Context, Outcome, State
+from .probe import Map, SmoothProbe
 
 # These rewrite the system before the solver starts, so they must be current by then.
 REWRITING_TYPES = ("bddc", "deflation", "eisenstat", "hpddm", "shell")
@@ -48,6 +53,20 @@ def _identity(pc: PETSc.PC) -> object:
     return pc.handle, pc.getType(), id(pc.getPythonContext()) if pc.getType() == "python" else None
 
 
+def _maps(context: Context) -> tuple[Map, Map]:
+    """The product with the matrix that the PC stands for, and the PC's application."""
+    matrix = context.pmat if capi.is_assembled(context.pmat) else context.matrix
+    everywhere, lifted = context.collectives.everywhere, context.limit.lifted
+
+    def precondition(values: Array) -> Array:
+        with owned(matrix.createVecLeft()) as source, owned(matrix.createVecRight()) as target:
+            source.setArray(values.astype(PETSc.ScalarType))
+            everywhere(lifted(context.pc.apply), source, target)
+            return entries_of(target)
+
+    return lambda values: everywhere(lifted(image_under), matrix, values), precondition
+
+
 class UsersPC:
     """Knows for which matrix the PC was built. The methods are collective."""
 
@@ -56,6 +75,9 @@ class UsersPC:
         self.wants_rearming = False
         self._logs: Array | None = None  # of the present matrix's diagonal
         self._built_logs: Array | None = None
+        self._probe: SmoothProbe | None = None
+        self._bodies, self._has_new_bodies = Bodies(), False
+        self._was_applied = False  # the old PC, since the matrix is new
         self._built_for: object = None
         self._built_pc: object = None
         self._is_owed = False  # a set-up was asked for, and left out
@@ -81,7 +103,7 @@ class UsersPC:
             return "the KSP's DM computes the operator or the guess"
         return OTHERS_GUESS if self._trusts_guess is False else None
 
-    def prepare(self, ksp: PETSc.KSP, settings: Settings) -> None:
+    def prepare(self, ksp: PETSc.KSP, settings: Settings, space: RecycledSpace) -> None:
         """Keep PETSc from setting the PC up."""
         if settings.pc_refresh != "auto":
             return
@@ -125,7 +147,10 @@ class UsersPC:
         is_new = bool(collectives.sum(capi.version_of(context.pmat) != self._built_for)[0])
         complaint = self._review(ksp, pc, is_new) if may_lag else None
         source = next(filter(capi.is_assembled, (context.matrix, context.pmat)), None) if may_lag else None
-        self._logs = None if source is None else logs_of(diagonal_of(source, collectives).scales)
+        self._logs, self._has_new_bodies = None, False
+        if source is not None:
+            self._logs = (diagonal := diagonal_of(source, collectives)).logs
+            self._has_new_bodies = self._bodies.have_multiplied(source, diagonal, collectives)
         self._is_factor = pc.getType() in FACTOR_TYPES and context.pmat.handle == context.matrix.handle
         self._lost = self._set_up_flops = 0.0
         state = State(
@@ -158,7 +183,13 @@ class UsersPC:
             drift = Drift(self._logs, self._built_logs, context.collectives)
         if is_new:
             self._policy.note_matrix(UNKNOWN_CHANGE if drift is None else drift.spread)
-        lags = is_new and not self._policy.is_due and self._still_suits(context.ksp, drift)
+        lags = (
+            is_new
+            and not (self._policy.is_due or self._has_new_bodies)
+            and self._still_suits(context.ksp, drift)
+        )
+        self._was_applied = lags
+        lags = lags and self._probe is not None and self._probe.still_suits(*_maps(context))
         return state._replace(is_lagged=lags, awaits_set_up=is_new and not lags, drift=drift)
 
     def is_overdue(self, progress: Progress) -> bool:
@@ -171,6 +202,8 @@ class UsersPC:
         if state.is_lagged:
             self._lost = self._policy.note_abandoned(progress)
         self.release(ksp)
+        if self._was_applied:  # a Chebyshev smoother would keep the bounds that it found with the old PC
+            context.pmat.stateIncrease()
         before, start, is_reused = PETSc.Log.getFlops(), time.perf_counter(), capi.is_reused(ksp)
         capi.set_reused(ksp, False)
         try:
@@ -235,6 +268,13 @@ class UsersPC:
 
     def _note_built(self, context: Context) -> None:
         pc, may_keep, self._built_logs = context.pc, context.settings.pc_refresh == "auto", self._logs
+        is_new = (capi.version_of(context.pmat), _identity(pc)) != (self._built_for, self._built_pc)
+        if not self.wants_rearming:
+            self._probe = None
+        elif context.collectives.sum(is_new)[0] or self._probe is None:
+            scales = np.ones(context.matrix.getLocalSize()[0]) if self._logs is None else np.exp(self._logs)
+            self._probe = SmoothProbe(scales, *_maps(context), context.collectives)
+        self._was_applied = False
         self._built_for, self._built_pc, self._is_owed = capi.version_of(context.pmat), _identity(pc), False
         if not (may_keep or self._has_matrices):
             return
@@ -248,7 +288,8 @@ class UsersPC:
     def forget(self, ksp: PETSc.KSP) -> None:
         """KSPReset."""
         self.release(ksp)
-        self._built_for = self._built_pc = self._built_logs = None
+        self._built_for = self._built_pc = self._built_logs = self._probe = None
+        self._bodies = Bodies()
         self._is_owed, self._policy, self._state = False, ReusePolicy(FIRST_PRICE), State()
         with owned(ksp.getPC()) as pc:
             for name in BUILT_FROM:

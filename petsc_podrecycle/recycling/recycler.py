@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
@@ -11,14 +12,17 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..backend import capi
+from ..backend import capi, csr
 from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.layout import Layout
 from ..backend.likeness import Drift
 from ..backend.messages import Announcer
 from ..backend.owned import owned
+from ..backend.signals import interrupts_deferred
 from ..backend.threads import BlasLimit
+from ..matrix.bodies import Bodies
+from ..policy.budget import LARGE, MB, beyond_default_bound, default_bound
 from ..preconditioner.interface import Context, ReusablePC
 from ..preconditioner.recycled import multigrid_of
 from ..preconditioner.users_pc import UsersPC
@@ -31,7 +35,7 @@ from ..solver.preconditioner import Preconditioner
 from ..solver.scaling import Scaling
 from ..space.memory import require_memory
 from ..space.recycled import RecycledSpace
-from ..space.sharing import companion, shared_space
+from ..space.sharing import companion, note_use, shared_space
 from ..storage.persistence import Persistence
 from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
@@ -89,7 +93,7 @@ class Recycler:
     def set_up(self, ksp: PETSc.KSP) -> None:
         self.prepare(ksp)
         with owned(ksp.getPC()) as pc:
-            self._reusable(pc).prepare(ksp, self.settings)
+            self._reusable(pc).prepare(ksp, self.settings, self.space)
 
     def rearm(self, ksp: PETSc.KSP, context: object) -> None:
         if self._users_pc.wants_rearming:
@@ -114,6 +118,8 @@ class Recycler:
         collectives, space, settings = Collectives(self._comm.tompi4py()), self.space, self.settings
         if space.busy:
             return
+        if settings.space is not None:
+            note_use(self._comm, settings.space, self)
         with ExitStack() as cleanup:
             matrix, _ = (cleanup.enter_context(owned(m)) for m in ksp.getOperators())
             layout, (rows, columns) = Layout.of_rows(matrix), matrix.getSize()
@@ -155,13 +161,22 @@ class Recycler:
                 self.space.switch(left, self._sized_settings.keep)
             self._reserve(collectives)
 
+    def _watch_bodies(self, operator: Operator) -> None:
+        """A projection would leave a loose part nearly right, where CG finds it wholly wrong and mends it."""
+        if self.settings.adaptive and operator.diagonal is not None:
+            bodies = copy.copy(self.space.bodies) or Bodies()  # a sequence that waits may have the same
+            if bodies.have_multiplied(operator.matrix, operator.diagonal, operator.collectives):
+                self.space.forget_vectors()
+                self._notes.append("space dropped: a part has come loose")
+            self.space.note_bodies(bodies)
+
     def transfer(self, matrix: PETSc.Mat) -> None:
         transfer(self.space, matrix, Collectives(self._comm.tompi4py()))
 
     def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
         collectives = Collectives(self._comm.tompi4py())
         try:
-            with ExitStack() as cleanup:
+            with interrupts_deferred(), ExitStack() as cleanup:
                 cleanup.callback(self._users_pc.release, ksp)
                 limit = cleanup.enter_context(BlasLimit().applied())
                 cleanup.enter_context(np.errstate(all="ignore"))  # NaN and Inf become converged reasons
@@ -184,6 +199,9 @@ class Recycler:
                 self.ledger.add(report, spent, parts.preconditioner.state, self.settings, solve.advice)
                 for warning in () if self.settings.monitor else solve.warnings:
                     self._announcer.say(warning)
+                self._watch_default_bound(
+                    matrix, sum(spent.megabytes.values()) * MB if solve.gmres_vectors else 0
+                )
                 if solve.advice and self._announcer.is_new(f"failure {report.reason}"):
                     self._announcer.write(solve.advice)
         except BaseException:
@@ -195,6 +213,16 @@ class Recycler:
                 "  " * ksp.getTabLevel() + f"  {ksp.getOptionsPrefix() or ''}{self.last_solve}",
                 comm=self._comm,
             )
+
+    def _watch_default_bound(self, matrix: PETSc.Mat, total: float) -> None:
+        """A shorter basis for GMRES might not converge, so without a budget it may go beyond."""
+        rows = matrix.getSize()[0]
+        if total and rows >= LARGE and self.settings.memory is None and capi.is_tracked(matrix):
+            bound = default_bound(rows, csr.stored_count(matrix), self._comm.size)
+            if total > bound and self._announcer.is_new("default bound"):
+                self._announcer.write(
+                    beyond_default_bound("with GMRES a solve takes", total, bound, PREFIX + "memory")
+                )
 
     def _parts(
         self,
@@ -215,6 +243,8 @@ class Recycler:
         scaling, convergence = Scaling(operator, context.pmat), Convergence(ksp, operator)
         if not (is_nested or state.is_exact):
             self._switch_sequence(scaling, context.collectives)
+            if reusable is self._users_pc:  # our own then builds coarse levels that see the part
+                self._watch_bodies(operator)
         if state.complaint:
             self._note_once(f"pc_refresh auto cannot act: {state.complaint}")
         x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)

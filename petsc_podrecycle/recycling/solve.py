@@ -51,6 +51,7 @@ class Solve:
         self._notes = [f"plain CG: {self._cause}"] * is_plain
         self.warnings = [f"plain CG, since {self._cause}"] * (self._route is Route.PAUSED)  # also in a note
         self.advice: str | None = None  # after a failure: its cause, and an option that would help
+        self.gmres_vectors = 0
         self._true_norms: Norms | None = None
         self._truncation = Stopwatch()
         self._update: SpaceUpdate | None = None
@@ -64,9 +65,8 @@ class Solve:
         self._iteration = iteration = Iteration(
             x, self._operator, self._preconditioner, settings, self._update
         )
-        # Slow modes may have moved out of the space, and then only ‖r‖ shows them: test_a_stiff_zone_leaves_…
-        if self._route in (Route.RESTING, Route.PAUSED) or not convergence.uses_true_norm:
-            iteration.known_slowest = abs(space.least_eigenvalue)
+        # Slow modes may have moved out of the space: test_a_stiff_zone_leaves_…
+        iteration.known_slowest = abs(space.least_eigenvalue)
         self._stopping = StoppingRule(convergence, iteration, self._scaling, settings)
         self._recovery = Recovery(iteration, self._stopping, self._fallback is not None)
         self._meter = SolveMeter(space, self._payoff, iteration, self._stopping)
@@ -83,6 +83,7 @@ class Solve:
             if policy and (cause := policy.foreseen(self._operator, self._preconditioner)):
                 self._route, self._cause = Route.FALLBACK, cause
         if self._route is not Route.FALLBACK:
+            self._recovery.most_with_space = self._meter.most_with_space
             reason = three_stage.solve(iteration, stopping, self._recovery)
             cause = cause_of_failure(reason, self._operator) if reason < 0 else None
             if reason == ITERATION_LIMIT and policy:
@@ -104,6 +105,7 @@ class Solve:
         fallback = Fallback(iteration, stopping, self._recovery, self._settings.restart)
         is_skew = not self._operator.is_matrix_free and self._operator.symmetry
         reason = fallback.solve(self._cause != UNSYMMETRIC and not is_skew, reached)
+        self.gmres_vectors = fallback.vectors
         self._notes.append(f"{fallback.method or 'no fallback'}: {self._cause}")
         if reason in (ITERATION_LIMIT, Reason.DIVERGED_BREAKDOWN):
             self.advice = self._diagnosis(fallback.method or "CG", reason, self._cause)
@@ -135,8 +137,9 @@ class Solve:
         start = time.perf_counter() - self._preconditioner.state.set_up_seconds
         iteration, stopping, pc = self._iteration, self._stopping, self._preconditioner
         reason, sketch, empty = stopping.at_guess(), None, self._operator.empty_rows
-        if reason == Reason.DIVERGED_DTOL and self._fallback and stopping.convergence.is_default:
-            reason = 0  # the fallback always tries
+        may_recover = self._fallback or self._operator.dirichlet_rows is not None
+        if reason == Reason.DIVERGED_DTOL and may_recover and stopping.convergence.is_default:
+            reason = 0  # the fallback always tries, and kept columns act only until their rows are solved
         if not reason and (loaded := iteration.x.first_loaded(empty)) is not None:
             reason = Reason.DIVERGED_BREAKDOWN
             self._warn(f"row {loaded} is empty, but has a load")
@@ -180,7 +183,8 @@ class Solve:
     def _peak_vectors(self) -> int:
         tracks, update = self._space.sequences.waiting, self._update
         waiting = sum(len(track.state["is_direct"]) + 1 for track in tracks if track.state)
-        return self._operator.work_vectors + COPIES + waiting + (update.peak_vectors if update else 0)
+        in_space = waiting + (update.peak_vectors if update else 0)
+        return self._operator.work_vectors + COPIES + in_space + self.gmres_vectors
 
     def _spent(self, seconds: float) -> Spent:
         operator, state = self._operator, self._preconditioner.state

@@ -56,6 +56,8 @@ class SpaceUpdate:
         self._pc_gram: Array | None = None  # on rank 0, for the columns before the recurrences
 
     def start(self) -> ReducedSolver:
+        if (rows := self._operator.dirichlet_rows) is not None:  # their kept columns would magnify any error
+            self._space.clear_rows(rows)
         space, has_images = self._space, self._has_images()
         if has_images:
             space.catch_up_images()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +12,9 @@ from pathlib import Path
 
 
 def _status(field: str) -> int:
-    return 1024 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return 1024 * int(
+        re.findall(rf"{field}:\s*(\d+)", os.fsdecode(Path("/proc/self/status").read_bytes()))[0]
+    )
 
 
 def _settled() -> int:

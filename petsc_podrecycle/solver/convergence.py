@@ -9,11 +9,17 @@ from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import EPSILON
+from ..backend.signals import deliver_interrupt
 from .cg import AugmentedCG, Reason
 from .iteration import Iteration
 from .operator import Operator
 
 Norm = PETSc.KSP.NormType
+
+
+def _for_petsc(norm: float) -> float:
+    """petsc4py refuses NaN."""
+    return math.inf if math.isnan(norm) else norm
 
 
 class Convergence:
@@ -64,18 +70,19 @@ class Convergence:
     def show(self, iteration: int, norm: float) -> float:
         """To the history and the monitors."""
         ksp = self._ksp
-        norm = math.inf if math.isnan(norm) else norm  # petsc4py refuses NaN
+        norm = _for_petsc(norm)
         ksp.setIterationNumber(iteration)
         ksp.setResidualNorm(norm)
         ksp.logConvergenceHistory(norm)
         self._collectives.attempt(ksp.monitor, iteration, norm)
+        self._collectives.attempt(deliver_interrupt)
         return norm
 
     def report(self, iteration: int, norm: float) -> int:
         return self.test(iteration, self.show(iteration, norm))
 
     def test(self, iteration: int, norm: float) -> int:
-        reason = self._collectives.attempt(self._ksp.callConvergenceTest, iteration, norm)
+        reason = self._collectives.attempt(self._ksp.callConvergenceTest, iteration, _for_petsc(norm))
         if reason is None:  # it raised here: follow the other ranks to the next reduction
             return int(Reason.CONVERGED_RTOL) if norm <= self.target else 0
         return int(reason)

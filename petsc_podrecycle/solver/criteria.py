@@ -91,7 +91,8 @@ class ErrorEstimate:
         if seen.is_last_chance:
             return 1.0
         is_altered = run.is_augmented or run.has_lagged_pc
-        if run.has_fixed_rows or run.fresh_contraction < FAR_BELOW or (seen.is_out_of_reach and is_altered):
+        may_hide = run.has_fixed_rows or (run.is_augmented and run.contrast > ONE_MATERIAL)
+        if may_hide or run.fresh_contraction < FAR_BELOW or (seen.is_out_of_reach and is_altered):
             return self.caution
         return min(2.0, max(1 / self.overshoot, self.overshoot * (seen.contraction or 1.0)))
 
@@ -110,6 +111,8 @@ class ErrorEstimate:
         run = seen.run
         is_slow = not run.is_augmented and run.slowest < SLOW
         if seen.scaling.diagonal is None or (is_slow and run.steps < seen.convergence.max_iterations):
+            return False
+        if 0 < (seen.contraction or 0) < EPSILON:  # penalty rows have made up the norm, and hide all else
             return False
         sizes, allowed, share = seen.sizes, seen.convergence.allowed_for, share or self._share(seen)
         error = seen.step * (seen.contraction or 0.0)

@@ -25,6 +25,7 @@ from .stopping import ITERATION_LIMIT, StoppingRule
 LOOK_EVERY = 100  # steps, after which b − A x is looked at in any case
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
 STAGNANT = 0.9  # of ‖M⁻¹r‖ after so many steps of MINRES, whose recurrence rounding has then spoilt
+MOST_STALLS = 3  # runs in a row without a gain; near the floor one may be bad luck: test_a_run_of_gmres_…
 UNSEEN = Norms(math.inf, math.inf)
 
 
@@ -55,9 +56,10 @@ class Fallback:
         self._stopping, self._recovery, self._operator = stopping, recovery, iteration.operator
         self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
         self.method, self._restart = "", restart
-        self._failure: Exception | None = None
+        self._failure: BaseException | None = None
         self._best, self.least_residual = iteration.x.values, math.inf
         self._is_late = False
+        self.vectors = 0  # the most in a basis of GMRES
 
     def solve(self, is_symmetric: bool, candidate: Array | None) -> int:
         """From the present x; `candidate` is where CG had got to. Returns the converged reason."""
@@ -81,6 +83,7 @@ class Fallback:
     def _iterate(self, is_symmetric: bool) -> int:
         iteration, stopping, least = self._iteration, self._stopping, UNSEEN
         counts_steps = not (stopping.convergence.is_default and stopping.convergence.has_norm)
+        stalls = 0
         while not (reason := stopping.at_limit()):
             uses_minres = is_symmetric and self._preconditioner.state.is_definite
             self.method, generation = (
@@ -96,12 +99,12 @@ class Fallback:
             elif uses_minres and (has_failed or not _has_halved(residual, least)):  # M may not be definite
                 is_symmetric, least = False, UNSEEN
             elif _has_halved(residual, least):
-                least = Norms(*map(min, residual, least))
+                least, stalls = Norms(*map(min, residual, least)), 0
             elif reason := stopping.at_stall():
                 return reason
             elif self._recovery.escalate():
                 least = UNSEEN
-            elif not counts_steps:  # else the user's test alone says when to end
+            elif (stalls := stalls + 1) >= MOST_STALLS and not counts_steps:  # else the user's test ends it
                 return int(Reason.DIVERGED_BREAKDOWN)
             if least is UNSEEN and not residual.plain <= self.least_residual / CHECK_EVERY:
                 iteration.move_to(self._best)  # the next method need not undo this one's harm
@@ -115,6 +118,8 @@ class Fallback:
         with self._method() as ksp:
             ksp.solve(self._rhs.vec, self._correction.vec)
             reason = int(ksp.getConvergedReason())
+        if self.method == "GMRES":
+            self.vectors = max(self.vectors, min(self._restart, iteration.count - count))
         if self._failure is not None:
             raise self._failure
         if count == iteration.count:  # r is 0 or not finite, and a fixed count of steps must still run out
@@ -178,7 +183,7 @@ class Fallback:
         try:
             self._operator.collectives.sum()  # raises if a product failed on any rank
             return int(Reason.CONVERGED_ITS) if self._is_done(ksp, step, norm) else 0
-        except Exception as error:
+        except BaseException as error:
             self._failure = error
             return int(Reason.DIVERGED_BREAKDOWN)
 

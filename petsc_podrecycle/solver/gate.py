@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ..backend.arrays import EPSILON
@@ -34,7 +35,10 @@ def gate(seen: Observation) -> int:
 def may_be_adrift(seen: Observation) -> bool:
     """Beside stiff inclusions ‖M⁻¹r‖ does not show a lack of supports, but ‖r‖ > ‖b‖ does: test_a_stiff_…"""
     is_exposed = seen.convergence.is_default and seen.run.contrast > ONE_MATERIAL
-    return is_exposed and seen.sizes.residual.plain > seen.sizes.rhs.plain > 0
+    if not (is_exposed and seen.sizes.residual.plain > seen.sizes.rhs.plain > 0):
+        return False
+    is_rounding = seen.sizes.residual.plain <= FLOOR.margin * EPSILON * seen.sizes.terms
+    return not (is_rounding and seen.is_small_in_any_units)
 
 
 def recurrence_holds(seen: Observation) -> bool:
@@ -63,8 +67,11 @@ class Floor:
         return is_null_vector and not seen.true.plain <= self.fall * seen.sizes.rhs.plain
 
     def covers(self, seen: Observation, residual: float) -> bool:
-        if not residual <= min(self.margin * seen.noise.plain, self.fall * seen.sizes.rhs.plain):
+        margin = max(self.margin, math.sqrt(seen.run.steps) * seen.is_last_chance)  # no restart can follow
+        if not residual <= margin * seen.noise.plain:
             return False
+        if not residual <= self.fall * seen.sizes.rhs.plain:  # as in unloaded rows with large units
+            return seen.is_small_in_any_units
         energy, terms = seen.energies(seen.true_residual)
         return bool(energy >= self.curvature * EPSILON * terms)
 

@@ -15,6 +15,7 @@ from .iteration import Conditions, Iteration
 from .scaling import Scaling
 
 NULL = 1e-13  # a Rayleigh quotient of D⁻¹A that is all rounding
+FAR = 1e-4
 SHARPENINGS = 5  # steps z <- z − M⁻¹A z, which leave the null vectors and damp all else
 
 
@@ -126,8 +127,8 @@ class Observation:
         iteration = self._iteration
         reference, cg = iteration.preconditioned_rhs_norm(), iteration.cg
         cg.precondition()
-        if self.run.contrast and (self.run.has_broken_down or self.run.has_fallen_back):
-            # M⁻¹b stands for x. If A is indefinite, our coarse matrix can be nearly singular and inflate it.
+        if self.run.contrast or self.run.has_lagged_pc:
+            # M⁻¹b stands for x. A part of M that is old, or nearly singular as A is indefinite, inflates it.
             reference = min(reference, self.sizes.x)
         return cg.z_norm, reference or cg.z_norm  # b = 0 with a guess
 
@@ -165,6 +166,14 @@ class Observation:
             np.vdot(x.values, x.rhs - residual).real, self.scaling.energy(x.values)
         )
         return abs(energy), terms
+
+    @cached_property
+    def is_small_in_any_units(self) -> bool:
+        """Is ‖D^(-1/2) r‖ far below the like norm of b, for an x that is far from a null vector?"""
+        collectives, rhs = self._iteration.operator.collectives, self._iteration.x.rhs
+        left, first = collectives.sum(*map(self.scaling.balanced, (self.true_residual, rhs)))
+        energy, terms = self.energies(self.true_residual)
+        return bool(left < FAR**2 * first and energy > EPSILON / FAR * terms)
 
     @property
     def is_out_of_reach(self) -> bool:

@@ -51,7 +51,7 @@ class Operator:
             self.diagonal = known.diagonal
         elif capi.is_assembled(matrix):
             self.diagonal = diagonal_of(matrix, collectives)
-        self.scales = self.diagonal and self.diagonal.scales
+        self.scales = self.diagonal.scales if self.diagonal else None
         self.dirichlet_rows = None if known is None else known.dirichlet_rows
         self.products, self.work_vectors = state.products, 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)

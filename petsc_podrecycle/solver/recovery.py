@@ -25,6 +25,7 @@ class Recovery:
         self._iteration, self._stopping, self._preconditioner = iteration, stopping, iteration.preconditioner
         self._operator = operator = iteration.operator
         self._drifts = 0
+        self.most_with_space = math.inf  # iterations
         self._has_fallback, self._is_trial = has_fallback, has_fallback and operator.is_nearly_symmetric
         self._patience = IMPATIENCE if self._is_trial else PATIENCE
         self._best_norm, self._examine_at = math.inf, self._patience
@@ -73,6 +74,9 @@ class Recovery:
     def watch_progress(self, norm: float) -> None:
         iteration = self._iteration
         self.refresh_if_overdue()
+        if iteration.is_augmented and iteration.count > self.most_with_space:
+            iteration.leave_space("the solve takes far longer than one without it did")
+            iteration.restart(iteration.true_residual())
         if not self._preconditioner.state.is_definite:
             raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
         if not self._stopping.convergence.has_norm:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array
-from ..backend.likeness import logs_of, signature_of
+from ..backend.likeness import signature_of
 from ..matrix.diagonal import diagonal_of
 from .operator import Operator
 
@@ -23,22 +23,23 @@ class Scaling:
     def __init__(self, operator: Operator, pmat: PETSc.Mat) -> None:
         self._operator = operator
         self._is_operators = operator.diagonal is not None
-        self.diagonal = operator.scales
-        if self.diagonal is None and capi.is_assembled(pmat):
-            self.diagonal = diagonal_of(pmat, operator.collectives).scales
-
-    @functools.cached_property
-    def logs(self) -> Array | None:
-        return None if self.diagonal is None else logs_of(self.diagonal)
+        self._found = operator.diagonal
+        if self._found is None and capi.is_assembled(pmat):
+            self._found = diagonal_of(pmat, operator.collectives)
+        self.diagonal = self._found.scales if self._found else None
 
     @functools.cached_property
     def signature(self) -> Array | None:
-        return None if self.logs is None else signature_of(self.logs)
+        return signature_of(self._found.logs) if self._found else None
 
     def square(self, residual: Array) -> float:
         """This rank's share of ‖D⁻¹r‖²."""
         scaled = residual if self.diagonal is None else residual / self.diagonal
         return self._operator.square(scaled)
+
+    def balanced(self, residual: Array) -> float:
+        """This rank's share of ‖D^(-1/2) r‖², which no choice of the unknowns' units changes."""
+        return self._operator.square(residual if self.diagonal is None else residual / np.sqrt(self.diagonal))
 
     def terms(self, x: Array) -> float:
         """This rank's share of ‖D x‖², the size of what cancels in A x; 0 if A does not give its diagonal."""

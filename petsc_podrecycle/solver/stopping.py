@@ -9,7 +9,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from ..backend.arrays import EPSILON
+from ..backend.arrays import EPSILON, Array
 from ..settings import Settings
 from ..space.recycled import LastSolve
 from .cg import NAN_OR_INF, Breakdown, Reason
@@ -32,6 +32,8 @@ class StoppingRule:
         self.convergence, self._iteration, self._scaling = convergence, iteration, scaling
         self._settings = settings
         self.may_be_repeat, self._rounding = False, 0.0
+        self._best: tuple[Array, Array] | None = None  # x and r of the late step with the least norm
+        self._least_norm = math.inf
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
 
     @property
@@ -144,7 +146,27 @@ class StoppingRule:
         contraction = min(1.0, self.norm / before) if before else 1.0
         iteration.x.publish()
         reason = convergence.report(iteration.count, self.norm)
+        if 2 * iteration.count >= convergence.max_iterations and self.norm < self._least_norm:
+            self._best, self._least_norm = (iteration.x.values.copy(), cg.residual.array.copy()), self.norm
         return self._act(self._observe(reason, contraction=contraction, step=step))
+
+    def out_of_iterations(self) -> int:
+        """The norm need not fall steadily, so an iterate on the way may do where the last one does not."""
+        iteration, convergence = self._iteration, self.convergence
+        if self._best is None or not (convergence.is_default and convergence.has_norm):
+            return ITERATION_LIMIT
+        last, norm = iteration.x.values.copy(), self.norm
+        iteration.leave_space()
+        iteration.move_to(self._best[0])
+        iteration.cg.residual.assign(self._best[1])
+        self.norm = self._least_norm
+        seen = self._observe(convergence.test_projection(self.norm))
+        may_end = passes_test_of_cg(seen, 1.0) if convergence.uses_true_norm else seen.reason > 0
+        if may_end and (reason := gate(seen)):
+            return reason
+        iteration.move_to(last)
+        self.norm = norm
+        return ITERATION_LIMIT
 
     def at_breakdown(self) -> int:
         """CG cannot go on from here, but x may do."""

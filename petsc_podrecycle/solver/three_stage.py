@@ -14,7 +14,7 @@ from .cg import Breakdown
 from .iteration import Iteration, Update
 from .recovery import Recovery
 from .reduced import ReducedSolver
-from .stopping import StoppingRule
+from .stopping import ITERATION_LIMIT, StoppingRule
 
 
 def solve(iteration: Iteration, stopping: StoppingRule, recovery: Recovery) -> int:
@@ -51,7 +51,7 @@ def solve(iteration: Iteration, stopping: StoppingRule, recovery: Recovery) -> i
                     recovery.watch_progress(stopping.norm)
             except Breakdown as breakdown:
                 reason = recovery.after_breakdown(breakdown.reason)
-    return reason
+    return stopping.out_of_iterations() if reason == ITERATION_LIMIT else reason
 
 
 def update_space(update: Update) -> None:

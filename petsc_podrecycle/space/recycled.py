@@ -27,6 +27,7 @@ OWN = (
     "last_solve",
     "last_matrix",
     "least_eigenvalue",
+    "bodies",
 )
 UNTRACKED = "a matrix without a version"
 
@@ -71,6 +72,8 @@ class RecycledSpace:
         What the policy of `auto` has seen; plain numbers, so that they can be saved.
     least_eigenvalue
         Of the preconditioned operator, in the last solve without the space.
+    bodies
+        The solver's count of the loose parts, where the PC keeps none.
     sequences
         Where sequences alternate, the others wait there; all else describes the running one.
     pause_reason
@@ -94,6 +97,7 @@ class RecycledSpace:
         self._paused_for, self._next_pause = 0, FIRST_PAUSE
         self.last_matrix: object = None
         self.least_eigenvalue = np.inf
+        self.bodies: Any = None
         self.is_transferred = False
         self.sequences: Interleaving[dict[str, Any]] = Interleaving()
         empty = np.zeros((0, 0), PETSc.ScalarType)
@@ -175,6 +179,23 @@ class RecycledSpace:
         self.basis[:] = state["vectors"]
         self.revision += 1
 
+    @property
+    def columns(self) -> int:
+        """The vectors that it holds: Y, A Y, the room for directions, and the waiting sequences'."""
+        waiting = sum(len(track.state["is_direct"]) for track in self.sequences.waiting if track.state)
+        return int(self.vectors.array.shape[1] + self.images.array.shape[1] + waiting)
+
+    def shrink(self, columns: int) -> None:
+        """Between two solves, to at most so many vectors in all. The best ones stay."""
+        if self.columns <= columns:
+            return
+        keep = min(self.size, max(1, columns // (3 + len(self.sequences.waiting))))
+        for track in self.sequences.waiting:
+            track.state = _shortened(track.state, keep)
+        self.forget_images()
+        self._describe(self.is_direct[:keep], self.history[:keep], self.pc_gram[:keep, :keep])
+        self.resize(keep, keep)
+
     def transfer(self, mapped: Callable[[Array], Array], layout: Layout) -> None:
         """Y <- P Y, where `mapped` applies P to a column. Waiting sequences are dropped."""
         vectors, last = Block(layout.local_size, self.size), self.last_solve
@@ -185,8 +206,21 @@ class RecycledSpace:
         )
         self.layout, self.vectors, self.images = layout, vectors, Block(layout.local_size)
         self.sequences, self.last_matrix, self.is_transferred = Interleaving(), None, True
+        self.bodies = None
         self.forget_images()
         self.revision += 1
+
+    def forget_vectors(self) -> None:
+        self._describe(self.is_direct[:0], self.history[:0, :0], self.pc_gram[:0, :0])
+        self.payoff, self.last_solve = {}, None
+        self.forget_images()
+
+    def clear_rows(self, rows: Array) -> None:
+        """Y <- 0 in the marked rows. The solve must check the stored A Y, as it does for any matrix."""
+        self.basis[rows] = 0
+
+    def note_bodies(self, bodies: Any) -> None:
+        self.bodies = bodies
 
     def forget_preconditioner(self) -> None:
         """After a change of the PC, the modes that were slow need no longer be."""

@@ -1,13 +1,16 @@
 """Each way to install, into a new environment outside the checkout, on top of the PETSc stack."""
 
+import os
 import runpy
 import shutil
 import sys
 import sysconfig
+import zipfile
 from pathlib import Path
 
 import numpy
 import pytest
+from hatchling.builders.wheel import WheelBuilder
 from launching import ROOT, python, run
 
 
@@ -38,12 +41,23 @@ def test_the_kernels_are_compiled_again_only_after_a_change(tmp_path):
     def compiles(value, *flags):
         before = library.exists() and library.stat().st_ino
         (tmp_path / "part.h").write_text(f"int value = {value};\n")
-        build(library, ["cc", "-shared", "-fPIC", *flags])
+        build(library, tmp_path / "kernels.c", ["cc", "-shared", "-fPIC", *flags])
         return library.stat().st_ino != before
 
     assert [compiles(1), compiles(1), compiles(2), compiles(2, "-O1")] == [True, False, True, True]
     library.write_bytes(b"")
     assert compiles(2, "-O1")
+
+
+def test_a_read_only_checkout_gives_a_wheel_with_kernels(tmp_path, monkeypatch):
+    """Root may write anywhere, so the checkout is immutable only as far as `os.access` tells."""
+    ignored = shutil.ignore_patterns(".venv*", ".git", "build", "*.so", "*.stamp", "*.h", "__pycache__")
+    root = shutil.copytree(ROOT, tmp_path / "checkout", ignore=ignored)
+    (root / "petsc_podrecycle/matrix/kernels.c").write_text("int nothing;\n")
+    monkeypatch.setattr(os, "access", lambda path, mode, **_: mode != os.W_OK and os.path.exists(path))
+    (wheel,) = WheelBuilder(str(root)).build(directory=str(tmp_path), versions=["standard"])
+    assert "petsc_podrecycle/matrix/libkernels.so" in zipfile.ZipFile(wheel).namelist()
+    assert not wheel.endswith("-any.whl") and not list(root.rglob("*.so"))
 
 
 def assert_demo_runs(folder):

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from elements import Body, rigid_body_modes
-from grids import clamped, sparse_mat
-from problems import IS_COMPLEX, Solver
+from grids import clamped, skewed, sparse_mat
+from problems import IS_COMPLEX, WORLD, Solver
 
 from petsc_podrecycle import RecycledGAMG
 
@@ -61,3 +61,14 @@ def test_a_solid_of_300_000_unknowns():
     entries, modes = block_of_bricks(72, 36, 37)
     assert entries.shape[0] > 300_000
     assert iterations_to_solve(entries, block=3, modes=modes) <= 20
+
+
+def test_a_matrix_that_needs_more_than_the_usual_bound_says_so_once(capfd):
+    """An unsymmetric one is copied."""
+    entries = skewed(laplacian(840, 840), 1e-4)
+    solver, matrix = Solver(pc=RecycledGAMG(), rtol=1e-4), sparse_mat(entries)
+    for scale in (1, 2):
+        solver.converges(scale * entries, np.ones(840**2), matrix)
+        matrix.scale(2.0)
+    solver.ksp.destroy()
+    assert WORLD.bcast(capfd.readouterr().err.count("beyond the usual bound")) == 1

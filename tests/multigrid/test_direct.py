@@ -1,7 +1,8 @@
 """The direct solver against NumPy: any type of Mat, the true cause of a failure, and no trace left."""
 
 import ctypes
-from contextlib import closing
+import signal
+from contextlib import closing, suppress
 
 import numpy as np
 import pytest
@@ -85,8 +86,8 @@ def test_a_limit_that_mumps_cannot_keep_is_not_called_singular():
     assert not isinstance(caught.value, BadPivot)
 
 
-@pytest.mark.parametrize("prefix", ["own", "podrecycle_factor_"])
-def test_the_options_of_mumps_act_under_either_prefix(prefix):
+@pytest.mark.parametrize("prefix", ["own", "own podrecycle_factor_", "podrecycle_factor_"])
+def test_the_options_of_mumps_act_under_each_prefix(prefix):
     """Without pivoting, a saddle point has no factor."""
     entries, options = stokes(6), {**SOLVER, **RECYCLED_GAMG, "ksp_podrecycle_fallback": "auto"}
     systems, static = (
@@ -94,8 +95,8 @@ def test_the_options_of_mumps_act_under_either_prefix(prefix):
         {"mat_mumps_cntl_4": 0.1, "mat_mumps_icntl_8": 0},
     )
     assert run_sequence(systems, options).iterations == [1]
-    if prefix == "own":
-        options |= static
+    if prefix.startswith("own"):
+        options |= {prefix[4:] + name: value for name, value in static.items()}
     else:
         for name, value in static.items():
             PETSc.Options(prefix)[name] = value
@@ -113,6 +114,43 @@ def test_the_programs_random_numbers_go_on(package):
     with direct(package) as solver:
         solver.factor(matrix, Form.CHOLESKY)
     assert [first, library.rand()] == expected
+
+
+def test_the_programs_handlers_of_signals_keep_their_flags():
+    def actions():
+        found = [ctypes.create_string_buffer(256) for _ in range(3)]
+        for number, action in zip((signal.SIGTERM, signal.SIGABRT, signal.SIGINT), found):
+            ctypes.CDLL(None).sigaction(int(number), None, action)
+        return [(action.raw[:8], action.raw[136:139]) for action in found]  # the function and its flags
+
+    matrix = sparse_mat(sp.kronsum(membrane(24), sp.diags([-1.0, 2, -1], [-1, 0, 1], (24, 24))))
+    handler = signal.signal(signal.SIGTERM, lambda *_: None)
+    try:
+        before, solver = actions(), Solver(pc=RecycledGAMG(factor="always", factor_memory=100))
+        solver.solve(matrix, np.ones(24**3))
+        assert solver.report.method == "factor" and actions() == before
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
+def test_threads_for_mumps_leave_the_coarsest_level_alone(capfd):
+    entries = membrane(60)
+    options = {**SOLVER, **RECYCLED_GAMG, "mat_mumps_use_omp_threads": 2}
+    options |= {"pc_recycledgamg_factor": "never", "pc_recycledgamg_coarse_solver": "mumps"}
+    assert run_sequence([(entries, np.ones(3600))], options).errors[0] < 1e-4
+    assert WORLD.bcast("-mat_mumps_use_omp_threads has no effect" in capfd.readouterr().err)
+
+
+def test_more_threads_than_ranks_do_not_crash_the_next_factorisation():
+    matrix = sparse_mat(DEFINITE)
+    with direct("mumps") as solver:
+        solver.users_options = {"mat_mumps_use_omp_threads": str(WORLD.size + 1)}
+        with suppress(PETSc.Error):  # not every PETSc refuses them
+            solver.factor(matrix, Form.CHOLESKY)
+        solver.close()
+        solver.users_options = {}
+        solver.factor(matrix, Form.CHOLESKY)
+        assert error(solver, matrix, DEFINITE) < 1e-10
 
 
 @pytest.mark.parametrize("factor", ["always", "never"])

@@ -93,13 +93,13 @@ def test_a_parallel_type_is_factored_on_any_number_of_ranks(kind):
 
 
 @can_factor
-def test_a_change_that_the_diagonal_does_not_show_renews_within_the_solve():
+def test_a_change_that_the_diagonal_does_not_show_renews_the_factor():
     solver, (entries, rhs) = Solver(pc=RecycledGAMG()), plate()
     solves(solver, (entries, rhs))
     signs = sp.diags(np.where(np.random.default_rng(0).random(len(rhs)) < 0.1, -1.0, 1.0))
-    assert solves(solver, ((signs @ entries @ signs).tocsr(), rhs)) < 15
-    assert "kept preconditioner too slow" in solver.report.notes
-    assert solves(solver, (entries, rhs)) == 1  # no second trial
+    assert solves(solver, ((signs @ entries @ signs).tocsr(), rhs)) == 1
+    assert any("misjudge the slow modes" in decision for decision in solver.context.summary.decisions)
+    assert solves(solver, (entries, rhs)) == 1
 
 
 @can_factor

@@ -20,6 +20,7 @@ from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.matrix.assembly import AijForm
 from petsc_podrecycle.matrix.inspection import asymmetry, random_pair
 from petsc_podrecycle.matrix.symmetric_blocks import DEFINITE, BlockCopy
+from petsc_podrecycle.matrix.tally import Tally
 
 pytestmark = [
     pytest.mark.skipif(IS_COMPLEX, reason="the kernels are real"),
@@ -42,7 +43,7 @@ def load():
         matrix = sparse_mat(sp.csr_matrix(dense), block=size)
         matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
         with local_rows(matrix) as rows:
-            half = BlockCopy(rows, size, PETSc.COMM_WORLD, cleanup)
+            half = BlockCopy(rows, size, PETSc.COMM_WORLD, cleanup, Tally())
             diagonal = matrix.getDiagonal().array.copy()
             pair, roots = random_pair(len(diagonal), WORLD.rank), np.sqrt(diagonal)
             found = asymmetry(pair, half.load(rows, diagonal, pair / roots) / roots, Collectives(WORLD))

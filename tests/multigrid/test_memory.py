@@ -27,6 +27,7 @@ VERSION_2 = {
     "/groups/job/memory.stat": f"anon 1\ninactive_file {40 * MB}\nactive_file {10 * MB}",
     "/groups/job/step/memory.max": "max",
 }
+SLURM = VERSION_2 | {"/groups/job/memory.max": 9000 * MB, "/groups/job/memory.high": 500 * MB}
 VERSION_1 = {  # in a container, which sees its own group at the mount point
     "/proc/self/cgroup": "5:cpu:/other\n4:memory:/box/job\n0::/",
     "/proc/self/mountinfo": "31 24 0:27 /box /groups/memory rw - cgroup cgroup rw,memory",
@@ -46,7 +47,7 @@ def own_bytes(name):
     return 1024 * int(re.search(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-@pytest.mark.parametrize("groups", [VERSION_1, VERSION_2], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("groups", [VERSION_1, VERSION_2, SLURM], ids=["version 1", "version 2", "high"])
 def test_the_limit_of_a_group_above_the_process_holds_and_cached_files_are_free(groups, system_files):
     system_files(NODE | groups)
     fits = [memory.has_room(size * MB / WORLD.size, 1.0, Collectives(WORLD)) for size in (99, 101)]
@@ -57,6 +58,23 @@ def test_solvers_of_their_own_share_the_node(system_files):
     system_files(NODE)
     alone = Collectives(PETSc.COMM_SELF.tompi4py())
     assert [memory.has_room(size * MB / WORLD.size, 1.0, alone) for size in (1000, 1050)] == [True, False]
+
+
+@pytest.mark.parametrize(("node", "tasks"), [("0", 8), ("2", 3), ("3", 1), (None, 8)])
+def test_slurm_may_give_the_nodes_uneven_numbers_of_tasks(node, tasks, system_files, monkeypatch):
+    system_files(NODE)
+    for name in (*memory.RANKS_ON_NODE, "SLURM_NODEID"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("SLURM_STEP_TASKS_PER_NODE", "8,3(x2),1")
+    if node:
+        monkeypatch.setenv("SLURM_NODEID", node)
+    alone = Collectives(PETSc.COMM_SELF.tompi4py())
+    assert [memory.has_room(size * MB / tasks, 1.0, alone) for size in (1000, 1050)] == [True, False]
+
+
+def test_a_file_of_the_system_may_hold_any_bytes(tmp_path):
+    (tmp_path / "mountinfo").write_bytes(b"/home/ren\xe9e /home/ren\xc3\xa9e\nMemAvailable: 7")
+    assert memory._number(memory._text(tmp_path / "mountinfo"), "MemAvailable") == 7
 
 
 @pytest.mark.skipif(IS_COMPLEX or not package_for(Form.CHOLESKY, WORLD.size), reason="needs a factor")

@@ -22,6 +22,7 @@ from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.matrix.nodes import find_nodes
 from petsc_podrecycle.matrix.symmetric_blocks import BlockCopy
+from petsc_podrecycle.matrix.tally import Tally
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
@@ -97,7 +98,7 @@ def test_the_top_mode_of_a_free_body_is_its_coordinates():
     body = Body("P1 tetrahedra", 6, 5, 4)
     matrix = sparse_mat(body.free_matrix, block=3)
     with ExitStack() as cleanup, local_rows(matrix) as rows:
-        fine = BlockCopy(rows, 3, PETSc.COMM_WORLD, cleanup)
+        fine = BlockCopy(rows, 3, PETSc.COMM_WORLD, cleanup, Tally())
         fine.load(rows, matrix.getDiagonal().array.copy())
 
         def cycle_on(level, cleanup):

@@ -5,7 +5,19 @@ import pytest
 import scipy.sparse as sp
 from grids import MULTIGRID, XX, YY, Grid, clamped, configured, newton, run_sequence, sparse_mat
 from petsc4py import PETSc
-from problems import IS_COMPLEX, WORLD, Solver, gathered, printed, raises, residual, sequence, to_mat, to_vec
+from problems import (
+    IS_COMPLEX,
+    WORLD,
+    CountingJacobi,
+    Solver,
+    gathered,
+    printed,
+    raises,
+    residual,
+    sequence,
+    to_mat,
+    to_vec,
+)
 
 import petsc_podrecycle
 from petsc_podrecycle import RecycledGAMG
@@ -339,6 +351,20 @@ def test_destroying_the_solver_frees_the_hierarchy():
     solver.ksp.destroy()
     PETSc.garbage_cleanup(PETSc.COMM_WORLD)
     assert multigrid.matrix is None and not coarse.handle and matrix.getRefCount() == 1
+
+
+@real
+@pytest.mark.parametrize("successor", ["jacobi", "python"])
+def test_the_hierarchy_is_freed_when_another_pc_takes_its_place(successor):
+    solver = Solver("cg", pc=RecycledGAMG(factor="never"))
+    solves(solver, beam())
+    multigrid = state(solver).selector.methods["multigrid"]
+    solver.ksp.getPC().setType(successor)
+    if successor == "python":  # a later context of ours would go on with it
+        solver.ksp.getPC().setPythonContext(CountingJacobi())
+        solver.ksp.destroy()
+        PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+    assert multigrid.matrix is None
 
 
 @real

@@ -3,12 +3,13 @@
 import numpy as np
 import pytest
 from elements import Body
-from grids import MULTIGRID, Grid, clamped, configured, sparse_mat, tied
+from grids import MULTIGRID, Grid, clamped, configured, skewed, sparse_mat, tied
 from petsc4py import PETSc
-from problems import IS_COMPLEX, Solver, gathered, to_vec
+from problems import IS_COMPLEX, Solver, dense_of, gathered, to_vec
 
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.amg import aggregation
+from petsc_podrecycle.backend import csr
 from petsc_podrecycle.direct.packages import is_offered
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
@@ -99,3 +100,12 @@ def test_a_mass_matrix_gets_the_smoother_alone_until_the_stiffness_takes_over(pr
         entries = grid.mass() + share * grid.diffusion()
         assert solver.converges(entries, grid.spot(share), sparse_mat(entries)) < 20
         assert said(solver).startswith(method)
+
+
+@pytest.mark.parametrize(("kind", "block"), [("aij", 2), ("baij", 1), ("baij", 2)])
+def test_the_rows_of_a_region_are_taken_from_any_storage(kind, block):
+    entries = skewed(with_ties(0), 0.1)
+    matrix, is_chosen = sparse_mat(entries, block=block), np.random.default_rng(0).random(len(LOAD)) < 0.05
+    rows = np.flatnonzero(is_chosen[slice(*matrix.getOwnershipRange())])
+    strip = csr.chosen_rows(matrix.convert(kind, PETSc.Mat()), rows)
+    assert np.array_equal(dense_of(strip), entries[is_chosen].toarray())

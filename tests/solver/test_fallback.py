@@ -254,3 +254,19 @@ def test_options_gives_the_keywords_of_the_pc_their_prefix_and_flattens_dictiona
 def test_options_sets_it_only_on_request():
     assert options(fallback=True) == {**options(), "ksp_podrecycle_fallback": "auto"}
     assert options(fallback=False) == options() == {**SOLVER, **GAMG}
+
+
+@pytest.mark.parametrize("pc", ["multigrid", "factor"])
+@pytest.mark.parametrize("norm", ["unpreconditioned", "preconditioned"])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("place", ["matrix", "load"])
+def test_a_saddle_point_that_is_not_finite_gets_a_reason(place, value, norm, pc):
+    entries = stokes(8)
+    spoilt, load = entries.copy(), np.ones(entries.shape[0])
+    bad = load.copy()
+    (spoilt.data if place == "matrix" else bad)[1] = value
+    systems = [
+        (each, rhs, None, lambda _: 0) for each, rhs in ((entries, load), (spoilt, bad), (entries, load))
+    ]
+    run = run_sequence(systems, {**FALLBACK, **PCS[pc], "ksp_norm_type": norm})
+    assert run.reasons[1] < 0 < min(run.reasons[::2]) and run.residuals[2] < 1e-7

@@ -16,6 +16,7 @@ def holds(preconditioners, rtol, norm=None, **traits):
         preconditioners = preconditioners, preconditioners
     options = {"ksp_rtol": rtol, **({"ksp_norm_type": norm} if norm else {})}
     outcome = check_named(preconditioners, options, **traits)
+    assert outcome.has_reference, "the peer has not solved the sequence, so ours was not run"
     assert outcome.fault is None
 
 
@@ -146,3 +147,39 @@ def test_a_stiff_composite_without_supports_gets_no_positive_reason_in_the_preco
     outcome = check(2409, "fallback")
     assert all(trait in outcome.description for trait in ("contrast=1000000000.0", "balance=none"))
     assert outcome.fault is None
+
+
+def holds_for(seed, lineup, *traits):
+    outcome = check(seed, lineup)
+    assert all(trait in outcome.description for trait in traits)
+    assert outcome.has_reference and outcome.fault is None
+
+
+@pytest.mark.parametrize(("seed", "lineup"), [(956, "multigrid"), (674, "mixed"), (1187, "mixed")])
+def test_an_island_comes_loose_and_the_space_leaves_it_nearly_right(seed, lineup):
+    holds_for(seed, lineup, "change=island forms")
+
+
+@pytest.mark.parametrize("seed", [1311, 1988])
+def test_a_support_is_added_whose_columns_are_kept(seed):
+    holds_for(seed, "forms", "change=support added", "form=kept columns")
+
+
+def test_a_smoother_of_the_users_does_not_keep_the_bounds_that_it_found_while_it_lagged():
+    holds_for(144, "gamg", "change=mass removed", "pc_refresh=auto")
+
+
+def test_a_mass_is_removed_and_the_space_keeps_cg_from_converging():
+    holds_for(830, "gamg", "change=mass removed")
+
+
+def test_one_step_of_a_factor_is_not_judged_by_the_fall_of_penalty_rows():
+    holds_for(786, "mixed", "penalty=1e+30", "pc_type=cholesky")
+
+
+def test_the_best_iterate_is_at_the_floor_when_the_iterations_run_out():
+    holds_for(1511, "gamg", "cells=(111, 2)")
+
+
+def test_a_run_of_gmres_that_gains_nothing_near_the_floor_is_not_the_last():
+    holds_for(1544, "fallback", "fault=saddle point")

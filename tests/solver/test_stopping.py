@@ -207,7 +207,6 @@ def test_a_kept_factor_overshoots_as_a_fresh_one_does(norm):
     assert not all(report.pc_rebuilt for report in ours.reports) and max(ours.errors) < 3e-5
 
 
-def test_the_differential_test_exits_with_an_error_beyond_its_budget_or_for_one_gross_error():
-    sound, short, gross = (differential.Outcome("", *how) for how in ((), ("short",), ("gross", 0.5)))
-    runs = [short] * 2, [short] * 3, [gross]
-    assert [differential.summarise(enumerate([sound] * 1000 + run), "") for run in runs] == [0, 1, 1]
+def test_the_differential_test_exits_with_an_error_for_one_shortfall():
+    sound, short = differential.Outcome(""), differential.Outcome("", "short")
+    assert [differential.summarise(enumerate([sound] * 1000 + run), "") for run in ([], [short])] == [0, 1]

@@ -80,6 +80,15 @@ def test_shared_spaces_go_by_name_communicator_and_layout():
     petsc_podrecycle.release_space()
 
 
+def test_a_name_keeps_few_spaces_of_communicators_that_no_solver_uses():
+    system, duplicates = next(sequence()), [PETSc.Comm(WORLD.Dup()) for _ in range(7)]
+    (live := Solver(space="beam", comm=duplicates[0])).converges(*system)
+    cold = [shared(system, "beam", comm) for comm in duplicates[1:]]
+    assert [shared(system, "beam", comm) for comm in duplicates[:2:-1]] == [0] * 4
+    assert shared(system, "beam", duplicates[1]) == cold[0] > 0 == live.converges(*system)
+    petsc_podrecycle.release_space()
+
+
 def test_a_solver_nested_in_one_with_the_same_space_leaves_it_alone():
     inner = Solver(space="one", rtol=1e-12)
 

@@ -1,0 +1,115 @@
+"""An error on one rank, anywhere in a set-up, and Ctrl-C at any moment."""
+
+import itertools
+import signal
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from elements import Body
+from grids import Grid, clamped, sparse_mat, stokes, tied
+from problems import IS_COMPLEX, WORLD, Solver, raises
+
+from petsc_podrecycle import RecycledGAMG
+from petsc_podrecycle.direct.packages import Form, package_for
+
+pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+GRID = Grid(50, 24)
+PLATE = clamped(GRID.elasticity(), np.repeat(GRID.left, 2))
+ALLOCATIONS = {"empty", "zeros", "array", "arange", "repeat", "astype"}
+
+
+def system(kind):
+    """Entries, their layout, and the options of the PC."""
+    if kind == "quadratic":
+        body = Body("P2 triangles", 20, 8)
+        return body.matrix, {"block": 2, "modes": body.modes}, {"factor": "never"}
+    if kind == "by component":
+        order = np.arange(PLATE.shape[0]).reshape(-1, 2).T.ravel()
+        return PLATE[order][:, order], {}, {"factor": "never"}
+    if kind == "stiff":
+        entries = tied(PLATE, GRID.cells[500:560], 1e3, 0)
+        return entries, {"block": 2, "modes": GRID.rigid_body_modes()}, {"factor": "never"}
+    return PLATE, {"block": 2}, {"factor": "always"}
+
+
+@contextmanager
+def at_call(number, action, names=None):
+    """On the last rank, at that call by the package of a C function, or of one with these names.
+
+    Yields the count of those calls.
+    """
+    calls = [0]
+
+    def watch(frame, event, function):
+        is_ours = event == "c_call" and "petsc_podrecycle" in frame.f_code.co_filename
+        if (
+            is_ours
+            and (not names or function.__name__ in names)
+            and "collectives" not in frame.f_code.co_filename
+        ):
+            calls[0] += 1
+            if calls[0] == number:
+                action()
+
+    sys.setprofile(watch if WORLD.rank == WORLD.size - 1 else None)
+    try:
+        yield calls
+    finally:
+        sys.setprofile(None)
+
+
+def run_out_of_memory():
+    raise MemoryError("on one rank")
+
+
+@pytest.mark.parametrize("kind", ["quadratic", "by component", "stiff", "factor"])
+def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
+    if kind == "factor" and (WORLD.size == 1 or not package_for(Form.CHOLESKY, WORLD.size)):
+        pytest.skip("needs MUMPS, since multigrid takes over from a CHOLMOD that lacks memory")
+    entries, layout, options = system(kind)
+    matrix = sparse_mat(entries, **layout)
+
+    def new_solver():
+        solver = Solver("cg", pc=RecycledGAMG(**options), rtol=1e-6)
+        solver.ksp.setOperators(matrix)
+        return solver
+
+    new_solver().ksp.setUp()  # fills the caches of the process
+    with at_call(0, None, ALLOCATIONS) as calls:
+        (solver := new_solver()).ksp.setUp()
+    count, failures = max(WORLD.allgather(calls[0])), 0
+    for number in range(1, count, 1 + count // 400):
+        solver.ksp.destroy()
+        solver, cause = new_solver(), None
+        try:
+            with at_call(number, run_out_of_memory, ALLOCATIONS):
+                solver.ksp.setUp()
+        except Exception as error:
+            cause = str(error.__cause__ or error)
+        assert set(WORLD.allgather(cause)) in ({"on one rank"}, {None})  # a direct solver's is a refusal
+        failures += cause is not None
+    assert failures > 20
+    assert solver.converges(entries, np.ones(entries.shape[0]), matrix) < 60
+
+
+@pytest.mark.parametrize("kind", ["definite", "saddle point"])
+def test_ctrl_c_on_one_rank_ends_the_solve_on_all_and_the_next_one_works(kind):
+    entries = PLATE if kind == "definite" else stokes(12)
+    solver = Solver(pc=RecycledGAMG(factor="never"), rtol=1e-6, fallback="auto")
+    handler, random = signal.signal(signal.SIGINT, signal.default_int_handler), np.random.default_rng(0)
+    try:
+        for number, scale in zip(range(100, 1000, 67), itertools.cycle([1, 3])):
+            scaled, load = sp.csr_matrix(scale * entries), random.standard_normal(entries.shape[0])
+            matrix = sparse_mat(scaled)
+            with (
+                raises(KeyboardInterrupt, None),
+                at_call(number, lambda: signal.raise_signal(signal.SIGINT)),
+            ):
+                solver.solve(matrix, load)
+            solver.converges(scaled, load, matrix)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, handler)
