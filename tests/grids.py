@@ -188,7 +188,7 @@ def run_sequence(systems, options, **layout):
             ksp.setOperators(mat)
         guess = solution if isinstance(guess, str) else guess
         ksp.setInitialGuessNonzero(guess is not None)
-        x = to_vec(mat, 0 * rhs if guess is None else guess)
+        x = to_vec(mat, np.zeros(len(rhs)) if guess is None else guess)
         ksp.solve(to_vec(mat, rhs), x)
         solution, exact = gathered(x.array_r), exact_solution(matrix, rhs) if exact is None else exact
         run.reasons.append(ksp.getConvergedReason())

@@ -16,7 +16,7 @@ from ..backend.likeness import Drift
 from . import kernels
 from .diagonal import Diagonal
 
-LOOSE = 1e-3  # |aᵢⱼ| / √(aᵢᵢ aⱼⱼ), below which a link does not hold two rows together
+LOOSE = 3e-3  # |aᵢⱼ| / √(aᵢᵢ aⱼⱼ), below which a link does not hold two rows together
 # A cut takes about half of the diagonal at its rim, so smaller changes spare the count.
 CUT = math.log(1.5)
 

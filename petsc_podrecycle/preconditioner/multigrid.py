@@ -39,6 +39,7 @@ class Signature(NamedTuple):
 
     block_size: int
     given_modes: int
+    is_singular: bool
     stride: int
 
 
@@ -51,7 +52,7 @@ class Multigrid(FinestLevel):
         super().close()
         self.policy, self._hierarchy = RebuildPolicy(), Hierarchy()
         self._work = 0.0  # of rebuilds, until a solve is recorded
-        self._signature = Signature(0, 0, 0)
+        self._signature = Signature(0, 0, False, 0)
         self._probe: SmoothProbe | None = None
         self._least_gain = LEAST_GAIN  # that is asked of an old interpolation
         self._was_linked: Array | None = None  # when the interpolation was built
@@ -101,7 +102,7 @@ class Multigrid(FinestLevel):
         # Modes that a later matrix lacks are still the best that are known.
         modes = max(problem.request.given_modes, self._signature.given_modes)
         if (
-            signature := Signature(self._level.matrix.size, modes, recipe.coarsest.stride)
+            signature := Signature(self._level.matrix.size, modes, recipe.is_singular, recipe.coarsest.stride)
         ) != self._signature:
             self._begin_afresh(
                 "the nodes, the modes or the options are new" if policy.matrices else "there was none"
@@ -158,13 +159,14 @@ class Multigrid(FinestLevel):
         """A new coarse problem mends a change of mass. A support that is gone needs a new interpolation."""
         maps, policy, probe.applications = (self._image, self._preconditioned), self.policy, 0
         assert self.cycle is not None
+        least = 0.0 if recipe.is_singular else self._least_gain  # no cycle removes a null vector
         if probe.has_changed(self._image, self.cycle.roughly):
             gain = probe.gain(*maps)
             if policy.has_stale_coarse_problem and not self._least_gain <= gain <= MOST_GAIN:
                 policy.request(Rebuild.COARSE, SUDDEN)
                 self._rebuild(Rebuild.COARSE, recipe)
                 gain = probe.gain(*maps)
-            if gain < self._least_gain:
+            if gain < least:
                 policy.request(Rebuild.INTERPOLATION, SUDDEN)
                 self._rebuild(Rebuild.INTERPOLATION, recipe)
                 self._least_gain = min(LEAST_GAIN, probe.gain(*maps) / 3)  # a new one may do no better

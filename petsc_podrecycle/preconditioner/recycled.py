@@ -351,10 +351,21 @@ class RecycledPC:
         before = selector.name, selector.method.state.is_stale
         if has_changed:
             is_mending = selector.name != DIRECT and selector.method.is_overdue(progress)
+            prices = selector.method.state.prices
             selector.note_abandoned(progress)
             self._set_up_again(context.pc, is_mid_solve=True)
             self._may_rebuild = is_mending and self.is_set_up  # if that fails, another method may follow
-        while not has_changed and self._may_change and self.is_set_up and selector.escalate(progress):
+            if self._may_rebuild and not progress.in_fallback:  # a search may have found nothing to mend
+                has_changed = (
+                    bool(selector.decisions.keys() - {"smoother"}) or prices != selector.method.state.prices
+                )
+        while (
+            cause is Cause.STALL
+            and not has_changed
+            and self._may_change
+            and self.is_set_up
+            and selector.escalate(progress)
+        ):
             self._set_up_again(context.pc, is_mid_solve=True)
             state = self._state(context)
             has_changed = (state.method, state.is_stale) != before or state.is_exact

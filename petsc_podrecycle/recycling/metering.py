@@ -18,7 +18,7 @@ SAME_SOLUTION = 0.5  # cos² of the energy angle above which two solutions are a
 MUCH_SLOWER = 1.25
 # On a matrix that has grown far harder, rounding in the projections can keep CG from converging. So a solve
 # leaves the space after so many times the iterations of a plain one: test_a_mass_is_removed_…
-FAR_SLOWER, LEAST_PATIENCE = 5, 200
+FAR_SLOWER, LEAST_PATIENCE = 3, 200
 
 
 def _digits(start: float, end: float) -> float:
@@ -64,19 +64,17 @@ class SolveMeter:
         return max(1.0, _digits(stopping.initial_norm, max(stopping.norm, stopping.convergence.target)))
 
     @property
-    def _plain_iterations(self) -> float:
-        """0 if they are not known."""
-        return self._payoff.plain_cost_per_digit * self._wanted_digits
-
-    @property
     def most_with_space(self) -> float:
         """It also ends in time for a plain solve, where `max_it` leaves room for one."""
-        plain = self._plain_iterations or math.inf
-        spare = self._stopping.convergence.max_iterations - MUCH_SLOWER * plain
+        convergence = self._stopping.convergence
+        digits = max(1.0, _digits(self._stopping.initial_norm, convergence.target))
+        plain = self._payoff.plain_cost_per_digit * digits or math.inf
+        spare = convergence.max_iterations - MUCH_SLOWER * plain
         return max(LEAST_PATIENCE, min(FAR_SLOWER * plain, spare if spare > LEAST_PATIENCE else math.inf))
 
     def was_slower_than_cg(self, lost: float) -> bool:
-        return self._iteration.count - lost > MUCH_SLOWER * self._plain_iterations > 0
+        expected = self._payoff.plain_cost_per_digit * self._wanted_digits
+        return self._iteration.count - lost > MUCH_SLOWER * expected > 0
 
     def forecast(self) -> Forecast:
         return self._payoff.forecast(self._costs(), self._iteration.count, self._wanted_digits)

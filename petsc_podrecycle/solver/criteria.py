@@ -167,7 +167,9 @@ class SlowModes:
         may_hide = run.has_fixed_rows or run.contrast > ONE_MATERIAL
         has_own_norm = bool(run.contrast) and not convergence.uses_true_norm
         is_plain = not run.is_augmented
-        is_exposed = has_own_norm or (is_plain and (may_hide or run.has_lagged_pc))
+        # A guess from our last answer is better than CG's, so its first steps show less: test_a_kept_pc_in_…
+        is_ahead = run.has_guess and run.known_slowest < 3 * SLOW
+        is_exposed = has_own_norm or (is_plain and (may_hide or run.has_lagged_pc or is_ahead))
         share = self.depth ** (is_plain + may_hide) if is_exposed else 1.0
         if may_hide:
             share = min(share, max(min(run.slowest, run.known_slowest) / SLOW, self.deepest))

@@ -40,6 +40,7 @@ class Conditions(NamedTuple):
     steps: int
     restarts: int
     is_augmented: bool
+    has_guess: bool
     is_private: bool  # r has come from something other than the user's matrix
     has_fixed_rows: bool  # by a penalty
     has_broken_down: bool  # as plain CG
@@ -134,6 +135,7 @@ class Iteration:
             self.count,
             self.restarts,
             self.is_augmented,
+            self.x.guess is not None,
             self.is_private,
             self.has_fixed_rows,
             self.has_broken_down,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from petsc4py import PETSc
 
 from ..backend import capi
@@ -22,6 +24,10 @@ class Preconditioner:
         self.kind, self.watch = pc.getType(), Stopwatch()
         self.applications, self.flops = 0, 0.0  # the flops are those of one application on this rank
 
+    @functools.cached_property
+    def _consistent(self) -> Vector:
+        return self._operator.vector()
+
     def refresh(self, cause: Cause, progress: Progress) -> bool:
         """True if it has changed."""
         before, self.state = self.state, self.reusable.refresh(self.context, cause, progress)
@@ -32,6 +38,11 @@ class Preconditioner:
     def apply(self, residual: Vector, result: Vector) -> None:
         if self.state.awaits_set_up:
             self.refresh(Cause.FIRST_APPLICATION, Progress(0, 0.0))
+        if self._operator.remove_null_space and self.state.contrast and not self._operator.symmetry:
+            self._consistent.assign(
+                residual.array
+            )  # our coarse solve would magnify that part of the rounding
+            self._operator.remove_null_space((residual := self._consistent).vec)
         before = PETSc.Log.getFlops() if self.applications < 2 else None
         with self.watch:
             self._collectives.attempt(self._apply, residual.vec, result.vec)

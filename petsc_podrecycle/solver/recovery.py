@@ -52,8 +52,7 @@ class Recovery:
         return 2 * self._iteration.count >= self._stopping.convergence.max_iterations
 
     def refresh_if_overdue(self) -> None:
-        if self.is_overdue():
-            self._refresh(Cause.OVERDUE)
+        if self.is_overdue() and self._refresh(Cause.OVERDUE):
             if self._preconditioner.state.is_exact:
                 self._iteration.leave_space()
             self._iteration.restart()
@@ -66,17 +65,20 @@ class Recovery:
         self._iteration.cg.restart((), short=True)
         return True
 
-    def _refresh(self, cause: Cause) -> None:
+    def _refresh(self, cause: Cause) -> bool:
+        """True if the preconditioner has changed. Else CG keeps what its recurrence has learned."""
         self._iteration.notes.append(f"kept preconditioner {cause.value}")
-        self._preconditioner.refresh(cause, self._iteration.progress)
+        has_changed = self._preconditioner.refresh(cause, self._iteration.progress)
         self._iteration.note_new_pc()
+        return has_changed
 
     def watch_progress(self, norm: float) -> None:
         iteration = self._iteration
         self.refresh_if_overdue()
         if iteration.is_augmented and iteration.count > self.most_with_space:
             iteration.leave_space("the solve takes far longer than one without it did")
-            iteration.restart(iteration.true_residual())
+            self._stopping.back_to_guess()
+            self._best_norm = math.inf
         if not self._preconditioner.state.is_definite:
             raise Breakdown(Reason.DIVERGED_INDEFINITE_PC)
         if not self._stopping.convergence.has_norm:

@@ -21,6 +21,7 @@ from .observation import Observation
 from .scaling import Scaling
 
 ITERATION_LIMIT = -3  # petsc4py's name for it depends on the version
+LATE = 0.1  # share of max_it from which the best iterate is kept, so that a usual solve copies none
 
 
 class StoppingRule:
@@ -32,8 +33,8 @@ class StoppingRule:
         self.convergence, self._iteration, self._scaling = convergence, iteration, scaling
         self._settings = settings
         self.may_be_repeat, self._rounding = False, 0.0
-        self._best: tuple[Array, Array] | None = None  # x and r of the late step with the least norm
-        self._least_norm = math.inf
+        self._best: tuple[Array, Array] | None = None  # x and r of the best late step
+        self._least_norms = math.inf, math.inf
         self.initial_norm = self.stage1_norm = self.stage2_norm = self.norm = math.nan
 
     @property
@@ -146,20 +147,29 @@ class StoppingRule:
         contraction = min(1.0, self.norm / before) if before else 1.0
         iteration.x.publish()
         reason = convergence.report(iteration.count, self.norm)
-        if 2 * iteration.count >= convergence.max_iterations and self.norm < self._least_norm:
-            self._best, self._least_norm = (iteration.x.values.copy(), cg.residual.array.copy()), self.norm
+        is_late = iteration.count > LATE * convergence.max_iterations
+        if is_late and convergence.is_default and convergence.has_norm:
+            self._keep_if_best()
         return self._act(self._observe(reason, contraction=contraction, step=step))
+
+    def _keep_if_best(self) -> None:
+        """By the KSP's norm until that meets the tolerance, then by ‖M⁻¹r‖, which the next step reuses."""
+        x, cg, target = self._iteration.x, self._iteration.cg, self.convergence.target
+        if self.norm <= target:
+            cg.precondition()
+        if (norms := (max(self.norm, target), cg.z_norm)) < self._least_norms:
+            self._best, self._least_norms = (x.values.copy(), cg.residual.array.copy()), norms
 
     def out_of_iterations(self) -> int:
         """The norm need not fall steadily, so an iterate on the way may do where the last one does not."""
         iteration, convergence = self._iteration, self.convergence
-        if self._best is None or not (convergence.is_default and convergence.has_norm):
+        if self._best is None:
             return ITERATION_LIMIT
         last, norm = iteration.x.values.copy(), self.norm
         iteration.leave_space()
         iteration.move_to(self._best[0])
         iteration.cg.residual.assign(self._best[1])
-        self.norm = self._least_norm
+        self.measure()
         seen = self._observe(convergence.test_projection(self.norm))
         may_end = passes_test_of_cg(seen, 1.0) if convergence.uses_true_norm else seen.reason > 0
         if may_end and (reason := gate(seen)):
@@ -226,7 +236,8 @@ class StoppingRule:
 
     def finds_null_vector(self) -> bool:
         """After a failure."""
-        return self._observe(0).finds_null_vector
+        seen = self._observe(0)
+        return FLOOR.has_blown_up(seen) or seen.finds_null_vector
 
     def measure(self) -> None:
         """After x was set from outside."""

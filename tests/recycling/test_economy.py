@@ -79,15 +79,16 @@ def test_snes_keeps_its_forcing_terms_and_lets_the_preconditioner_be_kept():
 
 
 class Ageing(CountingJacobi):
-    """Turns indefinite, or merely poor, when its matrix has changed since the set-up."""
+    """Turns indefinite, or merely poor, once its matrix has changed and the test for that has passed."""
 
     def __init__(self, factor):
         super().__init__()
-        self.factor = factor
+        self.factor, self.age = factor, 0
 
     def apply(self, pc, source, target):
         super().apply(pc, source, target)
-        if not self.diagonal.equal(pc.getOperators()[1].getDiagonal()):
+        self.age = 0 if self.diagonal.equal(pc.getOperators()[1].getDiagonal()) else self.age + 1
+        if self.age > 1:
             target.array[::2] *= self.factor
 
 

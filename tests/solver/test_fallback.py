@@ -258,6 +258,7 @@ def test_options_sets_it_only_on_request():
 
 @pytest.mark.parametrize("pc", ["multigrid", "factor"])
 @pytest.mark.parametrize("norm", ["unpreconditioned", "preconditioned"])
+@pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("value", [np.nan, np.inf])
 @pytest.mark.parametrize("place", ["matrix", "load"])
 def test_a_saddle_point_that_is_not_finite_gets_a_reason(place, value, norm, pc):
