@@ -22,6 +22,7 @@ from .gamg import Aggregates, GamgOptions
 from .geometry import coordinates_of
 from .prolongator import Prolongator
 from .refinement import ROUNDS, first_guesses, is_slow, masses_of, responses
+from .relaxation import needs_relaxed_modes, relaxed_modes
 
 FEW_CHANGED = 0.5  # share of the nodes up to which only the coarse rows that they reach are updated
 TURNED = 0.05  # sine of the angle between two near null spaces, from which the newer may be the better
@@ -98,6 +99,8 @@ class Hierarchy:
             )
             return Cycle(level, coarsening, recipe.coarsest, True, cleanup)
 
+        if modes is None and fine.size == size and needs_relaxed_modes(fine):
+            modes, self._origin = relaxed_modes(finest), "found by relaxation, since the unknowns are scaled"
         if modes is None and fine.size == size and (points := coordinates_of(fine, scalar_cycle)) is not None:
             modes, has_rotations, self._origin = motions_of(points, size), True, RECOVERED
         coarsening = self._coarsening(fine, recipe, modes, has_rotations)

@@ -21,6 +21,7 @@ SAMPLES = 40  # runs of six rows on each rank
 # Entries of whole blocks over those stored. Scalar stencils give 4/3 or more; dropped zeros give a little.
 MOST_FILL, SAME_FILL = 1.3, 1.02
 UNCOUPLED = 0.01  # of a row's diagonal entry: its force under a translation in another direction
+SCALED_ROWS, SLIGHTLY = 0.1, 0.05  # share of the rows whose sums show a scaling; its least size that counts
 SCATTERED = 0.05  # share of the rows whose node lies on another rank, from which the nodes are dealt anew
 
 
@@ -60,6 +61,15 @@ def find_nodes(matrix: PETSc.Mat, given_modes: int, collectives: Collectives) ->
             if given_modes > size or _is_vector_field(aij, directions, size, collectives):
                 return _numbered(aij, size, leaders, slots, _completed(aij, directions, size), collectives)
     return Nodes(1, last - first)
+
+
+def are_scaled(sums: Array, diagonal: Array, least: float, collectives: Collectives) -> bool:
+    """Have the unknowns scales of their own, as after the program has equilibrated the matrix? Collective.
+
+    Else no row's sum is below −`least` times its diagonal entry, since masses and supports only add to it.
+    """
+    negative, rows = collectives.sum(np.count_nonzero(sums < -least * abs(diagonal)), len(sums))
+    return bool(negative > SCALED_ROWS * rows)
 
 
 def _consecutive_size(matrix: PETSc.Mat, collectives: Collectives) -> int:
@@ -136,9 +146,15 @@ def _forces(matrix: PETSc.Mat, directions: Array, size: int) -> Array:
 
 
 def _is_vector_field(matrix: PETSc.Mat, directions: Array, size: int, collectives: Collectives) -> bool:
-    """Half of the translations, at least, strain nothing. The rows of a discontinuous element fail this."""
-    with owned(matrix.getDiagonal()) as diagonal:
-        is_calm = abs(_forces(matrix, directions, size)) <= UNCOUPLED * abs(entries_of(diagonal))
+    """Half of the translations, at least, strain nothing. The rows of a discontinuous element fail this.
+
+    Where the unknowns are scaled, no translation tells, and the pattern alone decides.
+    """
+    with owned(matrix.getDiagonal()) as vector:
+        diagonal, forces = entries_of(vector).real, _forces(matrix, directions, size).real
+    if size <= 3 and are_scaled(forces.sum(axis=0), diagonal, SLIGHTLY, collectives):
+        return True
+    is_calm = abs(forces) <= UNCOUPLED * abs(diagonal)
     is_across = (directions >= 0) & (directions != np.arange(size)[:, None])
     calm, across = collectives.sum_arrays((is_calm & is_across).sum(axis=1), is_across.sum(axis=1)).reshape(
         2, -1

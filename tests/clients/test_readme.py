@@ -58,8 +58,8 @@ F = action(a, u) - L
 assert abs(u.dat.data_ro.max() - 0.5) < 1e-3
 from petsc_podrecycle.preconditioner.pool import Pool
 from petsc_podrecycle.space import sharing
-(companions,) = sharing._companions.values()
-print(*companions[Pool].current.description())
+(shared,) = sharing._shared.values()
+print(*shared.companions[Pool].current.description())
 """,
 }
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from elements import Body
-from grids import Grid, clamped, sparse_mat
+from grids import MULTIGRID, Grid, clamped, run_sequence, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Solver, gathered, printed
 
@@ -171,3 +171,22 @@ def test_rotations_that_leave_the_cycle_slow_are_refined(name, monkeypatch):
 
 def test_good_rotations_are_not_refined():
     assert f"near null space: {RECOVERED}" in first_solve(Body("Q1 hexahedra", 16, 8, 8).matrix, block=3)[1]
+
+
+@pytest.mark.parametrize("elastic", [False, True])
+def test_scaled_unknowns_get_modes_by_relaxation(elastic, monkeypatch):
+    grid = Grid(120, 30)
+    plain = (
+        clamped(grid.elasticity(), np.repeat(grid.left, 2))
+        if elastic
+        else clamped(grid.diffusion(), grid.left)
+    )
+    scales = 10 ** np.random.default_rng(0).uniform(-1, 1, plain.shape[0])
+    system = sp.diags(scales) @ plain @ sp.diags(scales), scales
+    options = {"ksp_type": "cg", "ksp_rtol": 1e-8, **MULTIGRID}
+    relaxed = run_sequence([system], options, block=1 + elastic)
+    monkeypatch.setattr("petsc_podrecycle.matrix.nodes.SCALED_ROWS", 1)
+    assert (
+        relaxed.errors[0] < 1e-6
+        and relaxed.iterations[0] < run_sequence([system], options, block=1 + elastic).iterations[0] / 2
+    )
