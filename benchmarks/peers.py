@@ -12,15 +12,16 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from benchmarks.models.moving_load import moving_load
+from benchmarks.models.pancake import pancake
+from benchmarks.models.phase_field import phase_field
+from benchmarks.models.topology import topology
+from benchmarks.models.unrelated import unrelated
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.direct.packages import Form, is_offered, package_for
 from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
-from petsc_podrecycle.models.moving_load import moving_load
-from petsc_podrecycle.models.pancake import pancake
-from petsc_podrecycle.models.phase_field import phase_field
-from petsc_podrecycle.models.topology import topology
-from petsc_podrecycle.models.unrelated import unrelated
+from petsc_podrecycle.sequences.contender import CG, Contender, Result, recycling
 from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.peers import (
     BOTH,
@@ -30,7 +31,7 @@ from petsc_podrecycle.sequences.peers import (
     tuned_cg,
     with_options,
 )
-from petsc_podrecycle.sequences.race import CG, Contender, Result, race, recycling
+from petsc_podrecycle.sequences.race import race
 from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 

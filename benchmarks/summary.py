@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from petsc_podrecycle.cli.display import markdown_table
+from petsc_podrecycle.sequences.contender import Result
 from petsc_podrecycle.sequences.peers import BOTH
-from petsc_podrecycle.sequences.race import Result
 
 from .peers import MODELS
 

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.direct.packages import Form, package_for
+from petsc_podrecycle.sequences.contender import CG, Contender
 from petsc_podrecycle.sequences.peers import (
     BOTH,
     direct,
@@ -22,7 +23,7 @@ from petsc_podrecycle.sequences.peers import (
     tuned_cg,
     with_options,
 )
-from petsc_podrecycle.sequences.race import CG, Contender, race
+from petsc_podrecycle.sequences.race import race
 
 from .peers import INDEFINITE, MODELS, ON_REQUEST, TUNING
 

@@ -57,7 +57,6 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("folder", type=Path, help="a recording, a folder of files, or one file")
     compare.add_argument(
         "--presets",
-        "--preset",
         type=_presets,
         action="extend",
         metavar="A,B",
@@ -67,7 +66,6 @@ def _parser() -> argparse.ArgumentParser:
     compare.add_argument("--rhs", metavar="GLOB", help="the files that hold the right-hand sides")
     compare.add_argument(
         "--columns",
-        "--column",
         type=lambda text: text.split(","),
         default=[],
         metavar="A,B",

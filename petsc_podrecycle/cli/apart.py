@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from typing import Any
 
-from ..sequences.race import Contender, Result, runners_of
+from ..sequences.contender import Contender, Result
+from ..sequences.race import runners_of
 from ..sequences.runner import rehearse
 from ..sequences.system import Run
 

@@ -15,9 +15,10 @@ from typing import Any
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
+from ..sequences.contender import REUSE, Contender, Result, options_of
 from ..sequences.discovery import Entry, Survey, survey
 from ..sequences.formats import Item
-from ..sequences.race import REUSE, Contender, Result, options_of, race
+from ..sequences.race import race
 from ..sequences.replay import replay
 from . import display, lineup
 

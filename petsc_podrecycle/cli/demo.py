@@ -8,8 +8,8 @@ from functools import partial
 from petsc4py import PETSc
 
 from ..models.ibeam import beam_mesh, twisted_beam
+from ..sequences.contender import CG
 from ..sequences.peers import BOTH
-from ..sequences.race import CG
 from . import display
 from .apart import race_apart
 

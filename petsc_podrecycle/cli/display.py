@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..backend.collectives import Collectives
-from ..sequences.race import Result
+from ..sequences.contender import Result
 
 
 def say(text: str = "", file: TextIO | None = None) -> None:

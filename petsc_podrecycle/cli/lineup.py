@@ -14,6 +14,7 @@ from ..backend.memory import node_memory
 from ..backend.owned import owned
 from ..direct.packages import WITH_PETSC, is_offered
 from ..matrix.nodes import find_nodes
+from ..sequences.contender import CG, Contender, recycling
 from ..sequences.peers import (
     BOTH,
     CG_RECYCLED_GAMG,
@@ -22,7 +23,6 @@ from ..sequences.peers import (
     kept_multigrids,
     tuned_cg,
 )
-from ..sequences.race import CG, Contender, recycling
 from ..sequences.system import System
 from ..settings import GAMG, PREFIX
 from ..storage.recording import PC_OPTIONS

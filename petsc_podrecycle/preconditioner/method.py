@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,9 +24,6 @@ from ..policy.cost_model import CostEstimate
 from ..policy.reuse import Progress
 from ..settings import MultigridSettings
 from .interface import State
-
-if TYPE_CHECKING:
-    from .selector import Selector
 
 
 class Unsuitable(Exception):
@@ -81,7 +77,6 @@ class Problem:
     is_beyond_cg: bool
     has_new_bodies: bool
     get_structure: Callable[[], Structure]
-    new_selector: Callable[[], Selector]
     _latest: dict[bool, tuple[PETSc.Mat, Array]] = field(default_factory=dict)
 
     @functools.cached_property

@@ -6,9 +6,10 @@ preconditioning for indefinite linear systems", SIAM J. Sci. Comput. 21(6), 2000
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -23,16 +24,24 @@ from ..policy.reuse import Progress
 from .interface import State
 from .method import Method, Problem, Request, Unsuitable
 
-if TYPE_CHECKING:
-    from .selector import Selector
+
+class BlockPC(Protocol):
+    """Chooses and keeps a method for the definite block."""
+
+    @property
+    def method(self) -> Method: ...
+    def update(self, matrix: PETSc.Mat, request: Request) -> None: ...
+    def record(self, progress: Progress) -> float: ...
+    def close(self) -> None: ...
 
 
 class SaddlePoint(Method):
     """The definite block may be negative, and may be the whole matrix."""
 
-    def __init__(self, comm: PETSc.Comm) -> None:
+    def __init__(self, comm: PETSc.Comm, new_block_pc: Callable[[PETSc.Comm], BlockPC]) -> None:
+        self._new_block_pc = new_block_pc
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
-        self._block: Selector | None = None
+        self._block: BlockPC | None = None
         self._bytes = 0.0  # of the definite block, and of the copy that gives the Schur complement
         self._rows, self._scales = np.zeros(0, int), np.zeros(0)
 
@@ -62,7 +71,7 @@ class SaddlePoint(Method):
                 settings=settings,
                 given_modes=count_modes(block, self._collectives),
             )
-            self._block = self._block or problem.new_selector()
+            self._block = self._block or self._new_block_pc(self._comm)
             self._block.update(block, request)
             self.rebuilt = self._block.method.rebuilt
 

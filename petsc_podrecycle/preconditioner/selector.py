@@ -33,7 +33,7 @@ METHODS: dict[str, Callable[[PETSc.Comm], Method]] = {
     "multigrid": Multigrid,
     "smoother": SmootherAlone,
     "factor": KeptFactor,
-    "saddle point": SaddlePoint,
+    "saddle point": lambda comm: SaddlePoint(comm, Selector),
     "GAMG": PlainGamg,
 }
 FIRST, *_, LAST = METHODS
@@ -148,17 +148,7 @@ class Selector:
             return self._structure
 
         has_new_bodies = found.is_new and self._bodies.have_multiplied(matrix, diagonal, self._collectives)
-        return Problem(
-            matrix,
-            entries,
-            diagonal,
-            found,
-            request,
-            is_beyond_cg,
-            has_new_bodies,
-            structure,
-            lambda: Selector(self._comm),
-        )
+        return Problem(matrix, entries, diagonal, found, request, is_beyond_cg, has_new_bodies, structure)
 
     def _estimate(self, problem: Problem) -> list[str]:
         """Give the choice the costs of the methods that may take the matrix, and return their names."""

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 
 from ..clients import RECYCLED_GAMG
 from ..direct.packages import CHOLMOD, is_offered
-from .race import CG, Contender, recycling
+from .contender import CG, Contender, recycling
 
 # Symmetric Gauss-Seidel in place of Chebyshev: the fastest smoother that we found for solids.
 TUNED_GAMG = {

@@ -9,11 +9,9 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ..backend.owned import owned
-from .contender import CG, REUSE, Contender, Result, options_of, recycling
+from .contender import Contender, Result
 from .runner import Runner, rehearse
 from .system import System
-
-__all__ = ["CG", "REUSE", "Contender", "Result", "options_of", "race", "recycling"]
 
 FAIR_TRIAL, FAR_BEHIND, WORTH_SAVING = 8, 2.0, 0.5  # systems, a ratio of times, seconds
 

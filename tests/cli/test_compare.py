@@ -11,7 +11,8 @@ from launching import podrecycle
 
 from petsc_podrecycle.cli.display import table
 from petsc_podrecycle.clients import SOLVER
-from petsc_podrecycle.sequences.race import CG, Contender, Result, _has_clearly_lost, options_of
+from petsc_podrecycle.sequences.contender import CG, Contender, Result, options_of
+from petsc_podrecycle.sequences.race import _has_clearly_lost
 
 GRID = Grid(60, 6)
 FIXED = np.repeat(GRID.left, 2)

@@ -15,7 +15,8 @@ from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.models.elasticity import apply_elements, linear_stiffness, neo_hookean
 from petsc_podrecycle.models.ibeam import beam_mesh
 from petsc_podrecycle.models.solid import Solid, voxel_mesh
-from petsc_podrecycle.sequences.race import CG, Contender, race
+from petsc_podrecycle.sequences.contender import CG, Contender
+from petsc_podrecycle.sequences.race import race
 
 
 @pytest.fixture

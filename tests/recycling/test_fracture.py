@@ -4,8 +4,9 @@ import pytest
 from launching import FRACTURE, needs_fracture
 from problems import ALL_PRESETS, IS_COMPLEX, WORLD
 
+from petsc_podrecycle.sequences.contender import CG, recycling
 from petsc_podrecycle.sequences.discovery import find_systems
-from petsc_podrecycle.sequences.race import CG, race, recycling
+from petsc_podrecycle.sequences.race import race
 from petsc_podrecycle.sequences.replay import replay
 
 pytestmark = needs_fracture

@@ -4,8 +4,9 @@ from petsc4py import PETSc
 from problems import WORLD, Shell, Solver, dense_of, diffusion, gathered, raises, sequence, to_mat
 
 from petsc_podrecycle.models.ibeam import twisted_beam
+from petsc_podrecycle.sequences.contender import CG, recycling
 from petsc_podrecycle.sequences.discovery import find_systems
-from petsc_podrecycle.sequences.race import CG, race, recycling
+from petsc_podrecycle.sequences.race import race
 from petsc_podrecycle.sequences.replay import replay
 
 

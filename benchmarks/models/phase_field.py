@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
-from ..backend.arrays import Array
-from ..sequences.system import Run, System
-from .solid import Solid, voxel_mesh
+from petsc_podrecycle.backend.arrays import Array
+from petsc_podrecycle.models.solid import Solid, voxel_mesh
+from petsc_podrecycle.sequences.system import Run, System
 
 LENGTH_SCALE = 2.5  # in cells
 RESIDUAL_STIFFNESS = 1e-6

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from ..sequences.system import Run
-from .elasticity import linear_stiffness
-from .solid import Solid, lame, voxel_mesh
+from petsc_podrecycle.models.elasticity import linear_stiffness
+from petsc_podrecycle.models.solid import Solid, lame, voxel_mesh
+from petsc_podrecycle.sequences.system import Run
 
 
 def unrelated(size: float = 1.0, count: int = 30) -> Run:

@@ -1,0 +1,1 @@
+"""The model problems that only the benchmarks use."""
