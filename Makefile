@@ -9,10 +9,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-# The tests that tests/test_ranks.py runs again under mpiexec.
-PARALLEL := $(addprefix tests/,surface recycling solver storage multigrid)
-
-.PHONY: demo test lint test-clients test-builds test-current test-newest test-differential test-sanitized test-firedrake bench paper
+.PHONY: demo test lint test-clients test-builds test-current test-newest test-matrix test-differential test-sanitized test-firedrake bench paper
 
 demo: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/podrecycle demo $(ARGS)
@@ -33,21 +30,27 @@ test-clients:
 	PETSC_BUILD=real scripts/setup .venv-debian demo,test
 	.venv-debian/bin/python -m pytest tests/clients -k 'not firedrake'
 
-test-builds:
-	PETSC_BUILD=complex scripts/setup .venv-complex demo,test
-	.venv-complex/bin/python -m pytest $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
-	PETSC_BUILD=64-real scripts/setup .venv-64 demo,test
-	.venv-64/bin/python -m pytest tests/test_ranks.py -k '2-ranks'
+test-builds: export PODRECYCLE_MARKED ?= builds
+test-builds: .venv-complex/installed .venv-64/installed
+	.venv-complex/bin/python -m pytest -m "$$PODRECYCLE_MARKED" --ignore tests/clients --ignore tests/cli \
+	  --ignore tests/test_benchmarks.py --ignore tests/test_ranks.py
+	.venv-complex/bin/python -m pytest tests/test_ranks.py -k 2-ranks
+	.venv-64/bin/python -m pytest tests/test_ranks.py -k 2-ranks
 
+# What needs current DOLFINx. The rest runs on the newest PETSc.
 test-current:
 	scripts/setup-current .venv-current
-	.venv-current/bin/python -m pytest $(ARGS) $(PARALLEL) tests/test_ranks.py tests/sequences tests/models \
-	  tests/clients/test_examples.py tests/clients/test_readme.py \
-	  -k 'not (3-ranks or firedrake or legacy)'
+	.venv-current/bin/python -m pytest $(ARGS) tests/clients/test_examples.py tests/clients/test_readme.py \
+	  tests/test_benchmarks.py -k '(examples or readme or quadratic_beam) and not (firedrake or legacy)'
 
 test-newest:
 	scripts/setup-current .venv-newest newest
-	.venv-newest/bin/python -m pytest $(ARGS) $(PARALLEL) tests/test_ranks.py -k 'not 3-ranks'
+	.venv-newest/bin/python -m pytest $(ARGS) --ignore tests/clients
+
+# Every test on every number of ranks and every build, for a release.
+test-matrix: export PODRECYCLE_MARKED :=
+test-matrix: lint test test-clients test-builds test-newest test-current
+	.venv-current/bin/python -m pytest --ignore tests/clients -k 'not 3-ranks'
 
 # On the newest PETSc: make test-newest, then make test-differential STACK=.venv-newest
 STACK ?= .venv
@@ -60,7 +63,8 @@ test-sanitized: .venv/installed-test
 	cd build/sanitized && $(CC) -O1 -g -std=gnu11 -fPIC -shared -Wno-psabi -fsanitize=address,undefined \
 	  -fno-sanitize-recover=all petsc_podrecycle/matrix/kernels.c -o petsc_podrecycle/matrix/libkernels.so
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6" ASAN_OPTIONS=detect_leaks=0 \
-	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) tests/multigrid --ignore tests/multigrid/test_budget.py
+	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) $(addprefix tests/,amg direct matrix preconditioner) \
+	  --ignore tests/preconditioner/test_budget.py
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake
@@ -83,3 +87,7 @@ paper: .venv/installed-demo
 .venv/installed-test: pyproject.toml $(wildcard petsc_podrecycle/matrix/*.[ch])
 	scripts/setup .venv demo,test
 	touch $@ .venv/installed-demo
+
+.venv-complex/installed .venv-64/installed: pyproject.toml $(wildcard petsc_podrecycle/matrix/*.[ch])
+	PETSC_BUILD=$(if $(findstring 64,$@),64-real,complex) scripts/setup $(@D) demo,test
+	touch $@

@@ -10,13 +10,14 @@ from contextlib import ExitStack
 import numpy as np
 from petsc4py import PETSc
 
-from benchmarks.models.unrelated import unrelated
 from petsc_podrecycle.backend.owned import owned
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.clients import GAMG
 from petsc_podrecycle.sequences.contender import CG, recycling
 from petsc_podrecycle.sequences.race import race
 from petsc_podrecycle.sequences.system import Run, System
+
+from .models.unrelated import unrelated
 
 TRIALS = 10  # solves in which `auto` may still recycle; the median leaves them out
 

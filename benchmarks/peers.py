@@ -12,11 +12,6 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from benchmarks.models.moving_load import moving_load
-from benchmarks.models.pancake import pancake
-from benchmarks.models.phase_field import phase_field
-from benchmarks.models.topology import topology
-from benchmarks.models.unrelated import unrelated
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.direct.packages import Form, is_offered, package_for
@@ -36,6 +31,11 @@ from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 
 from . import kinds
+from .models.moving_load import moving_load
+from .models.pancake import pancake
+from .models.phase_field import phase_field
+from .models.topology import topology
+from .models.unrelated import unrelated
 from .quadratic_beam import quadratic_beam
 
 

@@ -12,10 +12,10 @@ from mpi4py import MPI  # noqa: F401  (some builds need it loaded before PETSc)
 from petsc4py import PETSc
 from threadpoolctl import threadpool_limits
 
-from benchmarks.models.pancake import pancake
 from petsc_podrecycle.cli.display import on_root, say
 from petsc_podrecycle.models.ibeam import twisted_beam
 
+from ..models.pancake import pancake
 from .methods import compare_methods
 from .plots import draw
 from .sequence import StoredSequence

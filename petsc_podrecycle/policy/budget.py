@@ -1,4 +1,4 @@
-"""How much memory each part takes on a rank, in bytes. tests/multigrid/test_budget.py measures the peaks."""
+"""How much memory each part takes on a rank, in bytes. The tests in test_budget.py measure the peaks."""
 
 from __future__ import annotations
 

@@ -18,7 +18,7 @@ Map = Callable[[Array], Array]
 
 NOTICED = 0.3  # change of M⁻¹A v, where v is about 1, from which v is followed further
 STEPS = 6
-# An eigenvalue of M⁻¹A outside these bounds misleads the norm: tests/multigrid/test_sudden_changes.py.
+# An eigenvalue of M⁻¹A outside these bounds misleads the norm: tests/preconditioner/test_sudden_changes.py.
 LEAST_GAIN, MOST_GAIN = 0.1, 2.0
 SUDDEN = "the old one would misjudge the slow modes of this matrix"
 

@@ -1,4 +1,4 @@
-"""The command, the benchmarks and whole programs, each in a process of its own."""
+"""The command and whole programs, each in a process of its own."""
 
 import json
 import os
@@ -167,37 +167,6 @@ def test_a_kill_or_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
     before = path.read_bytes()
     errors = python("-c", WRITER, path, "full", cwd=ROOT / "tests", status=1).stderr
     assert "cannot save the recycled space" in errors and path.read_bytes() == before
-
-
-@pytest.mark.every_core
-def test_quick_run_of_the_papers_experiments(tmp_path):
-    python("-m", "benchmarks.paper", "--quick", "--output", tmp_path, cwd=ROOT, ranks=2)
-    assert len(list(tmp_path.glob("*.png"))) == 5
-    for problem in ("pancake", "ibeam"):
-        for result in json.loads((tmp_path / f"{problem}.json").read_text())["runs"].values():
-            assert result["costs"]["No truncation"][1] < result["costs"]["FOM"][1]
-
-
-@pytest.mark.parametrize("sequence", ["topology", "phase_field", "ibeam_no_modes"])
-def test_quick_run_of_the_benchmark(sequence, tmp_path):
-    flags = "--size", 0.2, "--sequences", sequence, "--same-systems", "--output", tmp_path
-    python("-m", "benchmarks.peers", *flags, cwd=ROOT)
-    path = tmp_path / f"{sequence}-1.json"
-    results = json.loads(path.read_text())
-    assert len(results) >= 5 and all(max(result["residuals"]) <= 1e-6 for result in results[-2:])
-    for only in (results, results[:2], [results[0], results[-1]]):  # as --only leaves them
-        path.write_text(json.dumps(only))
-        output = python("-m", "benchmarks.summary", tmp_path, cwd=ROOT).stdout
-        row, means = output.splitlines()[2], re.findall(r"geometric mean.* (\S+) \|", output)
-        gain = sum(only[0]["seconds"]) / sum(only[-1]["seconds"])
-        is_solved = min(only[0]["reasons"]) > 0
-        assert means == [f"{gain:.1f}"] * (only[-1] is results[-1] and is_solved)
-        assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only) + (only[-1] is results[-1])
-        (tmp_path / "performance.png").unlink()
-
-
-def test_quick_run_of_the_kernel_benchmark():
-    assert python("-m", "benchmarks.kernels", "--size", 0.2, cwd=ROOT).stdout.count("% |") == 9
 
 
 @pytest.mark.parametrize(("page", "options"), [("options", OPTIONS), ("multigrid", MULTIGRID_OPTIONS)])

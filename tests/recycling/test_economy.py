@@ -17,6 +17,8 @@ from problems import (
     to_mat,
 )
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
+
 
 def test_an_unchanged_matrix_is_told_by_one_product_and_not_multiplied_into_the_basis():
     dense, random = diffusion(), np.random.default_rng(0)

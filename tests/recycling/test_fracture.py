@@ -9,7 +9,7 @@ from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.race import race
 from petsc_podrecycle.sequences.replay import replay
 
-pytestmark = needs_fracture
+pytestmark = [pytest.mark.ranks, needs_fracture]
 
 
 def counts(contenders, pc):

@@ -7,6 +7,7 @@ from problems import CountingJacobi, Norm, Solver, diffusion, raises, refill, se
 
 from petsc_podrecycle.backend import capi
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 either = pytest.mark.parametrize("refresh", ["always", "auto"])
 
 

@@ -8,6 +8,7 @@ from problems import IS_COMPLEX, WORLD, Solver, diffusion, noise, raises, sequen
 
 from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 real = pytest.mark.skipif(IS_COMPLEX, reason="the reference is real")
 GRID = Grid(30, 30)
 

@@ -24,6 +24,7 @@ from problems import (
 from petsc_podrecycle import PODRecycle
 from petsc_podrecycle.settings import OPTIONS
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 every_preset = pytest.mark.parametrize("preset", ALL_PRESETS)
 
 

@@ -11,6 +11,7 @@ from petsc_podrecycle import RecycledGAMG, options
 from petsc_podrecycle.clients import GAMG, RECYCLED_GAMG, SOLVER
 from petsc_podrecycle.direct.packages import Form, package_for
 
+pytestmark = pytest.mark.ranks
 GRID = Grid(24, 8)
 FIXED = np.repeat(GRID.left, 2)
 LAYOUT = {"block": 2, "modes": GRID.rigid_body_modes()}
@@ -71,12 +72,14 @@ def test_a_system_without_an_answer_gets_a_negative_reason(fault, pc):
 
 @can_pivot
 @pytest.mark.parametrize(("fault", "count"), [({"load": 3.0}, 1), ({"skew": 0.3}, 1)])
+@pytest.mark.builds
 def test_where_a_factor_fits_it_solves_them_outright(fault, count):
     run = run_sequence([column(**fault)], {**FALLBACK, **RECYCLED_GAMG}, **LAYOUT)
     assert run.iterations == [count] and run.errors[0] < 1e-9
 
 
 @can_pivot
+@pytest.mark.builds
 def test_a_saddle_point_with_a_zero_diagonal():
     matrix, rhs = column()
     tie = sp.csr_matrix(([1.0, -1.0, 1.0], ([0, 0, 1], [100, 200, 301])), (2, len(rhs)))
@@ -86,6 +89,7 @@ def test_a_saddle_point_with_a_zero_diagonal():
 
 
 @pytest.mark.parametrize("pc", ["Jacobi", "factor"])
+@pytest.mark.builds
 def test_the_transposed_system(pc):
     entries, rhs = column(skew=0.01)
     solver, matrix = Solver(fallback="auto"), sparse_mat(entries)
@@ -137,6 +141,7 @@ def test_a_request_for_negative_curvature_comes_first():
 @pytest.mark.parametrize("room", [{}, {"pc_recycledgamg_factor_memory": 1}], ids=["factor", "no room"])
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("units", [1, 1e-9, 1e9])
+@pytest.mark.builds
 def test_a_flow_with_its_constraints_in_any_units(units, sign, room):
     entries = stokes(12)
     is_pressure, load = entries.diagonal() == 0, np.cos(np.arange(entries.shape[0]))

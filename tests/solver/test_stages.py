@@ -15,6 +15,8 @@ from problems import (
     to_mat,
 )
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
+
 
 def galerkin(dense, rhs, basis):
     return basis @ np.linalg.solve(basis.conj().T @ dense @ basis, basis.conj().T @ rhs)

@@ -10,7 +10,7 @@ from problems import IS_COMPLEX, WORLD, Solver, diffusion, gathered, sequence, t
 
 from petsc_podrecycle.clients import GAMG, SOLVER
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the reference is real")
+pytestmark = [pytest.mark.ranks, pytest.mark.skipif(IS_COMPLEX, reason="the reference is real")]
 CG, TIGHT = {"ksp_type": "cg"}, {"ksp_rtol": 1e-8, "ksp_max_it": 500}
 IN_CGS_NORM, KEEP = {"ksp_norm_type": "preconditioned"}, {"ksp_podrecycle_pc_refresh": "auto"}
 DIRECT = {"pc_type": "cholesky" if WORLD.size == 1 else "redundant"}

@@ -8,6 +8,7 @@ from problems import IS_COMPLEX, RECYCLING_PRESETS, WORLD, Solver, raises, seque
 
 from petsc_podrecycle.storage.checkpoint import FOOTER, MAGIC
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 VERSION_1 = Path(__file__).parent.parent / "data/space-v1.pod"  # sequence(2, side=6), keep=8, on 2 ranks
 
 

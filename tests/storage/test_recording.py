@@ -9,6 +9,8 @@ from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.race import race
 from petsc_podrecycle.sequences.replay import replay
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
+
 
 @pytest.mark.parametrize("kind", ["aij", "sbaij", "dense"])
 def test_everything_comes_back(kind, folder):

@@ -12,7 +12,11 @@ from petsc_podrecycle import release_space
 from petsc_podrecycle.clients import SOLVER
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.builds,
+    pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real"),
+]
 CG = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
 BOTH, UNDER_CG = {**SOLVER, **MULTIGRID}, {**CG, **MULTIGRID}
 every_norm = pytest.mark.parametrize("norm", ["unpreconditioned", "preconditioned", "natural"])

@@ -23,6 +23,8 @@ from petsc_podrecycle.matrix.symmetric_blocks import DEFINITE, BlockCopy
 from petsc_podrecycle.matrix.tally import Tally
 
 pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.builds,
     pytest.mark.skipif(IS_COMPLEX, reason="the kernels are real"),
     pytest.mark.parametrize("size", [1, 2, 3, 6]),
 ]

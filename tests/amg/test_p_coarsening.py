@@ -10,7 +10,11 @@ from problems import IS_COMPLEX, Solver
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.builds,
+    pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real"),
+]
 
 
 def solved(body, modes=None, block=None):

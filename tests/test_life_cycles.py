@@ -18,6 +18,7 @@ from petsc_podrecycle import release_space
 from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
 from petsc_podrecycle.direct.packages import Form, package_for
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 RTOL = 1e-8
 CAN_PIVOT = package_for(Form.LU, WORLD.size) and not IS_COMPLEX
 CYCLES = int(os.environ.get("PODRECYCLE_LIFE_CYCLES", 25 if WORLD.size == 1 else 10))

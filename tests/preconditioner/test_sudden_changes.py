@@ -52,7 +52,9 @@ def assert_as_good_as_a_new_one(before, after, options):
 
 @pytest.mark.parametrize("way", [1, -1], ids=["softens", "stiffens"])
 @pytest.mark.parametrize("change", PAIRS)
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "solver", ["ours", "ours in CG's norm", pytest.param("CG", marks=pytest.mark.ranks), "GMRES"]
+)
 @pytest.mark.parametrize("method", [MULTIGRID, FACTOR], ids=["multigrid", "factor"])
 def test_what_is_kept_hides_no_error(method, solver, change, way):
     if method is FACTOR and not package_for(Form.CHOLESKY, WORLD.size):
@@ -62,11 +64,13 @@ def test_what_is_kept_hides_no_error(method, solver, change, way):
 
 @pytest.mark.parametrize("way", [1, -1], ids=["softens", "stiffens"])
 @pytest.mark.parametrize("change", ["a mass", "a weak spring"])
+@pytest.mark.ranks
 def test_a_preconditioner_of_the_users_that_is_kept_hides_no_error(change, way):
     options = {**IN_NORM_OF_CG, **GAMG, "pc_gamg_reuse_interpolation": 0, "ksp_podrecycle_pc_refresh": "auto"}
     assert_as_good_as_a_new_one(*PAIRS[change][::way], options)
 
 
+@pytest.mark.ranks
 def test_a_drift_keeps_the_coarse_problem():
     matrices = [clamped(GRID.elasticity(1 + 0.02 * step * CELLS), LEFT) for step in range(4)]
     run = run_sequence([(each, WEIGHT) for each in matrices], {**SOLVER, **MULTIGRID}, block=2)
@@ -75,6 +79,7 @@ def test_a_drift_keeps_the_coarse_problem():
 
 
 @pytest.mark.parametrize("centre", [(0.7, 0.8), (0.1, 0.5), (0.95, 0.1)])
+@pytest.mark.ranks
 def test_an_island_without_a_mass_is_not_left_to_the_smoother(centre):
     grid = Grid(70, 70)
     distance = np.hypot(*(each[grid.cells].mean(axis=1) - at for each, at in zip((grid.x, grid.y), centre)))
@@ -86,6 +91,7 @@ def test_an_island_without_a_mass_is_not_left_to_the_smoother(centre):
 
 
 @pytest.mark.parametrize("couplings", [(0.2, 0), (0, 0.2)], ids=["uncouple", "couple"])
+@pytest.mark.ranks
 def test_the_components_of_a_node_may_change_their_coupling(couplings):
     """The finest level then has another block size."""
     grid = Grid(30, 30)

@@ -24,6 +24,7 @@ from petsc_podrecycle import PODRecycle
 from petsc_podrecycle.sequences.memory_meter import MemoryMeter
 
 
+@pytest.mark.ranks
 def test_space_and_settings_survive_new_contexts_and_values_in_place():
     solver, matrix = Solver(keep=30), to_mat(diffusion())
     PETSc.Options()["ksp_python_type"] = "petsc_podrecycle.PODRecycle"
@@ -35,6 +36,7 @@ def test_space_and_settings_survive_new_contexts_and_values_in_place():
     assert counts[2] < counts[0] / 2 and solver.report.space_size == 30
 
 
+@pytest.mark.ranks
 def test_reset_a_change_of_preset_and_a_change_of_type():
     solver, (first, second) = Solver(), sequence(2)
     before = solver.converges(*first)
@@ -48,6 +50,7 @@ def test_reset_a_change_of_preset_and_a_change_of_type():
     assert solver.converges(*second) == Solver("cg").converges(*second)
 
 
+@pytest.mark.ranks
 def test_view_and_monitor(capfd):
     solver = Solver("pod", keep=20, max_vectors=30, monitor=True)
     solver.counts(sequence(2))
@@ -65,6 +68,7 @@ def shared(system, name, comm=PETSc.COMM_WORLD):
     return iterations
 
 
+@pytest.mark.ranks
 def test_shared_spaces_go_by_name_communicator_and_layout():
     system, other = next(sequence()), WORLD.Dup()
     cold = shared(system, "beam")
@@ -80,6 +84,7 @@ def test_shared_spaces_go_by_name_communicator_and_layout():
     petsc_podrecycle.release_space()
 
 
+@pytest.mark.ranks
 def test_a_name_keeps_few_spaces_of_communicators_that_no_solver_uses():
     system, duplicates = next(sequence()), [PETSc.Comm(WORLD.Dup()) for _ in range(7)]
     (live := Solver(space="beam", comm=duplicates[0])).converges(*system)
@@ -89,6 +94,7 @@ def test_a_name_keeps_few_spaces_of_communicators_that_no_solver_uses():
     petsc_podrecycle.release_space()
 
 
+@pytest.mark.ranks
 def test_a_solver_nested_in_one_with_the_same_space_leaves_it_alone():
     inner = Solver(space="one", rtol=1e-12)
 
@@ -135,6 +141,7 @@ def test_5000_solves_hold_memory_flat():
     assert (solver.ksp.getRefCount(), matrix.getRefCount()) == references
 
 
+@pytest.mark.ranks
 def test_500_solvers_leave_nothing_behind():
     comm = PETSc.Comm(WORLD.Dup())
     dense, meter = diffusion(side=5), MemoryMeter()
@@ -176,6 +183,8 @@ def test_500_solvers_leave_nothing_behind():
 
 
 @pytest.mark.parametrize("seed", range(40))
+@pytest.mark.ranks
+@pytest.mark.builds
 def test_random_sequences_options_and_layouts(seed):
     random = np.random.default_rng(seed)
     side, keep = random.integers(2, 10), random.integers(1, 30)

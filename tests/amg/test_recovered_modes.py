@@ -25,7 +25,7 @@ from petsc_podrecycle.matrix.symmetric_blocks import BlockCopy
 from petsc_podrecycle.matrix.tally import Tally
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+pytestmark = [pytest.mark.ranks, pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")]
 RECOVERED = "rigid-body modes recovered from the matrix"
 GRID = Grid(200, 6)  # its nodes do not divide evenly among two ranks
 FIXED = np.repeat(GRID.left, 2)

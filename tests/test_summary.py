@@ -10,6 +10,7 @@ from problems import IS_COMPLEX, WORLD, Solver, printed
 
 from petsc_podrecycle import RecycledGAMG, release_space
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 real = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 GRID = Grid(40, 12)
 FIXED = np.repeat(GRID.left, 2)

@@ -18,7 +18,11 @@ from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
 from petsc_podrecycle.direct.packages import BadPivot, Form, NoFactor, is_offered, packages_for
 from petsc_podrecycle.direct.solver import DirectSolver
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX or not is_offered("mumps"), reason="needs a real PETSc with MUMPS")
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.builds,
+    pytest.mark.skipif(IS_COMPLEX or not is_offered("mumps"), reason="needs a real PETSc with MUMPS"),
+]
 each_package = pytest.mark.parametrize("package", packages_for(Form.CHOLESKY, WORLD.size))
 DEFINITE = membrane(10, 2)
 INDEFINITE = (DEFINITE - 0.3 * sp.diags(DEFINITE.diagonal())).tocsr()

@@ -13,7 +13,11 @@ from petsc_podrecycle.backend import csr
 from petsc_podrecycle.direct.packages import is_offered
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.builds,
+    pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real"),
+]
 has_factor = pytest.mark.skipif(PETSc.COMM_WORLD.size > 1 and not is_offered("mumps"), reason="needs MUMPS")
 GRID = Grid(60, 24)
 FIXED, LAYOUT = np.repeat(GRID.left, 2), {"block": 2, "modes": GRID.rigid_body_modes()}

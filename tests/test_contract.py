@@ -12,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 from petsc_podrecycle.backend import capi
 from petsc_podrecycle.clients import GAMG, SOLVER
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
+
 
 def test_the_operator_and_the_pc_get_vectors_of_the_users_type():
     block, seen = to_mat(diffusion(side=6)), set()

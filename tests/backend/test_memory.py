@@ -17,6 +17,7 @@ from petsc_podrecycle.backend import memory
 from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.direct.packages import Form, package_for
 
+pytestmark = pytest.mark.ranks
 MB = 10**6
 NODE = {"/proc/meminfo": "MemTotal: 9000000 kB\nMemAvailable: 1000000 kB"}
 VERSION_2 = {

@@ -17,6 +17,7 @@ from petsc_podrecycle.direct.packages import Form, package_for
 from petsc_podrecycle.direct.solver import DirectSolver
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
+pytestmark = pytest.mark.ranks
 PACKAGE = None if IS_COMPLEX else package_for(Form.CHOLESKY, WORLD.size)
 can_factor = pytest.mark.skipif(not PACKAGE, reason="needs a real PETSc with CHOLMOD or MUMPS")
 GRID = Grid(60, 40)

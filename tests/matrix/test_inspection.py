@@ -14,6 +14,7 @@ from petsc_podrecycle.backend.vectors import image_under
 from petsc_podrecycle.matrix.diagonal import diagonal_of
 from petsc_podrecycle.matrix.inspection import Symmetry, inspect
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 SHEET, FLOW = membrane(12), stokes(6)
 HELD = np.arange(144) % 7 == 0
 FREE, UNIT = sp.diags(1.0 * ~HELD), sp.diags(1.0 * HELD)

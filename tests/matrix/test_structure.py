@@ -15,7 +15,11 @@ from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.direct.packages import Form, package_for
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+pytestmark = [
+    pytest.mark.ranks,
+    pytest.mark.builds,
+    pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real"),
+]
 BODY = Body("Q1 hexahedra", 14, 5, 5)
 ROWS, ROLLERS = np.arange(len(BODY.load)), (BODY.points < 1e-9).ravel()
 BY_COMPONENT = ROWS.reshape(-1, 3).T.ravel()

@@ -27,7 +27,7 @@ from problems import (
 from petsc_podrecycle.backend import capi
 from petsc_podrecycle.clients import GAMG
 
-pytestmark = pytest.mark.parametrize("preset", ALL_PRESETS)
+pytestmark = [pytest.mark.ranks, pytest.mark.builds, pytest.mark.parametrize("preset", ALL_PRESETS)]
 
 
 def pair(preset, **options):

@@ -6,6 +6,8 @@ import pytest
 
 import petsc_podrecycle
 
+pytestmark = pytest.mark.ranks
+
 
 @pytest.mark.parametrize("name", petsc_podrecycle.__all__)
 def test_examples(name):

@@ -26,6 +26,7 @@ from petsc_podrecycle.direct.packages import is_offered
 from petsc_podrecycle.matrix import kernels
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
+pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 real = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
 either_solver = pytest.mark.parametrize("preset", ["cg", "auto"])
 GRID = Grid(40, 12)

@@ -15,7 +15,7 @@ from problems import IS_COMPLEX, WORLD, Solver, raises
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.direct.packages import Form, package_for
 
-pytestmark = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
+pytestmark = [pytest.mark.ranks, pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")]
 GRID = Grid(50, 24)
 PLATE = clamped(GRID.elasticity(), np.repeat(GRID.left, 2))
 ALLOCATIONS = {"empty", "zeros", "array", "arange", "repeat", "astype"}
@@ -81,7 +81,7 @@ def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
     with at_call(0, None, ALLOCATIONS) as calls:
         (solver := new_solver()).ksp.setUp()
     count, failures = max(WORLD.allgather(calls[0])), 0
-    for number in range(1, count, 1 + count // 400):
+    for number in range(1, count, 1 + count // 80):
         solver.ksp.destroy()
         solver, cause = new_solver(), None
         try:

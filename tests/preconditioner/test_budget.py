@@ -61,7 +61,16 @@ def peak_of(solver, matrix, solves=4):
 
 
 @real
-@pytest.mark.parametrize("kind", ["scalar", "plane", "by component", "P1 tetrahedra", "P2 tetrahedra"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "scalar",
+        "plane",
+        pytest.param("by component", marks=pytest.mark.ranks),
+        "P1 tetrahedra",
+        "P2 tetrahedra",
+    ],
+)
 def test_the_peak_keeps_to_the_budget(kind):
     entries, layout = system(kind)
     matrix = sparse_mat(entries, **layout)
@@ -117,6 +126,7 @@ def assert_keeps_to_a_named_budget(matrix):
 
 @real
 @pytest.mark.parametrize("kind", ["anisotropic", "spiders", "random links", "shuffled"])
+@pytest.mark.ranks
 def test_an_awkward_pattern_is_counted_before_it_is_allocated(kind):
     assert_keeps_to_a_named_budget(sparse_mat(awkward(kind)))
 
@@ -161,6 +171,7 @@ def peak_over(solver, matrices):
 
 @real
 @pytest.mark.parametrize("share", [1, 1.7])
+@pytest.mark.ranks
 def test_alternating_sequences_share_one_budget(share):
     matrices = alternating(350)
     budget = share * least_budget(Solver(pc=RecycledGAMG(), memory=1), matrices[0], "ksp_podrecycle_memory")
@@ -168,6 +179,7 @@ def test_alternating_sequences_share_one_budget(share):
 
 
 @real
+@pytest.mark.ranks
 def test_the_factors_of_alternating_sequences_share_factor_memory():
     if not package_for(Form.CHOLESKY, WORLD.size):
         pytest.skip("needs a factor")
@@ -187,12 +199,13 @@ def test_the_space_gives_way_to_a_hierarchy_that_grows():
     plain = laplacian(300)
     linked = with_links(plain, *np.random.default_rng(0).integers(size, size=(2, size // 2)))
     matrices = [sparse_mat(plain)] * 12 + [sparse_mat(linked)] * 2
-    budget, solver = 260 / WORLD.size**0.5, None
+    budget = 260 / WORLD.size**0.5
     solver = Solver(pc=RecycledGAMG(factor="never"), memory=budget, rtol=1e-10)
     assert peak_over(solver, matrices) < 1.1 * budget
 
 
 @real
+@pytest.mark.ranks
 def test_the_pc_has_a_budget_of_its_own_which_also_rules_out_a_factor():
     entries, layout = system("plane")
     matrix = sparse_mat(entries, **layout)
@@ -201,6 +214,7 @@ def test_the_pc_has_a_budget_of_its_own_which_also_rules_out_a_factor():
     assert peak_of(solver, matrix, solves=2) < 1.1 * least and solver.ksp.its > 5
 
 
+@pytest.mark.ranks
 def test_with_another_pc_the_budget_sizes_the_space_and_nothing_is_lost_by_an_error():
     rows = 40_000
     matrix = sparse_mat(sp.diags([-1, 2.01, -1], [-1, 0, 1], (rows, rows)))

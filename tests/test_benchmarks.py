@@ -1,0 +1,88 @@
+"""The benchmarks and their models, in small."""
+
+import json
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from launching import ROOT, python
+
+from benchmarks.peers import INDEFINITE, MODELS
+from petsc_podrecycle.cli.apart import race_apart
+from petsc_podrecycle.sequences.contender import CG, Contender
+from petsc_podrecycle.sequences.race import race
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_model_gives_distinct_symmetric_systems(name):
+    if name == "quadratic_beam":
+        pytest.importorskip("dolfinx", minversion="0.7")
+    solutions, least = [], []
+    for system in MODELS[name](
+        0.25 if name in INDEFINITE else 0.12,
+        count={"plane_plasticity": 14, "rubber": 12, "buckling": 25}.get(name, 5),
+    ):
+        dense = system.matrix[:, :]
+        np.testing.assert_allclose(dense, dense.T, atol=1e-12 * abs(dense).max())
+        least.append(np.linalg.eigvalsh(dense)[0])
+        solutions.append(np.linalg.solve(dense, system.rhs.array))
+        system.solution.array[:] = solutions[-1]
+    assert (min(least) < 0) == (name in INDEFINITE)
+    assert np.linalg.matrix_rank(np.array([x / np.linalg.norm(x) for x in solutions]), 1e-6) >= 4
+
+
+def test_each_solver_drives_its_own_run_of_a_model():
+    model = partial(MODELS["ibeam"], 0.12, count=6)
+    field = [CG, Contender("loose", {**CG.options, "ksp_rtol": 0.3}), replace(CG, name="brief", systems=2)]
+    apart = race_apart(model, field, {})
+
+    assert [r.iterations for r in apart] == [race(model(), [c], {})[0].iterations[: c.systems] for c in field]
+    assert apart[1].iterations != race(model(), field, {})[1].iterations
+
+
+@pytest.mark.parametrize(
+    ("module", "flags"),
+    [
+        ("wide", ["--sequences", "buckling", "shell"]),
+        ("parts", ["--sequences", "rubber", "--systems", "5"]),
+        ("large", ["--sequences", "plane"]),
+    ],
+)
+def test_the_benchmarks_run_in_small(module, flags):
+    lines = python("-m", f"benchmarks.{module}", *flags, "--size", "0.25", cwd=ROOT).stdout.splitlines()
+    assert sum(line.startswith("| ") for line in lines) == 2 + (1 if module == "parts" else 2) and not any(
+        word in lines[-1] for word in ("nan", "failed")
+    )
+
+
+@pytest.mark.every_core
+def test_quick_run_of_the_papers_experiments(tmp_path):
+    python("-m", "benchmarks.paper", "--quick", "--output", tmp_path, cwd=ROOT, ranks=2)
+    assert len(list(tmp_path.glob("*.png"))) == 5
+    for problem in ("pancake", "ibeam"):
+        for result in json.loads((tmp_path / f"{problem}.json").read_text())["runs"].values():
+            assert result["costs"]["No truncation"][1] < result["costs"]["FOM"][1]
+
+
+@pytest.mark.parametrize("sequence", ["topology", "phase_field", "ibeam_no_modes"])
+def test_quick_run_of_the_benchmark(sequence, tmp_path):
+    flags = "--size", 0.2, "--sequences", sequence, "--same-systems", "--output", tmp_path
+    python("-m", "benchmarks.peers", *flags, cwd=ROOT)
+    path = tmp_path / f"{sequence}-1.json"
+    results = json.loads(path.read_text())
+    assert len(results) >= 5 and all(max(result["residuals"]) <= 1e-6 for result in results[-2:])
+    for only in (results, results[:2], [results[0], results[-1]]):  # as --only leaves them
+        path.write_text(json.dumps(only))
+        output = python("-m", "benchmarks.summary", tmp_path, cwd=ROOT).stdout
+        row, means = output.splitlines()[2], re.findall(r"geometric mean.* (\S+) \|", output)
+        gain = sum(only[0]["seconds"]) / sum(only[-1]["seconds"])
+        is_solved = min(only[0]["reasons"]) > 0
+        assert means == [f"{gain:.1f}"] * (only[-1] is results[-1] and is_solved)
+        assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only) + (only[-1] is results[-1])
+        (tmp_path / "performance.png").unlink()
+
+
+def test_quick_run_of_the_kernel_benchmark():
+    assert python("-m", "benchmarks.kernels", "--size", 0.2, cwd=ROOT).stdout.count("% |") == 9
