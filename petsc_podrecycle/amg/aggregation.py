@@ -33,13 +33,8 @@ def smoothed_aggregation(
     matrix: SymmetricBlocks, modes: Array, threshold: float | None, is_mesh: bool = False
 ) -> tuple[Prolongator, Array]:
     """P, and the coarse form of up to six `modes`. `is_mesh` if the nodes are a mesh's. Collective."""
-    size, links = matrix.size, len(matrix.lower.columns)
-    # The graph and its strengths; the modes, T in two precisions, D⁻¹ and the vectors.
-    passing = 12 * links + size * matrix.reach * (
-        8 * modes.shape[1] + 12 * _width(modes) + 8 * (size + VECTORS)
-    )
-    matrix.tally.borrow(passing)
-    places = np.empty(links, np.int32)
+    size, places = matrix.size, np.empty(len(matrix.lower.columns), np.int32)
+    matrix.tally.borrow(passing := _working_bytes(matrix, modes))
     upper, (strengths, strongest) = matrix.lower.transposed(matrix.nodes, places), matrix.strengths()
     threshold = (
         usual_threshold(strongest, matrix.collectives) if threshold is None else float(max(threshold, 0))
@@ -50,16 +45,12 @@ def smoothed_aggregation(
     if matrix.invert_diagonal(inverse) != DEFINITE:
         inverse = np.eye(size) / abs(matrix.main_diagonal)[:, None]
     tentative, factors = _tentative(matrix, inverse, modes, aggregates, count)
-    width, first, is_left_out = tentative.shape[2], matrix.collectives.offset(count), aggregates < 0
-
+    width = tentative.shape[2]
     coarse_modes = factors.reshape(-1, width)[:, : modes.shape[1]]
+    is_member = aggregates >= 0
 
     # From here on the ghosts' aggregates count too.
-    of_all = matrix.with_ghosts(np.where(is_left_out, -1, aggregates.astype(np.int64) + first))
-    far = of_all[matrix.nodes :]
-    numbers = distinct(np.concatenate([np.arange(first, first + count), far[far >= 0]]))
-    aggregates = np.where(of_all < 0, -1, of_all + np.searchsorted(numbers, first) - first).astype(np.int32)
-    aggregates[matrix.nodes :] = np.where(far < 0, -1, np.searchsorted(numbers, far))
+    aggregates, numbers = _with_ghosts(matrix, aggregates, count)
     if matrix.comm.size > 1:
         tentative[matrix.nodes :] = fetched(tentative[: matrix.nodes], matrix.ghosts, matrix.comm)
         factors = fetched(factors, Addresses.of(numbers, count, matrix.comm), matrix.comm)
@@ -79,9 +70,26 @@ def smoothed_aggregation(
     )
     unsmoothed = _membership(aggregates[: matrix.nodes])
     unsmoothed.hold(zero_blocks(len(unsmoothed.columns), (size, width), np.float32))
-    unsmoothed.singles[:] = tentative[: matrix.nodes].astype(np.float32)[~is_left_out]
+    unsmoothed.singles[:] = tentative[: matrix.nodes].astype(np.float32)[is_member]
     total = int(matrix.collectives.sum(count)[0])
     return Prolongator(blocks, numbers, count, total, tentative=unsmoothed), coarse_modes
+
+
+def _working_bytes(matrix: SymmetricBlocks, modes: Array) -> int:
+    """The graph and its strengths; the modes, T in two precisions, D⁻¹ and the vectors."""
+    per_row = 8 * modes.shape[1] + 12 * _width(modes) + 8 * (matrix.size + VECTORS)
+    return 12 * len(matrix.lower.columns) + per_row * matrix.size * matrix.reach
+
+
+def _with_ghosts(matrix: SymmetricBlocks, aggregates: Array, count: int) -> tuple[Array, Array]:
+    """The aggregate of each node and ghost, as a place in the rising global numbers; and those numbers."""
+    first = matrix.collectives.offset(count)
+    of_all = matrix.with_ghosts(np.where(aggregates < 0, -1, aggregates.astype(np.int64) + first))
+    far = of_all[matrix.nodes :]
+    numbers = distinct(np.concatenate([np.arange(first, first + count), far[far >= 0]]))
+    places = np.where(of_all < 0, -1, of_all + np.searchsorted(numbers, first) - first).astype(np.int32)
+    places[matrix.nodes :] = np.where(far < 0, -1, np.searchsorted(numbers, far))
+    return places, numbers
 
 
 def _width(modes: Array) -> int:

@@ -129,18 +129,8 @@ class Hierarchy:
         size, stride = recipe.nodal_size, recipe.coarsest.stride
         self.why_gamg = obstacle_to_blocks(fine, size, size if modes is None else modes.shape[1], recipe.gamg)
         if self.why_gamg:
-            return replayed(
-                by_gamg(
-                    recipe.for_gamg(),
-                    fine,
-                    size,
-                    modes,
-                    recipe.gamg,
-                    recipe.pc,
-                    stride,
-                    recipe.aggregates.coarsest_rows,
-                )
-            )
+            rows, matrix = recipe.aggregates.coarsest_rows, recipe.for_gamg()
+            return replayed(by_gamg(matrix, fine, size, modes, recipe.gamg, recipe.pc, stride, rows))
         modes = _translations(fine) if modes is None else modes
         return BlockCoarsening(modes, has_rotations, recipe.aggregates, stride)
 

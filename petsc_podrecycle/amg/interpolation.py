@@ -51,14 +51,12 @@ class Interpolation:
         self, given: Prolongator, matrix: SymmetricBlocks, cleanup: ExitStack, most: float = math.inf
     ) -> None:
         first, comm, width = matrix.collectives.offset(given.own), matrix.comm, given.width
-        choices = [(given.blocks, most)] * (given.tentative is not None) + [
-            (given.tentative or given.blocks, math.inf)
-        ]
-        for blocks, limit in choices:
-            chosen = given._replace(blocks=blocks, tentative=None)
-            self.prolongator = _in_reach(chosen, matrix, np.arange(first, first + given.own))
-            if (pattern := product_pattern(matrix, self.prolongator, limit)) is not None:
-                break
+        owned, smoothed = np.arange(first, first + given.own), given._replace(tentative=None)
+        self.prolongator = _in_reach(smoothed, matrix, owned)
+        pattern = product_pattern(matrix, self.prolongator, math.inf if given.tentative is None else most)
+        if pattern is None and given.tentative is not None:
+            self.prolongator = _in_reach(smoothed._replace(blocks=given.tentative), matrix, owned)
+            pattern = product_pattern(matrix, self.prolongator, math.inf)
         assert pattern is not None
         stored, near = len(self.prolongator.blocks.columns), len(self.prolongator.numbers)
         ghosts = GHOST * width * (near - given.own)

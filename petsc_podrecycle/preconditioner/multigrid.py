@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,20 +11,20 @@ from petsc4py import PETSc
 from ..amg.coarsest import CoarsestSettings
 from ..amg.cycle import MOST_GROWTH, Cycle
 from ..amg.hierarchy import Hierarchy, Recipe
-from ..amg.stiff_region import StiffRegion, find_stiff_nodes
 from ..backend import csr, events
 from ..backend.arrays import Array
+from ..backend.collectives import Collectives
 from ..backend.likeness import Drift
 from ..backend.threads import BlasLimit
-from ..direct.packages import WITH_PETSC, NoFactor, is_offered
-from ..direct.solver import COARSE, STIFF, Analysis, idle_options
+from ..direct.packages import WITH_PETSC, is_offered
+from ..direct.solver import COARSE, STIFF, idle_options
 from ..matrix.kernels import PADDED
-from ..policy.budget import AIJ_ENTRY, FOOTPRINT, LARGE
-from ..policy.cost_model import CostEstimate, FactorSize
+from ..policy.cost_model import CostEstimate
 from ..policy.rebuild import Rebuild, RebuildPolicy
 from ..policy.reuse import Progress
 from .interface import State
-from .method import OverBudget, Problem, Request
+from .kept_region import SEARCH, KeptRegion
+from .method import Problem, Request
 from .probe import LEAST_GAIN, MOST_GAIN, SUDDEN, SmoothProbe
 from .smoother import FinestLevel
 
@@ -45,7 +44,7 @@ class Signature(NamedTuple):
 
 class Multigrid(FinestLevel):
     def __init__(self, comm: PETSc.Comm) -> None:
-        self._hierarchy, self._of_region = Hierarchy(), ExitStack()
+        self._hierarchy, self.region = Hierarchy(), KeptRegion(Collectives(comm.tompi4py()))
         super().__init__(comm)
 
     def close(self) -> None:
@@ -57,17 +56,14 @@ class Multigrid(FinestLevel):
         self._least_gain = LEAST_GAIN  # that is asked of an old interpolation
         self._was_linked: Array | None = None  # when the interpolation was built
         self._coarse_logs = np.zeros(0)  # of the diagonal in the coarse problem
-        self._region_bytes, self._no_region = 0.0, ""
-        self._in_region: Array | None = None  # marks rows
+        self.region = KeptRegion(self._collectives)
         self._seeks_region = self._has_sought = False  # at the next update; for the present matrix
         self._searched = 0  # the number of the interpolation at the last search
-        self._pause = self._next_pause = 0  # matrices for which a region stays where it is
 
     def _drop_pattern(self) -> None:
-        self._of_region.close()
+        self.region.drop_factor()
         self._hierarchy.drop_cycle()
         super()._drop_pattern()
-        self.region: StiffRegion | None = None
 
     @property
     def cycle(self) -> Cycle | None:
@@ -99,21 +95,7 @@ class Multigrid(FinestLevel):
     def _update(self, problem: Problem) -> None:
         matrix = self.update_finest(problem)
         recipe, policy = self._recipe(matrix, problem), self.policy
-        # Modes that a later matrix lacks are still the best that are known.
-        modes = max(problem.request.given_modes, self._signature.given_modes)
-        if (
-            signature := Signature(self._level.matrix.size, modes, recipe.is_singular, recipe.coarsest.stride)
-        ) != self._signature:
-            self._begin_afresh(
-                "the nodes, the modes or the options are new" if policy.matrices else "there was none"
-            )
-            self._signature = signature
-        elif self._has_outgrown_interpolation():
-            self._begin_afresh("it knows too few of the linked rows")
-        elif problem.has_new_bodies and self._in_region is None:  # stiff links come and go within a region
-            policy.request(Rebuild.INTERPOLATION, "a part has come loose")
-        elif policy.suspects_modes and self._hierarchy.have_modes_turned(self._level, recipe):
-            policy.request(Rebuild.INTERPOLATION, "the rigid-body modes have turned")
+        self._review_interpolation(problem, recipe)
         if is_new := problem.inspection.is_new or not policy.matrices:
             drift = Drift(
                 self._logs, self._logs if self.cycle is None else self._coarse_logs, self._collectives
@@ -123,24 +105,32 @@ class Multigrid(FinestLevel):
         with BlasLimit().applied():
             if due := max(policy.due, Rebuild(self.cycle is None)):
                 self._rebuild(due, recipe)
-            self._pause -= is_new
             # Another solver cannot ask for the search when it finds the cycle slow.
             is_blind = due is Rebuild.INTERPOLATION and not problem.request.has_own_solver
-            is_moving = self._in_region is not None and self._pause < 0
-            if seeks := self._seeks_region or is_moving or is_blind:
-                self._seek_region()
-            if seeks or (self._in_region is not None and (is_new or self.region is None)):
-                self._factor_region(matrix, problem)
+            self._update_region(matrix, problem, is_new, self._seeks_region or is_blind)
             if self._probe is not None and is_new:
                 self._follow_sudden_change(self._probe, recipe)
             if self._probe is None:
                 self._renew_probe()
 
-    def _begin_afresh(self, reason: str) -> None:
-        self._of_region.close()
-        self.region = self._in_region = None
-        self._region_bytes = 0.0
-        self.policy.request(Rebuild.INTERPOLATION, reason)
+    def _review_interpolation(self, problem: Problem, recipe: Recipe) -> None:
+        """Request a new one if the structure has changed."""
+        policy = self.policy
+        # Modes that a later matrix lacks are still the best that are known.
+        modes = max(problem.request.given_modes, self._signature.given_modes)
+        signature = Signature(self._level.matrix.size, modes, recipe.is_singular, recipe.coarsest.stride)
+        if signature != self._signature:
+            reason = "the nodes, the modes or the options are new" if policy.matrices else "there was none"
+            self._signature = signature
+            self.region.forget()
+            policy.request(Rebuild.INTERPOLATION, reason)
+        elif self._has_outgrown_interpolation():
+            self.region.forget()
+            policy.request(Rebuild.INTERPOLATION, "it knows too few of the linked rows")
+        elif problem.has_new_bodies and self.region.rows is None:  # stiff links come and go within a region
+            policy.request(Rebuild.INTERPOLATION, "a part has come loose")
+        elif policy.suspects_modes and self._hierarchy.have_modes_turned(self._level, recipe):
+            policy.request(Rebuild.INTERPOLATION, "the rigid-body modes have turned")
 
     def _image(self, values: Array) -> Array:
         self._level.matrix.multiply(values, image := np.empty_like(values))
@@ -198,15 +188,7 @@ class Multigrid(FinestLevel):
             self._require_forecast(problem, uses_gamg=True)
             return problem.canonical()[0]
 
-        recipe = Recipe(
-            matrix,
-            for_gamg,
-            self._nodal_size,
-            request.pc,
-            request.gamg,
-            aggregates,
-            coarsest,
-        )
+        recipe = Recipe(matrix, for_gamg, self._nodal_size, request.pc, request.gamg, aggregates, coarsest)
         is_fixed = request.budget.option or aggregates.coarsest_rows  # a forecast needs the factor's size
         return recipe.with_small_coarsest() if is_fixed else recipe
 
@@ -224,52 +206,28 @@ class Multigrid(FinestLevel):
         self.policy.note_rebuild(part, replace(self._hierarchy.sizes, region=self.policy.sizes.region))
         self._work += self.policy.sizes.coarse_problem
 
-    def _seek_region(self) -> None:
-        """It takes eight iterations, so the pause doubles while the stiff nodes stay within the region."""
+    def _update_region(self, matrix: PETSc.Mat, problem: Problem, is_new: bool, must_seek: bool) -> None:
         assert self.cycle is not None
-        fine, before, self._in_region = self._level.matrix, self._in_region, None
-        self._seeks_region, self._has_sought = False, True
-        self._searched = self.policy.interpolation_builds
-        self._work += 8 * self.policy.sizes.iteration
-        if (found := find_stiff_nodes(fine, self.cycle.apply)) is None:
+        region, policy = self.region, self.policy
+        if is_new:
+            region.note_matrix()
+        if must_seek or region.may_have_moved:
+            self._seeks_region, self._has_sought, self._searched = False, True, policy.interpolation_builds
+            self._work += SEARCH * policy.sizes.iteration
+            region.seek(self.cycle)
+        elif region.rows is None or (region.solver and not is_new):
             return
-        is_stiff, self._in_region = (marks.repeat(fine.size) for marks in found)
-        has_moved = self._collectives.sum(before is None or (is_stiff > before).any())[0]
-        self._pause = self._next_pause = 0 if has_moved else 2 * self._next_pause + 1
-
-    def _factor_region(self, matrix: PETSc.Mat, problem: Problem) -> None:
-        self._of_region.close()
-        self.region, self._region_bytes, self._no_region, size = None, 0.0, "", FactorSize()
-        if self._in_region is not None:
-            is_lone = np.zeros(len(self._logs), bool) if self._is_copied else problem.inspection.is_lone
-            rows = self._in_region
-
-            def admit(analysis: Analysis) -> None:
-                own_rows, entries = problem.own_size
-                self._region_bytes = analysis.own_bytes + 4 * AIJ_ENTRY * entries * rows.sum() / max(
-                    own_rows, 1
-                )
-                problem.require_budget(self._bytes + self._region_bytes)
-                most = FOOTPRINT.per_region_row * max(matrix.getSize()[0], LARGE)
-                if not problem.request.budget.option and self._collectives.sum(self._region_bytes)[0] > most:
-                    raise NoFactor("its factor needs a memory budget")
-
-            try:
-                self.region = StiffRegion(
-                    matrix, rows, is_lone, problem.request.direct_options, admit, self._of_region
-                )
-                self.rebuilt = {**self.rebuilt, "stiff region": "the cycle cannot smooth those nodes"}
-                size = FactorSize(self.region.total, self.region.analysis.entries, self._comm.size)
-            except (NoFactor, OverBudget) as cause:
-                self._of_region.close()
-                self._region_bytes, self._no_region = 0.0, str(cause)
-        self.policy.sizes = replace(self.policy.sizes, region=size)
-        self._work += size.analysis + size.factorisation if self.region else 0
+        is_lone = np.zeros(len(self._logs), bool) if self._is_copied else problem.inspection.is_lone
+        size = region.factor(matrix, is_lone, problem, self._bytes)
+        policy.sizes = replace(policy.sizes, region=size)
+        if region.solver:
+            self.rebuilt = {**self.rebuilt, "stiff region": "the cycle cannot smooth those nodes"}
+            self._work += size.analysis + size.factorisation
 
     def _precondition(self, residual: Array, result: Array) -> None:
         assert self.cycle is not None
-        if self.region:
-            self.region.apply(self.cycle.apply, residual, result)
+        if self.region.solver:
+            self.region.solver.apply(self.cycle.apply, residual, result)
         else:
             self.cycle.apply(residual, result)
 
@@ -281,7 +239,7 @@ class Multigrid(FinestLevel):
         state, why_gamg = super().state, self._hierarchy.why_gamg
         return state._replace(
             is_stale=self.policy.is_stale,
-            own_bytes=self._bytes + self._region_bytes,
+            own_bytes=self._bytes + self.region.own_bytes,
             set_up_tips=state.set_up_tips
             + (f"GAMG coarsens, which is slower, since {why_gamg}.",) * bool(why_gamg),
             iteration_tips=(ATTACH_MODES,) * (self._nodal_size > 1 and not self._signature.given_modes),
@@ -312,17 +270,16 @@ class Multigrid(FinestLevel):
 
     def notices(self, request: Request) -> list[str]:
         packages = {COARSE: self.cycle.coarsest.package} if self.cycle and self.cycle.coarsest else {}
-        packages |= {STIFF: self.region.analysis.package} if self.region else {}
+        packages |= {STIFF: self.region.solver.analysis.package} if self.region.solver else {}
         idle = idle_options(request.direct_options, packages)
         return [f"-{name} has no effect on the tuned cycle" for name in [*request.gamg.cycle_options, *idle]]
 
     def description(self) -> list[str]:
-        policy, region = self.policy, self.region and f"{self.region.total} unknowns, solved exactly"
-        region = region or (self._no_region and f"not solved exactly: {self._no_region}")
+        policy = self.policy
         return [
             f"tuned cycle: V(1,1) with block Gauss-Seidel, block size {self._level.matrix.size}",
             *self._hierarchy.description(int(policy.sizes.rows)),
-            *[f"stiff region: {region}"] * bool(region),
+            *self.region.description(),
             f"{policy.matrices} matrices, {policy.coarse_builds} coarse problems, "
             f"{policy.interpolation_builds} interpolations so far",
             *self._structure.description() * self._is_copied,

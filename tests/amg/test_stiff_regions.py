@@ -73,13 +73,13 @@ def test_the_operator_with_a_region_is_symmetric_and_positive_definite():
     for unit in np.eye(entries.shape[0]):
         pc.apply(to_vec(matrix, unit), result)
         columns.append(gathered(result.array_r))
-    assert multigrid_of(pc).selector.method.region
+    assert multigrid_of(pc).selector.method.region.solver
     np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-6 * np.max(columns))
     assert np.linalg.eigvals(np.array(columns) @ entries).real.min() > 0.05
 
 
 def test_a_healthy_problem_never_looks_for_a_region(monkeypatch):
-    monkeypatch.delattr("petsc_podrecycle.preconditioner.multigrid.find_stiff_nodes")
+    monkeypatch.delattr("petsc_podrecycle.preconditioner.kept_region.find_stiff_nodes")
     solver = Solver(pc=RecycledGAMG(factor="never"))
     for step in range(4):
         entries = clamped(GRID.elasticity(1 + GRID.spot(step / 5, on_cells=True)), FIXED)
