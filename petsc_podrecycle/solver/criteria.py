@@ -172,7 +172,10 @@ class SlowModes:
         is_exposed = has_own_norm or (is_plain and (may_hide or run.has_lagged_pc or is_ahead))
         share = self.depth ** (is_plain + may_hide) if is_exposed else 1.0
         if may_hide:
-            share = min(share, max(min(run.slowest, run.known_slowest) / SLOW, self.deepest))
+            slowness = min(run.slowest, run.known_slowest) / SLOW
+            if has_own_norm:  # ‖r‖ is then no second witness: test_an_island_goes_…
+                slowness *= self.depth
+            share = min(share, max(slowness, self.deepest))
         return Verdict.GO_ON if (share < 1 or is_exposed) and not passes_test_of_cg(seen, share) else None
 
 

@@ -213,6 +213,10 @@ class StoppingRule:
             depth = SLOW_MODES.depth if is_after and not self.at_limit() else None
             if not (ERROR_ESTIMATE.looks_accurate(seen, depth) or passes_test_of_cg(seen, depth or 1.0)):
                 return 0
+        elif convergence.is_default and not self.at_limit():
+            # A factor that only just meets the tolerance is inexact, and a step is cheap: test_a_factor_of_…
+            if self.norm > far_below(convergence.tolerance) * convergence.target:
+                return 0
         return gate(seen)
 
     def at_stall(self, is_final: bool = True) -> int:

@@ -183,3 +183,11 @@ def test_the_best_iterate_is_at_the_floor_when_the_iterations_run_out():
 
 def test_a_run_of_gmres_that_gains_nothing_near_the_floor_is_not_the_last():
     holds_for(1544, "fallback", "fault=saddle point")
+
+
+def test_an_island_goes_and_leaves_a_slow_mode_in_the_preconditioned_norm():
+    holds_for(1162, "stiff", "change=island goes", "norm_type=preconditioned")
+
+
+def test_a_factor_of_a_singular_matrix_takes_another_step():
+    holds_for(1466, "fallback", "balance=null space attached", "factor=auto")
