@@ -372,7 +372,7 @@ def summarise(outcomes, lineup):
                 "solved by CG": outcome.has_reference,
                 "refused": outcome.is_refused,
                 "short": bool(outcome.fault),
-                "rounding": outcome.is_rounding,
+                "rounding": bool(outcome.is_rounding),
                 "iterations of CG": outcome.iterations[0],
                 "ours": outcome.iterations[1],
             }

@@ -17,8 +17,8 @@ from ..matrix.symmetric_blocks import SymmetricBlocks
 from .cycle import Cycle
 
 # No step of CG is longer than 1 / λ, for the least eigenvalue of the cycle times A. Under the body's weight
-# the second step is about 1.5 where the rotations are good, and 3 to 10 where they triple the iterations.
-LONG_STEP = 2.5
+# the second step is about 1.5 where the rotations are good, and 2.5 where they double the iterations.
+LONG_STEP = 2.2
 # A round takes so many steps for each rotation, and a coarsening. Most plates need one, and sponges two.
 ROUNDS, STEPS = 2, 10
 WEIGHT = 0.3  # beside a rotation; it loads the parts in which the recovered coordinates are nearly zero

@@ -10,8 +10,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array, any_of_node
 from ..backend.collectives import Collectives
-from ..backend.owned import owned
-from ..backend.vectors import entries_of
+from ..backend.vectors import diagonal_entries, image_under
 from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
 
 # A link below a share of a typical node's strongest is weak. GAMG's larger aggregates need more.
@@ -51,11 +50,9 @@ def safe_threshold(matrix: PETSc.Mat, threshold: Threshold, left_out: Callable[[
     collectives, wanted = Collectives(matrix.getComm().tompi4py()), threshold.value
     if not threshold.is_doubtful:
         return wanted
-    with owned(matrix.getDiagonal()) as work, owned(matrix.createVecRight()) as ones:
-        diagonal = entries_of(work)
-        ones.set(1)
-        matrix.mult(ones, work)
-        is_free = abs(entries_of(work)) < diagonal / 2  # not held by a Dirichlet row, a penalty or a mass
+    diagonal = diagonal_entries(matrix)
+    # Not held by a Dirichlet row, a penalty or a mass.
+    is_free = abs(image_under(matrix, np.ones(len(diagonal)))) < diagonal / 2
     least, most = collectives.extremes(diagonal[is_free])
     if not most > UNIFORM * least:
         return wanted

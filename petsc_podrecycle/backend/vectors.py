@@ -48,6 +48,13 @@ def copy_entries(source: PETSc.Vec, target: PETSc.Vec) -> None:
         copy[:] = entries
 
 
+def diagonal_entries(matrix: PETSc.Mat) -> Array:
+    """This rank's. Collective."""
+    roll_call(matrix.getComm())
+    with owned(matrix.getDiagonal()) as vector:
+        return entries_of(vector)
+
+
 def image_under(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     """A v or Aᵀv, for this rank's entries. Collective."""
     roll_call(matrix.getComm())

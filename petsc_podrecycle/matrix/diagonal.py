@@ -13,7 +13,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.likeness import logs_of
 from ..backend.owned import owned
-from ..backend.vectors import entries_of, image_under
+from ..backend.vectors import diagonal_entries, image_under
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +46,7 @@ class Diagonal:
 
 def diagonal_of(matrix: PETSc.Mat, collectives: Collectives) -> Diagonal:
     """Of an assembled matrix. Collective."""
-    with owned(matrix.getDiagonal()) as vector:
-        values = entries_of(vector)
+    values = diagonal_entries(matrix)
     (others,) = collectives.sum(np.count_nonzero(values.real <= 0))
     if not others:
         return Diagonal(values, values.real)

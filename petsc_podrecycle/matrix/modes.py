@@ -87,6 +87,7 @@ def motions_of(points: Array, size: int) -> Array:
 
 
 def null_space_of(modes: Array, matrix: PETSc.Mat, cleanup: ExitStack) -> PETSc.NullSpace:
+    roll_call(matrix.getComm())
     vectors = [cleanup.enter_context(owned(matrix.createVecLeft())) for _ in modes.T]
     for vector, mode in zip(vectors, modes.T):
         vector.setArray(np.ascontiguousarray(mode))

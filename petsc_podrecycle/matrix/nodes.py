@@ -11,8 +11,7 @@ from petsc4py import PETSc
 from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.owned import owned
-from ..backend.vectors import entries_of, image_under
+from ..backend.vectors import diagonal_entries, image_under
 from . import kernels
 from .halo import Addresses, Halo, fetched
 
@@ -150,8 +149,7 @@ def _is_vector_field(matrix: PETSc.Mat, directions: Array, size: int, collective
 
     Where the unknowns are scaled, no translation tells, and the pattern alone decides.
     """
-    with owned(matrix.getDiagonal()) as vector:
-        diagonal, forces = entries_of(vector).real, _forces(matrix, directions, size).real
+    diagonal, forces = diagonal_entries(matrix).real, _forces(matrix, directions, size).real
     if size <= 3 and are_scaled(forces.sum(axis=0), diagonal, SLIGHTLY, collectives):
         return True
     is_calm = abs(forces) <= UNCOUPLED * abs(diagonal)

@@ -168,19 +168,26 @@ def test_a_local_change_updates_only_the_coarse_rows_that_it_reaches(size, chang
     assert 0 < share < 0.4 and 0 < gathered(marks).sum() <= 5
 
 
+@pytest.mark.parametrize("threshold", [0, None], ids=["all links", "strong links"])
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
-def test_the_prolongator_is_one_damped_jacobi_step_on_the_relaxed_modes(size, count, load, monkeypatch):
+def test_the_prolongator_is_one_damped_jacobi_step_on_the_relaxed_modes(size, count, threshold, load):
+    """A weak link moves to the node's own aggregate, which can take it if it has an unknown for each mode."""
     dense = random_matrix(size)
     half, mine, _, cleanup = load(dense, size)
     modes = np.random.default_rng(2).standard_normal((len(dense), count))
     jacobi = np.linalg.solve(dense * np.kron(np.eye(NODES), np.ones((size, size))), dense)
     greatest = aggregation._greatest_eigenvalue(half, np.linalg.inv(half.diagonal))
     assert 0.9 < greatest / np.linalg.eigvals(jacobi).real.max() < 1 + 1e-12
-    prolongator, coarse_modes = smoothed_aggregation(half, modes[mine], None)
+    prolongator, coarse_modes = smoothed_aggregation(half, modes[mine], threshold)
+    members, is_exact = prolongator.tentative, np.ones(half.nodes, bool)
+    if threshold is None:
+        is_exact[members.row_of_each] = size * np.bincount(members.columns)[members.columns] >= count
+    rows = gathered(is_exact.repeat(size))
+    assert rows.any() or count > 3 * size
     interpolation, padded = Interpolation(prolongator, half, cleanup), half.padded_vector()
     expected = modes - jacobi @ modes
     expected -= aggregation.DAMPING / greatest * jacobi @ expected
     for coarse, fine in zip(coarse_modes.T, expected.T):
         interpolation.solution[:] = coarse
         interpolation.interpolate(padded)
-        np.testing.assert_allclose(gathered(padded[: half.nodes, :size].ravel()), fine, atol=1e-6)
+        np.testing.assert_allclose(gathered(padded[: half.nodes, :size].ravel())[rows], fine[rows], atol=1e-6)

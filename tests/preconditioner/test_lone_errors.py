@@ -81,7 +81,7 @@ def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
     with at_call(0, None, ALLOCATIONS) as calls:
         (solver := new_solver()).ksp.setUp()
     count, failures = max(WORLD.allgather(calls[0])), 0
-    for number in range(1, count, 1 + count // 80):
+    for number in range(1, count):
         solver.ksp.destroy()
         solver, cause = new_solver(), None
         try:
