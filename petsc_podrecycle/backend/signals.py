@@ -57,7 +57,8 @@ class _Deferring:
 
     def __call__(self, number: int, frame: object) -> None:
         deliver_interrupt()
-        _pending.append(lambda: self._programs(number, frame))
+        # To keep the frame would keep its PETSc objects, on this rank only.
+        _pending.append(lambda: self._programs(number, None))
 
 
 def deliver_interrupt() -> None:

@@ -1,4 +1,4 @@
-"""An error on one rank, anywhere in a set-up, and Ctrl-C at any moment."""
+"""An error on one rank, anywhere in a set-up, and Ctrl-C anywhere in the numerics."""
 
 import itertools
 import signal
@@ -35,21 +35,26 @@ def system(kind):
     return PLATE, {"block": 2}, {"factor": "always"}
 
 
+def is_allocation(file, function):
+    return function in ALLOCATIONS and "collectives" not in file
+
+
+def is_in_numerics(file, function):
+    """Between two calls from PETSc, a signal is as much the program's as one in its own code."""
+    return any(f"/{folder}/" in file for folder in ("amg", "matrix", "solver"))
+
+
 @contextmanager
-def at_call(number, action, names=None):
-    """On the last rank, at that call by the package of a C function, or of one with these names.
+def at_call(number, action, counts):
+    """On the last rank, at that call by the package of a C function, among those that it `counts`.
 
     Yields the count of those calls.
     """
     calls = [0]
 
     def watch(frame, event, function):
-        is_ours = event == "c_call" and "petsc_podrecycle" in frame.f_code.co_filename
-        if (
-            is_ours
-            and (not names or function.__name__ in names)
-            and "collectives" not in frame.f_code.co_filename
-        ):
+        _, is_ours, file = frame.f_code.co_filename.rpartition("petsc_podrecycle")
+        if event == "c_call" and is_ours and counts(file, function.__name__):
             calls[0] += 1
             if calls[0] == number:
                 action()
@@ -78,14 +83,14 @@ def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
         return solver
 
     new_solver().ksp.setUp()  # fills the caches of the process
-    with at_call(0, None, ALLOCATIONS) as calls:
+    with at_call(0, None, is_allocation) as calls:
         (solver := new_solver()).ksp.setUp()
     count, failures = max(WORLD.allgather(calls[0])), 0
     for number in range(1, count):
         solver.ksp.destroy()
         solver, cause = new_solver(), None
         try:
-            with at_call(number, run_out_of_memory, ALLOCATIONS):
+            with at_call(number, run_out_of_memory, is_allocation):
                 solver.ksp.setUp()
         except Exception as error:
             cause = str(error.__cause__ or error)
@@ -106,7 +111,7 @@ def test_ctrl_c_on_one_rank_ends_the_solve_on_all_and_the_next_one_works(kind):
             matrix = sparse_mat(scaled)
             with (
                 raises(KeyboardInterrupt, None),
-                at_call(number, lambda: signal.raise_signal(signal.SIGINT)),
+                at_call(number, lambda: signal.raise_signal(signal.SIGINT), is_in_numerics),
             ):
                 solver.solve(matrix, load)
             solver.converges(scaled, load, matrix)
