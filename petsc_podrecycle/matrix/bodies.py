@@ -17,8 +17,13 @@ from . import kernels
 from .diagonal import Diagonal
 
 LOOSE = 3e-3  # |aᵢⱼ| / √(aᵢᵢ aⱼⱼ), below which a link does not hold two rows together
-# A cut takes about half of the diagonal at its rim, so smaller changes spare the count.
+# A cut takes about half of the diagonal at its rim, and nothing beside that. So a change that is smaller,
+# or smooth from row to row, spares the count, which costs as much as five products.
 CUT = math.log(1.5)
+
+
+def _may_be_cut(drift: Drift, collectives: Collectives) -> bool:
+    return drift.spread >= CUT and collectives.extremes(abs(np.diff(drift.by_row)))[1] >= CUT / 2
 
 
 class Bodies:
@@ -32,7 +37,7 @@ class Bodies:
         if matrix.getType() not in csr.TYPES or PETSc.ScalarType != np.float64 or not kernels.are_compiled():
             return False
         logs, scales = diagonal.logs, diagonal.scales
-        if self._count < math.inf and Drift(logs, self._logs, collectives).spread < CUT:
+        if self._count < math.inf and not _may_be_cut(Drift(logs, self._logs, collectives), collectives):
             return False
         with csr.local_rows(matrix) as rows:
             block, limits = matrix.getBlockSize() if rows.own.is_blocked else 1, np.sqrt(LOOSE * scales)
