@@ -69,6 +69,8 @@ def _linked_mpi(package: str, extension: str) -> set[str]:
     if len(files) != 1 or not shutil.which("ldd"):  # wheels of mpi4py 4 hold a build for each MPI
         return set()
     listing = subprocess.run(["ldd", str(files[0])], capture_output=True, text=True).stdout
+    if "not found" in listing:  # it relies on the interpreter's search path, as in conda, which ldd lacks
+        return set()
     return {os.path.realpath(path) for path in re.findall(r"libmpi(?:ch)?\.so\S* => (/\S+)", listing)}
 
 

@@ -68,8 +68,7 @@ class RecycledPC:
         comm, self._handle = pc.getComm(), pc.handle
         self._collectives, self._announcer = Collectives(comm.tompi4py()), Announcer("RecycledGAMG", comm)
         self.settings, self.gamg, self.lease = MultigridSettings(), GamgOptions(), Lease(comm)
-        # The PC holds this object for a next context, and so drops it on all ranks at once.
-        weakref.finalize(self, self.lease.end).atexit = False
+        self._finalizer: weakref.finalize[[], RecycledPC] | None = None
         self._direct_options: dict[str, str] = {}
         self._version: object = None  # of the matrix of the last set-up
         self.broken: str | None = None
@@ -108,6 +107,10 @@ class RecycledPC:
 
     def attach(self, pc: PETSc.PC) -> None:
         _by_handle[pc.handle] = self
+        if self._finalizer is None:
+            # The PC holds this object for a next context, and so drops it on all ranks at once.
+            self._finalizer = weakref.finalize(self, self.lease.end)
+            self._finalizer.atexit = False
         capi.compose_function(pc, "PCSetCoordinates_C", _take_coordinates)
 
     def detach(self, pc: PETSc.PC) -> None:
@@ -115,6 +118,9 @@ class RecycledPC:
         capi.compose_function(pc, "PCSetCoordinates_C", None)
         if not capi.has_function(pc, "PCPythonSetType_C"):  # it is destroyed, or gets another type
             self.reset()
+            if self._finalizer is not None:  # it could run when the communicator is gone
+                self._finalizer.detach()
+            self._finalizer = None
 
     def set_coordinates(self, points: Array) -> None:
         self._coordinates = points

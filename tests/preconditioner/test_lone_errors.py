@@ -1,13 +1,11 @@
 """An error on one rank, anywhere in a set-up, and Ctrl-C anywhere in the numerics."""
 
-import itertools
 import signal
 import sys
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from elements import Body
 from grids import Grid, clamped, sparse_mat, stokes, tied
 from problems import IS_COMPLEX, WORLD, Solver, raises
@@ -103,18 +101,24 @@ def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
 @pytest.mark.parametrize("kind", ["definite", "saddle point"])
 def test_ctrl_c_on_one_rank_ends_the_solve_on_all_and_the_next_one_works(kind):
     entries = PLATE if kind == "definite" else stokes(12)
-    solver = Solver(pc=RecycledGAMG(factor="never"), rtol=1e-6, fallback="auto")
-    handler, random = signal.signal(signal.SIGINT, signal.default_int_handler), np.random.default_rng(0)
+    matrix, load = sparse_mat(entries), np.random.default_rng(0).standard_normal(entries.shape[0])
+
+    def new_solver():
+        return Solver(pc=RecycledGAMG(factor="never"), rtol=1e-6, fallback="auto")
+
+    with at_call(0, None, is_in_numerics) as calls:
+        new_solver().solve(matrix, load)
+    count = max(WORLD.allgather(calls[0]))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        for number, scale in zip(range(100, 1000, 67), itertools.cycle([1, 3])):
-            scaled, load = sp.csr_matrix(scale * entries), random.standard_normal(entries.shape[0])
-            matrix = sparse_mat(scaled)
+        for share in np.linspace(0.05, 0.8, 12):  # after the last iteration it reaches one rank only
+            solver = new_solver()
             with (
                 raises(KeyboardInterrupt, None),
-                at_call(number, lambda: signal.raise_signal(signal.SIGINT), is_in_numerics),
+                at_call(int(share * count), lambda: signal.raise_signal(signal.SIGINT), is_in_numerics),
             ):
                 solver.solve(matrix, load)
-            solver.converges(scaled, load, matrix)
+            solver.converges(entries, load, matrix)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
         signal.signal(signal.SIGINT, handler)
