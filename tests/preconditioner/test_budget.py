@@ -112,7 +112,7 @@ def awkward(kind):
 def assert_keeps_to_a_named_budget(matrix):
     """A set-up that counts more than was forecast names a larger budget, before it exceeds this one."""
     budget = 1
-    for _ in range(4):
+    for _ in range(6):
         solver = Solver(pc=RecycledGAMG(), memory=budget, rtol=1e-6)
         try:
             assert peak_of(solver, matrix, solves=2) < 1.1 * budget
