@@ -173,7 +173,7 @@ class SlowModes:
         share = self.depth ** (is_plain + may_hide) if is_exposed else 1.0
         if may_hide:
             slowness = min(run.slowest, run.known_slowest) / SLOW
-            if has_own_norm:  # ‖r‖ is then no second witness: test_an_island_goes_…
+            if has_own_norm and not convergence.uses_natural_norm:  # ‖M⁻¹r‖ alone: test_an_island_goes_…
                 slowness *= self.depth
             share = min(share, max(slowness, self.deepest))
         return Verdict.GO_ON if (share < 1 or is_exposed) and not passes_test_of_cg(seen, share) else None
