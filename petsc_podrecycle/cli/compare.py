@@ -36,7 +36,7 @@ def _listing(found: Survey, root: Path) -> str:
         return str(path.relative_to(root))
 
     def label(item: Item) -> str:
-        return shown(item.path) + (f" [{item.name or item.index + 1}]" if item.count > 1 else "")
+        return shown(item.path) + (f" [{item.name or item.number + 1}]" if item.total > 1 else "")
 
     def line(entry: Entry) -> str:
         part = f" [{entry.part + 1}]" if entry.parts > 1 else ""

@@ -49,16 +49,12 @@ def _recorded(path: Path) -> list[Entry]:
     return [Entry(contents(files[0])[0], contents(files[1])[0], recorded=description)]
 
 
-def _vectors_in(item: Item, size: int) -> float:
-    return item.shape[0] * item.shape[1] / max(size, 1)
-
-
 def _paired(matrices: list[Item], sides: list[Item], is_explicit: bool) -> list[Entry]:
     """In order, where that leaves no doubt."""
-    first, size = sides[0], matrices[0].shape[0]
+    first = sides[0]
     is_one_file = first.path == matrices[0].path
     if is_one_file and not first.name and len(sides) != len(matrices):
-        before = [[matrix for matrix in matrices if matrix.index < side.index] for side in sides]
+        before = [[matrix for matrix in matrices if matrix.number < side.number] for side in sides]
         is_used = {each[-1] for each in before if each} == set(matrices) and all(before)
         if is_used and (is_explicit or (len(matrices) == 1 and len(sides) != 2)):
             return [Entry(each[-1], side) for each, side in zip(before, sides)]
@@ -71,12 +67,9 @@ def _paired(matrices: list[Item], sides: list[Item], is_explicit: bool) -> list[
         return [Entry(matrices[0], side) for side in sides]
     if len(matrices) == len(sides):
         return [Entry(matrix, side) for matrix, side in zip(matrices, sides)]
-    if len(sides) == 1 and _vectors_in(first, size) == len(matrices):
+    if len(sides) == 1:  # one for all, or one for each: the reader will see
         return [Entry(matrix, first, part, len(matrices)) for part, matrix in enumerate(matrices)]
-    if len(sides) == 1 and _vectors_in(first, size) == 1 and not is_one_file:
-        return [Entry(matrix, first) for matrix in matrices]
-    count = sum(_vectors_in(side, size) for side in sides)
-    raise ValueError(f"{first.path}: {count:g} right-hand sides do not pair with {len(matrices)} matrices")
+    raise ValueError(f"{first.path}: {len(sides)} right-hand sides do not pair with {len(matrices)} matrices")
 
 
 class _Folder:
@@ -110,21 +103,14 @@ class _Folder:
     def _holding(self, path: Path, role: tuple[str, str]) -> list[Item]:
         """What in this file can play the role."""
         items, fit = self._items.get(path, []), self._fit(path, role)
+        is_plain, other = fit == Fit.PLAIN, self._fit(path, RHS if role == MATRIX else MATRIX)
         if role == MATRIX:
-            is_named_rhs = self._fit(path, RHS) == Fit.PLAIN != fit
-            able = [i for i in items if i.is_square and (i.is_sparse or not is_named_rhs)]
-            able = able or [
-                i for i in items if fit == Fit.PLAIN and (i.is_sparse or i.shape[0] == i.shape[1])
-            ]
+            able = [i for i in items if i.is_square and (i.is_sparse or is_plain or other != Fit.PLAIN)]
+            able = able or [i for i in items if is_plain and i.is_sparse]
         else:
-            takes_squares = self._patterns[RHS] is not None and self._fit(path, MATRIX) != Fit.PLAIN
-            able = [
-                i
-                for i in items
-                if not i.is_square
-                or takes_squares
-                or (fit == Fit.PLAIN and not i.is_sparse and len(items) == 1)
-            ]
+            is_dense = len(items) == 1 and not items[0].is_sparse
+            takes_squares = (is_plain and is_dense) or (self._patterns[RHS] and other != Fit.PLAIN)
+            able = [item for item in items if takes_squares or not item.is_square]
         if len(able) > 1 and able[0].name:  # variables, of which the names decide
             best = min(names.fit(item.name, role) for item in able)
             able = [item for item in able if names.fit(item.name, role) == best]
@@ -139,11 +125,6 @@ class _Folder:
     def _by_number(self, role: tuple[str, str], excluded: set[Path]) -> dict[Number, Path]:
         """The best-named file for each number."""
         fits = {path: self._fit(path, role) for path in self._numbers if path not in excluded}
-        for path, fault in self._faults.items():
-            if fits.get(path) == Fit.PLAIN and (
-                self._numbers[path] or not isinstance(fault, Unknown) or self._patterns[role]
-            ):
-                raise fault
         able = {path: fit for path, fit in fits.items() if fit < Fit.NONE and self._holding(path, role)}
         worst = max(Fit.WORD, min(able.values(), default=Fit.WORD))
         chosen: dict[Number, Path] = {}
@@ -151,14 +132,17 @@ class _Folder:
             twin = chosen.setdefault(self._numbers[path], path)
             if twin != path and able[twin] == able[path]:
                 raise ValueError(f"{path}: has the same number as {twin.name}; {CHOOSE}")
-        for path, fault in self._faults.items():  # one of the family that cannot be read
-            if (
-                fits.get(path, Fit.NONE) <= worst
-                and self._numbers[path] not in chosen
-                and not isinstance(fault, Unknown)
-            ):
-                if not chosen or any(names.words(path) == names.words(each) for each in chosen.values()):
-                    raise fault
+        family = [names.words(path) for path in chosen.values()]
+        for (
+            path,
+            fault,
+        ) in self._faults.items():  # a file that cannot be read matters if it may be one of them
+            fit, number = fits.get(path, Fit.NONE), self._numbers[path]
+            is_missed = number not in chosen and (not chosen or names.words(path) in family)
+            if fit == Fit.PLAIN and (number or not chosen or self._patterns[role]):
+                raise fault
+            if not isinstance(fault, Unknown) and (fit == Fit.PLAIN or (fit <= worst and is_missed)):
+                raise fault
         return chosen
 
     @property
@@ -168,15 +152,10 @@ class _Folder:
     def entries(self) -> list[Entry]:
         matrices = self._by_number(MATRIX, set())
         if not matrices:
-            faults = (
-                fault
-                for fault in self._faults.values()
-                if not isinstance(fault, Unknown) or len(self._numbers) == 1
-            )
-            raise next(
-                faults,
-                ValueError(f"{self._root}: no matrices found ({self._patterns[MATRIX] or 'by any name'})"),
-            )
+            for fault in self._faults.values():
+                if not isinstance(fault, Unknown):
+                    raise fault
+            raise ValueError(f"{self._root}: no matrices found ({self._patterns[MATRIX] or 'by any name'})")
         inside = {
             n: path for n, path in matrices.items() if len(self._items[path]) > 1 and self._holding(path, RHS)
         }
@@ -197,11 +176,9 @@ class _Folder:
         return entries
 
     def _pair(self, matrices: list[Path], sides: list[Path]) -> list[Entry]:
-        items = (
-            [i for path in paths for i in self._holding(path, role)]
-            for paths, role in ((matrices, MATRIX), (sides, RHS))
-        )
-        return _paired(next(items), next(items), self._patterns[RHS] is not None)
+        left = [item for path in matrices for item in self._holding(path, MATRIX)]
+        right = [item for path in sides for item in self._holding(path, RHS)]
+        return _paired(left, right, self._patterns[RHS] is not None)
 
     def _groups(
         self, matrices: dict[Number, Path], sides: dict[Number, Path]

@@ -13,8 +13,8 @@ from petsc4py import PETSc
 
 from ..backend.arrays import Array
 from .formats import Item, naming
-from .formats.streams import require_possible
-from .loads import MOST_VECTORS, loads_in
+from .formats.stored import MOST_REPEATS, MOST_VECTORS
+from .formats.table import columns_of, loads_in
 
 PROBED_ROWS = 4096
 SBAIJ_BLOCKS = range(1, 9)  # its diagonal blocks are stored whole
@@ -73,16 +73,16 @@ def require_matrix(item: Item, block_size: int) -> None:
             raise ValueError(f"the matrix is not square, or is empty ({size} x {item.shape[1]})")
         if item.entries < size // 2:
             raise ValueError(f"its header claims size {size}, but it has only {item.entries} entries")
-        require_possible(item.shape, item.entries)
+        if item.entries > MOST_REPEATS * size**2:
+            raise ValueError(f"damaged: it claims {item.entries} entries for a size of {size} x {size}")
         if block_size < 1 or size % block_size:
             raise ValueError(f"its size {size} is no multiple of the block size {block_size}")
 
 
 def matrix_rows(item: Item, block_size: int) -> tuple[Any, bool]:
     """After `require_matrix`. As sorted CSR, and whether one triangle was mirrored. Not collective."""
-    size, whole = item.shape[0], item.load()
     with naming(item.path):
-        whole = whole.numbers() if item.is_table else whole
+        size, whole = item.shape[0], item.load()
         whole = _csr(whole) if scipy.sparse.issparse(whole) else whole
         if not _is_one_triangle(whole):
             return _csr(whole[own_rows(size, block_size)]), False
@@ -102,11 +102,9 @@ def vector_rows(
     remark: Callable[[str], None] = lambda text: None,
 ) -> Array:
     """A column for each vector of the item, or for that one of its `parts`. Not collective."""
-    whole: Any = item.load() if item.is_table else None
     with naming(item.path):
-        if whole is not None:
-            whole = loads_in(whole, size, parts, columns, remark)
-        elif columns:
+        whole: Any = loads_in(item.load(), size, parts, columns, remark) if item.is_table else None
+        if columns and whole is None:
             raise ValueError("--columns is for tables of text, and this is none")
         shape = item.shape if whole is None else whole.shape
         is_laid_end_to_end = parts > 1 and shape in ((size * parts, 1), (1, size * parts))
@@ -117,8 +115,7 @@ def vector_rows(
             raise ValueError(f"it holds {count:,} right-hand sides, and at most {MOST_VECTORS:,} are taken")
         if count not in (1, parts) and parts > 1:
             raise ValueError(f"{count} right-hand sides do not pair with {parts} matrices")
-    whole = item.load() if whole is None else whole
-    with naming(item.path):
+        whole = item.load() if whole is None else whole
         whole = whole.reshape(parts, size).T if is_laid_end_to_end else whole if shape[0] == size else whole.T
         own = whole.tocsr()[rows].toarray() if scipy.sparse.issparse(whole) else np.array(whole[rows])
         return _scalars(own if 1 in (parts, count) else own[:, part : part + 1])
@@ -126,13 +123,13 @@ def vector_rows(
 
 def coordinate_rows(path: Path, items: list[Item], size: int) -> Array:
     """A row for each node of a matrix of this size, from a table or a flat vector."""
-    shape = items[0].shape if len(items) == 1 else (0, 0)
-    if shape[0] * shape[1] != size or min(shape) not in (1, 2, 3):
-        raise ValueError(
-            f"{path}: --coordinates needs one array with 2 or 3 numbers for each node, {size} in all, "
-            f"but this has {' and '.join(f'{i.shape[0]} x {i.shape[1]}' for i in items) or 'none'}"
-        )
-    values = items[0].load()
     with naming(path):
-        values = values.numbers() if items[0].is_table else values
-        return _scalars(np.array(values if shape[0] >= shape[1] else values.T)).real
+        values = np.zeros((0, 0))
+        if len(items) == 1 and items[0].is_table:
+            columns = columns_of(items[0].load(), size)
+            values = np.array([each.values() for each in columns if not each.names_rows], ndmin=2)
+        elif len(items) == 1 and items[0].entries == size and not items[0].is_sparse:
+            values = np.array(items[0].load())
+        if values.size != size or min(values.shape) > 3:
+            raise ValueError(f"--coordinates needs one array with 2 or 3 numbers a node, {size} in all")
+        return _scalars(values if len(values) >= values.shape[1] else values.T).real

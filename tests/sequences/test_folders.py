@@ -59,11 +59,11 @@ GOOD = {
         "k01.MTX": market(SPARSE, symmetry="symmetric"),
         "F1.mtx": market(scipy.sparse.coo_matrix(RHS).T),
     },
-    "dense": {"A.mtx": market(MATRIX), "b.mtx": B},
+    "dense": {"A.mtx": market(MATRIX, symmetry="general"), "b.mtx": B},
+    "dense triangle": {"A.mtx": market(MATRIX, symmetry="symmetric"), "b.mtx": B},
     "gz": {"A_1.mtx.gz": gzip.compress(A), "b_1.mtx.gz": gzip.compress(B)},
     "typed": {"A_1.mtx": typed(A), "b_1.mtx": typed(B)},
     "no-break spaces": {"A_1.mtx": A.replace(b" ", b"\xc2\xa0"), "b_1.mtx": B},
-    "utf-16": {"A_1.mtx": A.decode().encode("utf-16"), "b_1.mtx": B},
     "numpy": {"A_1.npz": written(scipy.sparse.save_npz, SPARSE), "b_1.npy": written(np.save, RHS)},
     "numpy gz": {"A_1.mtx": A, "b_1.npy.gz": gzip.compress(written(np.save, RHS))},
     "long names": {"Kglobal_step1.mtx": A, "force_step1.mtx": B},
@@ -125,6 +125,9 @@ BAD = {
     "A_1.mtx.gz: .*cut off": {"A_1.mtx.gz": gzip.compress(A)[:-20], "b_1.mtx": B},
     "A_1.npz: cut off": {"A_1.npz": written(scipy.sparse.save_npz, SPARSE)[:-50], "b_1.mtx": B},
     "b_1.npy: cut off": {"A_1.mtx": A, "b_1.npy": written(np.save, RHS)[:-8]},
+    "A_1.mtx: .*must be UTF-8": {"A_1.mtx": A.decode().encode("utf-16"), "b_1.mtx": B},
+    "A_1.mtx: .*'1.5-100'": {"A_1.mtx": HEADER + b"1 1 1\n1 1 1.5-100\n", "b_1.mtx": B},
+    "b.csv: empty": {"A.mtx": A, "b.csv": b"node,force\n"},
     "b_1.mtx: empty": {"A_1.mtx": A, "b_1.mtx": b""},
     "A_1.mtx: the matrix is not square": {"A_1.mtx": market(SPARSE[:, :8]), "b_1.mtx": B},
     "A_1.mtx: the matrix is not symmetric": {
@@ -132,12 +135,12 @@ BAD = {
         "b_1.mtx": B,
     },
     "A_1.mtx: its indices count from 0": {"A_1.mtx": HEADER + b"2 2 2\n0 0 1\n1 1 1\n", "b_1.txt": b"1\n2\n"},
-    "A_1.mtx: it has more than the 1 entries": {
+    "A_1.mtx: .*its header claims 1 entries": {
         "A_1.mtx": HEADER + b"2 2 1\n1 1 1\n2 2 1\n",
         "b_1.txt": b"1\n2\n",
     },
     "b_1.csv: line 1: '1,5' may be one number or two": {"A_1.mtx": A, "b_1.csv": b"1,5\n" * 9},
-    "b_1.txt: line 2 is no row of numbers": {"A_1.mtx": A, "b_1.txt": b"1\nn/a\n3\n"},
+    "b_1.txt: line 2: 'n/a' is no number": {"A_1.mtx": A, "b_1.txt": b"1\nn/a\n3\n"},
     "b.dat: 2 right-hand sides do not pair with 3": {
         "A.dat": 3 * petsc_matrix(),
         "b.dat": 2 * petsc_vector(),
@@ -320,10 +323,10 @@ def test_skipped_files_are_listed_with_the_reason(tmp_path):
     [("A.mtx", A, b" "), ("A.mtx", A, b"1 1 1\n"), ("A", petsc_matrix(), b"\0")],
     ids=["blanks", "entries", "binary"],
 )
-def test_a_file_that_expands_beyond_its_header_is_refused_at_once(name, data, filler, tmp_path):
+def test_a_file_that_expands_beyond_the_limit_is_refused_at_once(name, data, filler, tmp_path):
     bomb = gzip.compress(data) + 100 * gzip.compress(filler * 2**22)
     tracemalloc.start()
-    with pytest.raises(ValueError, match="expands beyond what its header declares"):
+    with pytest.raises(ValueError, match="expands more than 50-fold"):
         read(tmp_path, {name + ".gz": bomb, "b.mtx": B})
     assert tracemalloc.get_traced_memory()[1] < 2**27
     tracemalloc.stop()

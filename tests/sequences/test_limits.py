@@ -43,12 +43,12 @@ def binary(*header):
     return np.array(header, ">i4").tobytes()
 
 
-TOO_LONG, EXPANDS = "but its matrix has 12 rows", "expands more than 50-fold"
+TOO_LONG, EXPANDS = "too long for its matrix|its matrix has 12 rows", "expands more than 50-fold"
 FILES = {
     "b.txt.gz": (lambda: packed(b"", b"1\n", MANY), TOO_LONG),
     "b.row.gz": (lambda: packed(b"", b"10 ", MANY // 2), TOO_LONG),
     "b.csv.bz2": (lambda: bz2.compress(b"1,kN\n" * 10**5) * 60, TOO_LONG),
-    "b.ragged.gz": (lambda: packed(b"1\n" * 11, b"10 ", MANY // 2), "far longer than the first row"),
+    "b.ragged.gz": (lambda: packed(b"1\n" * 11, b"10 ", MANY // 2), TOO_LONG),
     "b.petsc.gz": (lambda: packed(b"Vec Object: 1 MPI process\n  type: seq\n", b"1\n", MANY), TOO_LONG),
     "b.many.gz": (lambda: packed(b"", b"Vec Object:\n1\n", 2 * 10**6), "more than 50,000 objects"),
     "b.mtx.gz": (
@@ -84,4 +84,4 @@ def test_a_refusal_takes_little_memory(name, tmp_path):
     other, contents = ("A.mtx", MATRIX) if name.startswith("b") else ("b.txt", b"1\n" * 12)
     (tmp_path / other).write_bytes(contents)
     done = run(sys.executable, "-c", PEAK, tmp_path, status=2)
-    assert re.search(f"{name}: .*{cause}", done.stderr) and int(done.stdout) < 400 * 1024
+    assert re.search(f"{name}: .*({cause})", done.stderr) and int(done.stdout) < 400 * 1024

@@ -62,26 +62,28 @@ def test_a_plain_load_is_read(form, matrices, tmp_path):
     np.testing.assert_array_equal(loads(tmp_path, PLAIN[form], matrices=matrices), [LOAD] * matrices)
 
 
-@pytest.mark.parametrize("title", [None, "node,case 1,case 2", "node,dead,live", "n,f1,f2"])
+@pytest.mark.parametrize("title", [None, "node,case 1,case 2", "n,f1,f2"])
 def test_several_loads_are_read(title, tmp_path):
     np.testing.assert_array_equal(loads(tmp_path, table("{i},{v},{twice}", title)), [LOAD, 2 * LOAD])
 
 
 CHOOSE = "; choose among the columns 1.*, 2.* with --columns"
 IN_DOUBT = {
-    "column 2 may hold node numbers" + CHOOSE: table("{v},{node}"),
-    "not every column is a load" + CHOOSE: table("{v},{twice}", "force,displacement"),
+    "column 2 may hold no load" + CHOOSE: table("{v},{node}"),
+    r"column 2 \(displacement\) may hold no load" + CHOOSE: table("{v},{twice}", "force,displacement"),
     r"column 2 \(unit\) may hold units, and they differ" + CHOOSE: table("{v},{unit}", "force,unit"),
-    "no column looks like a load" + CHOOSE: table("{v},{twice}", "x,y"),
+    r"column 1 \(x\) may hold no load" + CHOOSE: table("{v},{twice}", "x,y"),
 }
 REFUSED = {
     r"no column looks like a load; choose among the columns 1 \(node\) with": table("{i},", "node,force"),
     r"not in the order of column 2 \(node\)": table("{v},{i}", "force,node", reversed(range(SIZE))),
-    "line 2, 'n/a', was taken for a title": table("{v}", "force\nn/a", range(1, SIZE)),
-    "line 13 is no row of numbers: '#N/A'": table("{v}", "force", range(1, SIZE)) + "#N/A\n",
+    "line 2: 'n/a' is no number": table("{v}", "force\nn/a", range(1, SIZE)),
+    "line 2: 'tbd' is no number": table("{i},{v}", "node,force\n1,tbd", range(1, SIZE)),
+    "line 13: '#N/A' is no number": table("{v}", "force", range(1, SIZE)) + "#N/A\n",
     "line 12 has 1 values, but line 1 has 2": table("{v},kN", order=range(1, SIZE)) + "0.5\n",
-    "line 1 is no row of numbers: '-0.5kN'": table("{i},{v}kN"),
-    "'1,234.5' may hold a thousands separator": table('{i},"1,234.5"'),
+    "line 1: '-0.5kN' is no number": table("{i},{v}kN"),
+    "'1,234.5' is no number": table('{i},"1,234.5"'),
+    "'1,234' may hold a thousands separator": table('{i},"1,234"'),
     "has size 6 x 2, but its matrix has 12": table("{v},{twice}", "case 1,case 2", range(6)),
     "has size 6 x 1, but its matrix has 12": table("{i} {v}", order=range(6)),
 }

@@ -1,202 +1,160 @@
-"""Tables of numbers as people save them. The first lines tell the layout; the rest is read on demand."""
+"""Tables of loads or coordinates. Where it is in doubt which columns hold the loads, the user must say."""
 
 from __future__ import annotations
 
+import csv
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from itertools import islice
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ...backend.arrays import Array
-from .columns import Column
-from .streams import Stored, count_lines, count_words, decoded, line_at, read_all
+from .stored import MOST_VECTORS
 
-NUMBER = re.compile(r"[-+]?(?:\d[\d.,]*|[.,]\d+|nan|inf)(?:[ed][-+]?\d+)?", re.IGNORECASE)
-COMMENT = r"(?<!\d)%|#(?!N/A|[A-Z/0]+[!?])|```"  # not a percentage, nor a spreadsheet's error
-LINE = re.compile(rf'^(?=[ \t,;"]*(?!{COMMENT})[^\s,;"])', re.MULTILINE)
-START_OF_COMMENT = re.compile(COMMENT)
-WORD = re.compile(r'("[^"]*"|[^\s"]+)')
-DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+,\d+(e[-+]?\d+)?", re.IGNORECASE)
-THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
-TO_PYTHON = str.maketrans("dD,", "ee.")
-MOST_TITLES, HEAD = 10, 40  # lines above the numbers, and lines that tell the layout
-LONGEST_CELL, SAMPLE = 200, 4000  # characters; the latter of each line of the head
+NUMBER = re.compile(r"[-+]?(\d+(\.\d*|,\d+)?|\.\d+|nan|inf)([ed][-+]?\d+)?", re.IGNORECASE)
+DECIMAL_COMMA, MISSING = re.compile(r"(?i)[-+]?\d+,\d+(e[-+]?\d+)?"), re.compile(r"(?i)n/?a|#.*|null")
+SKIPPED = re.compile(r'[\s,;"]*($|%|```|#(?![A-Z/0]+[!?]|N/A))')  # a spreadsheet's error is no comment
+NUMBERING = re.compile(r"(.*\b)?(node|dof|row|id|no|nr|number|index|eqn?|equation)s?|[ijn]|comp\w*|dir\w*")
+LOAD = re.compile(r".*\b(b|f[xyz]?|rhs|(load|force|resid|val|case)\w*)\b.*")
+MOST_TITLES, LONGEST_CELL = 10, 50  # lines above the numbers, and characters in the mean
 
 
-def _separator(lines: Sequence[str]) -> str | None:
-    """None for blanks. Beside semicolons and tabs, a comma between digits is a decimal one."""
-    if any(";" in line for line in lines):
-        return ";"
-    is_decimal = any("\t" in line.strip() for line in lines) and not any(
-        re.search(r",\s", line) for line in lines
-    )
-    has_commas = all("," in re.sub(r'"[^"]*"', "", line) for line in lines[:-1] or lines)
-    return "," if has_commas and not is_decimal else None
+class Column(NamedTuple):
+    """`number` counts from 1, as do the `lines` of its cells."""
 
+    number: int
+    title: str
+    cells: Sequence[str]
+    lines: Sequence[int]
 
-def _is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(cell) is not None
+    def __str__(self) -> str:
+        return f"{self.number} ({self.title[:20]})" if self.title else str(self.number)
 
-
-class Table:
-    """`rows` is their count, if that is known. `first` is the first row's place among the lines, or None."""
-
-    def __init__(self, text: str, rows: int | None = None) -> None:
-        if not text.isascii():
-            text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
-        self._text, self._rows = text, rows
-        self._head = list(islice(self._lines(), HEAD))
-        with_digits = [line[:SAMPLE] for _, line in self._head if re.search(r"\d", line)]
-        self._separator = _separator(with_digits[-max(2, len(with_digits) // 2) :])
-        self._cell = WORD
-        if self._separator:
-            self._cell = re.compile(rf'(?:^|{self._separator})\s*("[^"]*"|[^{self._separator}]*)')
-        self._sample = [
-            self._split(line[:SAMPLE])[: -1 if len(line) > SAMPLE else None] for _, line in self._head
-        ]
-        kinds = [tuple(map(_is_number, cells)) for cells in self._sample]
-        common = Counter(filter(any, kinds)).most_common(1)
-        usual = [kind for kind, count in common if count > max(1, (len(kinds) - MOST_TITLES) / 2)]
-        self.first = next(
-            (i for i, kind in enumerate(kinds[:MOST_TITLES]) if (kind and all(kind)) or kind in usual), None
+    def is_titled(self, kind: re.Pattern[str]) -> bool:
+        return bool(
+            kind.fullmatch(" ".join(re.findall("[a-z]+", re.sub(r"[(\[].*", "", self.title.lower()))))
         )
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
-        """With their offsets; without comments and empty rows."""
-        for found in LINE.finditer(self._text):
-            line = line_at(self._text, found.start())
-            if "#" in line or "%" in line:
-                line = START_OF_COMMENT.split(line, maxsplit=1)[0]
-            yield found.start(), line.rstrip(" \t,;")
-
-    def _split(self, line: str) -> list[str]:
-        return [cell.strip(' \t"') for cell in self._cell.findall(line)]
-
-    def _place(self, offset: int) -> str:
-        return f"line {self._text.count(chr(10), 0, offset) + 1}"
+    @property
+    def is_text(self) -> bool:
+        return not any(re.match(r"\W*\d", cell) for cell in self.cells)
 
     @property
-    def rows(self) -> int:
-        if self._rows is None:
-            self._rows = count_lines(LINE, self._text) - (self.first or 0)
-        return self._rows
-
-    @cached_property
-    def width(self) -> int:
-        line = self._head[self.first or 0][1]
-        if len(line) <= SAMPLE:
-            return len(self._split(line))
-        return line.count(self._separator) + 1 if self._separator else count_words(line.encode())
-
-    @cached_property
-    def titles(self) -> list[str]:
-        """One for each column, from the first of the lines right above that have as many cells."""
-        found: list[str] = []
-        for _, line in reversed(self._head[: self.first]):
-            cells = self._split(line[:SAMPLE])
-            if self._separator is None and len(cells) != self.width:
-                cells = re.split(
-                    r"\t+|\s{2,}|(?<=\S) (?![(\[])" if "\t" not in line else r"\t", line[:SAMPLE]
-                )
-            if self.width == 1:  # other columns may be empty
-                cells = re.split(r"[,;\t]", line[:SAMPLE])[:1]
-            if len(cells) != self.width:
-                break
-            found = cells
-        return found
+    def may_number_rows(self) -> bool:
+        """Whole numbers that vary, unlike a constant load, and are mostly not zero, unlike a point load."""
+        values = self.values()
+        is_whole = (values == abs(values.round())).all() and values.min() < values.max()
+        return bool(is_whole and 2 * np.count_nonzero(values) >= len(values) > 2)
 
     @property
-    def last_title(self) -> str | None:
-        if not self.first:
-            return None
-        offset, line = self._head[self.first - 1]
-        return f"{self._place(offset)}, {line.strip()[:40]!r}, was taken for a title"
+    def names_rows(self) -> bool:
+        if self.is_text or self.is_titled(NUMBERING):
+            return True
+        values = self.values()
+        return bool(not self.is_titled(LOAD) and values[0] in (0, 1) and (np.diff(values) == 1).all())
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """As far as the head tells which columns hold values. A short last line makes it one vector."""
-        rows, last = self._sample[self.first :], self._text.rstrip().rpartition("\n")[2]
-        short = len(self._split(last.rstrip(",;"))) if len(last) < SAMPLE and LINE.match(last) else self.width
-        if short < self.width:
-            return (self.rows - 1) * self.width + short, 1
-        titled = zip(self.titles or [""] * len(rows[0]), zip(*rows))
-        columns = [self._column(0, title, cells, [0] * len(cells)) for title, cells in titled]
-        labels = sum(each.names_rows or each.counts_rows for each in columns)
-        return self.rows, sum(each.is_titled_as_load for each in columns) or max(1, self.width - labels)
-
-    def read(self) -> tuple[list[Column], bool]:
-        """The columns, and whether the last line was short, which leaves one column of all the numbers."""
-        lines = list(islice(self._lines(), self.first, None))
-        self._require_plain_commas(lines)
-        rows = []
-        for offset, line in lines:
-            if len(line) > LONGEST_CELL * (self.width + 1):
-                raise ValueError(f"{self._place(offset)} is far longer than the first row")
-            rows.append(self._split(line))
-            is_short_end = len(rows) == len(lines) and len(rows[-1]) < self.width and not self.titles
-            if len(rows[-1]) != self.width and not (is_short_end and all(map(_is_number, rows[0]))):
-                raise ValueError(
-                    f"{self._place(offset)} has {len(rows[-1])} values, but {self._place(lines[0][0])} has "
-                    f"{self.width}: {line.strip()[:40]!r}"
-                )
-        offsets = [offset for offset, _ in lines]
-        if len(rows[-1]) < self.width:
-            cells = [cell for row in rows for cell in row]
-            return [self._column(1, "", cells, np.repeat(offsets, self.width).tolist())], True
-        titles = self.titles or [""] * self.width
-        return [self._column(i + 1, titles[i], cells, offsets) for i, cells in enumerate(zip(*rows))], False
-
-    def _require_plain_commas(self, lines: Sequence[tuple[int, str]]) -> None:
-        if self._separator == "," and len(lines) > 1 and not self.titles:
-            if all(DECIMAL_COMMA.fullmatch(line) for _, line in lines):
-                raise ValueError(
-                    f"{self._place(lines[0][0])}: {lines[0][1].strip()!r} may be one number or two; "
-                    "write decimal points, or separate by spaces"
-                )
-
-    def _column(self, number: int, title: str, cells: Sequence[str], offsets: Sequence[int]) -> Column:
-        def faulty(index: int, fault: str) -> Column:
-            message = f"{self._place(offsets[index])} is no row of numbers: {cells[index][:40]!r}{fault}"
-            return Column(number, title, np.array(cells, object), message)
-
-        odd = next((i for i, cell in enumerate(cells) if not _is_number(cell)), None)
-        if odd is not None:
-            return faulty(odd, "")
-        commas = [i for i, cell in enumerate(cells) if "," in cell]
-        if commas and (
-            any("." in cell for cell in cells)
-            or (self._separator != ";" and all(THOUSANDS.fullmatch(cells[i]) for i in commas))
-        ):
-            odd = next((i for i in commas if "." in cells[i]), commas[0])
-            return faulty(odd, " may hold a thousands separator; save the table without them")
-        plain = [cell.translate(TO_PYTHON) for cell in cells]
-        odd = next((i for i, cell in enumerate(plain) if cell.count(".") > 1), None)
-        return Column(number, title, np.array(plain, float)) if odd is None else faulty(odd, "")
-
-    def numbers(self) -> Array:
-        """All but the labels."""
-        columns, _ = self.read()
-        kept = [each for each in columns if not each.names_rows] or columns
-        if len(kept) > self.shape[1]:
-            kept = [each for each in kept if not each.counts_rows] or kept[-1:]
-        return np.column_stack([each.numbers() for each in kept])
+    def values(self) -> Array:
+        for line, cell in zip(self.lines, self.cells):
+            if not NUMBER.fullmatch(cell):
+                raise ValueError(f"line {line}: {cell[:40]!r} is no number")
+        commas = [cell for cell in self.cells if "," in cell]
+        is_grouped = all(re.fullmatch(r"[-+]?[1-9]\d?\d?,\d{3}", cell) for cell in commas)
+        if commas and (is_grouped or any("." in cell for cell in self.cells)):
+            raise ValueError(f"{commas[0]!r} may hold a thousands separator; write decimal points alone")
+        return np.array([cell.lower().replace("d", "e").replace(",", ".") for cell in self.cells], float)
 
 
 def has_numbers(beginning: str) -> bool:
-    whole = beginning.rpartition("\n")[0] or beginning
-    return "\0" not in whole and Table(whole).first is not None
+    lines = [line for line in beginning.split("\n") if not SKIPPED.match(line)][: MOST_TITLES + 1]
+    return any(NUMBER.fullmatch(word) for line in lines for word in re.split(r'[\s,;"]+', line, maxsplit=9))
 
 
-def stored(path: Path) -> Stored:
-    table = Table(decoded(read_all(path)))
-    if table.first is None:
-        raise ValueError(f"none of its first {MOST_TITLES} lines is a row of numbers")
-    rows, shape = table.rows, table.shape
-    return Stored(
-        shape, False, lambda: Table(decoded(read_all(path)), rows), shape[0] * shape[1], is_table=True
-    )
+def _cells_by_line(text: str) -> tuple[dict[int, list[str]], str]:
+    """With the delimiter, which the last lines tell. Beside semicolons and tabs, a comma is a decimal one."""
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
+    kept = {number: line for number, line in enumerate(text.split("\n"), 1) if not SKIPPED.match(line)}
+    ending = re.sub(r'"[^"]*"', "", "".join(list(kept.values())[-2:]))
+    delimiter = next((each for each in ";\t," if each in ending), " ")
+    lines = (line.strip(" ").rstrip("\t,;") for line in kept.values())
+    rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return {number: [cell.strip() for cell in row] for number, row in zip(kept, rows)}, delimiter
+
+
+def _count_titles(rows: Sequence[Sequence[str]]) -> int:
+    """The lines above the first one that begins with a number, or has numbers where a later one does."""
+    kinds = [[bool(NUMBER.fullmatch(cell)) for cell in row] for row in rows[: MOST_TITLES + 2]]
+    for i, kind in enumerate(kinds):
+        begins_as_data = kind[0] and (all(kind) or len(kind) == len(kinds[-1]))
+        if begins_as_data or (any(kind) and kind in kinds[i + 1 :]) or MISSING.fullmatch("".join(rows[i])):
+            return i
+    return 0
+
+
+def columns_of(text: str, longest: int) -> list[Column]:
+    """No side of the table may be much longer than `longest`. A short last line makes it one column."""
+    longest = max(longest, MOST_VECTORS)
+    if text.count("\n") > 3 * longest or max(map(len, text.split("\n"))) > LONGEST_CELL * longest:
+        raise ValueError("it is far too long for its matrix")
+    by_line, delimiter = _cells_by_line(text)
+    lines, rows = list(by_line), list(by_line.values())
+    first = _count_titles(rows)
+    above, lines, rows, width = rows[:first], lines[first:], rows[first:], len(rows[first])
+    fitting = [row for row in above if len(row) == width or (len(row) > width and delimiter != " ")]
+    titles = min(fitting, key=len, default=[""] * width)
+    if delimiter == "," and not fitting and all(DECIMAL_COMMA.fullmatch(",".join(row)) for row in rows):
+        raise ValueError(f"line {lines[0]}: {','.join(rows[0])!r} may be one number or two; write points")
+    is_wrapped = len(rows[-1]) < width and not fitting and all(map(NUMBER.fullmatch, rows[0]))
+    for line, row in zip(lines, rows[: len(rows) - is_wrapped]):
+        if len(row) != width:
+            raise ValueError(f"line {line} has {len(row)} values, but line {lines[0]} has {width}")
+    if is_wrapped:
+        return [Column(1, "", [cell for row in rows for cell in row], np.repeat(lines, width).tolist())]
+    return [Column(i + 1, titles[i], cells, lines) for i, cells in enumerate(zip(*rows))]
+
+
+def _listed(columns: Sequence[Column]) -> str:
+    return ", ".join(map(str, columns[:8])) + ", ..." * (len(columns) > 8)
+
+
+def _doubt(columns: Sequence[Column], loads: Sequence[Column]) -> str | None:
+    numberings = [each for each in columns if each.is_titled(NUMBERING) and not each.is_text]
+    finest = max(numberings, key=lambda each: len(set(each.cells)), default=None)
+    if finest is not None and (np.diff(finest.values()) < 0).any():
+        return f"the rows are not in the order of column {finest}; sort them, or take them as they stand"
+    for each in columns:
+        if each.is_text and not each.is_titled(NUMBERING) and 1 < len(set(each.cells)) < len(each.cells):
+            return f"column {each} may hold units, and they differ"
+    for each in loads if len(loads) > 1 else ():
+        if not each.is_titled(LOAD) and (each.title or each.may_number_rows):
+            return f"column {each} may hold no load"
+    return None if loads else "no column looks like a load"
+
+
+def loads_in(text: str, size: int, parts: int, names: Sequence[str], remark: Callable[[str], None]) -> Array:
+    """A column for each right-hand side of `size` rows. The table may hold `parts` of them end to end."""
+    columns = columns_of(text, size * parts)
+    if len(columns[0].cells) not in (size, size * parts) and len(columns) - columns[0].is_text == size:
+        titles = columns[0].cells if columns[0].is_text else [""] * len(columns[0].cells)
+        rows = zip(titles, columns[0].lines, zip(*(each.cells for each in columns[-size:])))
+        columns = [Column(i, title, cells, [line] * size) for i, (title, line, cells) in enumerate(rows, 1)]
+    if names:
+        known = {key: each for each in columns for key in (str(each.number), each.title.lower())}
+        if unknown := [name for name in names if name.strip().lower() not in known]:
+            raise ValueError(f"{unknown[0]!r} is not the title or number of a column: {_listed(columns)}")
+        loads = [known[name.strip().lower()] for name in names]
+    else:
+        is_alone = len(columns) == 1 and not columns[0].is_titled(NUMBERING)
+        loads = [each for each in columns if is_alone or not each.names_rows]
+        if any(each.is_titled(LOAD) for each in loads):
+            loads = [each for each in loads if not re.match(r"(?i)([xyz]|coord\w*)\b(?! *[a-z])", each.title)]
+        if doubt := _doubt(columns, loads):
+            raise ValueError(f"{doubt}; choose among the columns {_listed(columns)} with --columns")
+        if others := [each for each in columns if each not in loads]:
+            remark(f"These columns of a table are no loads: {_listed(others)}.")
+    values = np.column_stack([each.values() for each in loads])
+    is_by_node = all(re.match(r"(?i)$|.*[xyz]\b", each.title) for each in loads)
+    if len(values) not in (size, size * parts) and values.size in (size, size * parts) and is_by_node:
+        remark("A table with fewer rows than its matrix was read line by line, as one vector.")
+        return values.reshape(-1, 1)
+    return values
