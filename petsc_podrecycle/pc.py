@@ -107,7 +107,7 @@ class RecycledGAMG:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == "ascii":
-            for line in self._multigrids[pc.handle].description():
+            for line in self._multigrids[pc.handle].view():
                 viewer.printfASCII(f"  {line}\n")
 
     def reset(self, pc: PETSc.PC) -> None:

@@ -63,14 +63,15 @@ class Drift:
         return math.sqrt(self._moments[1])
 
     @property
-    def deviation(self) -> float:
-        """Blind to a common factor, as `spread` is."""
-        return math.sqrt(max(0.0, self._moments[1] - self.mean**2))
-
-    @property
     def spread(self) -> float:
         return self.extremes[1] - self.extremes[0]
 
     @property
     def greatest(self) -> float:
         return max(self.extremes[1], -self.extremes[0])
+
+
+def distance(collectives: Collectives, signature: Array, other: Array) -> float:
+    """The standard deviation of log(d / d₀), which is blind to a common factor. Collective."""
+    drift = Drift(signature, other, collectives)
+    return math.sqrt(max(0.0, drift.root_mean_square**2 - drift.mean**2))

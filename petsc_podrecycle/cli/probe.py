@@ -36,7 +36,7 @@ def _solve_twice() -> tuple[list[int], float, list[str]]:
         ksp.solve(rhs, solution)
         iterations.append(ksp.getIterationNumber())
     multigrid = multigrid_of(ksp.getPC())
-    path = multigrid.description() if multigrid else []
+    path = multigrid.view() if multigrid else []
     ksp.destroy()
     return iterations, (rhs - matrix * solution).norm() / rhs.norm(), path
 

@@ -15,13 +15,13 @@ from petsc4py import PETSc
 from ..backend import capi, csr
 from ..backend.owned import owned
 from ..matrix import kernels
+from ..matrix.inspection import FOUND_SINGULAR
 
 PACKAGES = ("cholmod", "mumps")  # fastest first
 WITH_PETSC = (*PACKAGES, "petsc")  # PETSc's own is fit for small matrices only
 CHOLMOD = {"mat_cholmod_print": "0", "mat_cholmod_factor": "supernodal"}
 LU, CHOLESKY = 1, 2  # MatFactorType
 NO_MEMORY, IN_LIBRARY, BAD_PIVOT = 55, 76, (71, 81)  # PETSc's error codes
-FOUND_SINGULAR = "the matrix is singular"
 
 
 class Form(Enum):

@@ -20,6 +20,7 @@ from ..backend.vectors import image_under
 from .diagonal import Diagonal
 
 Product = Callable[[Array], Array]
+FOUND_SINGULAR = "the matrix is singular"  # no inspection tells that, but a factorisation does
 
 # Bounds on ‖A − Aᴴ‖ / ‖A‖.
 EXACT = 1e-14  # half of the matrix may stand for the whole in products

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..backend.log import Log
+
 MB = 1e6
 AIJ_ENTRY = 12  # bytes
 # Without a budget, the peak is one copy of the matrix and so many bytes an unknown. A space may always take
@@ -59,9 +61,11 @@ def default_bound(rows: float, entries: float, ranks: int) -> float:
     )
 
 
-def beyond_default_bound(subject: str, total: float, bound: float, option: str) -> str:
-    excess = f"about {total / MB:.0f} MB, beyond the usual bound of {bound / MB:.0f}"
-    return f"{subject} {excess}; -{option} sets a limit"
+def watch_default_bound(log: Log, subject: str, total: float, bound: float, option: str) -> None:
+    """A system that needs more is still solved, since nothing else would solve it in less."""
+    if total > bound:
+        excess = f"about {total / MB:.0f} MB, beyond the usual bound of {bound / MB:.0f}"
+        log.say(f"{subject} {excess}; -{option} sets a limit", "default bound")
 
 
 class BudgetMemoryError(MemoryError):

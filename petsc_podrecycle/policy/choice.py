@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 
+from .backoff import Backoff
 from .cost_model import CostEstimate
 from .reuse import running_mean
 
@@ -29,13 +32,16 @@ class Losses:
 class Choice:
     """Changes to another method once the work lost to it exceeds the price of beginning there."""
 
-    def __init__(self) -> None:
+    def __init__(self, first: str | None = None) -> None:
         self.estimates: dict[str, CostEstimate] = {}  # of the methods that can take the present matrix
-        self.current: str | None = None
+        self.current = first
         self._seen: dict[tuple[str, bool], float] = {}  # work of a solve, by method and whether A was new
         self._losses: dict[str, Losses] = defaultdict(Losses)
-        self._patience, self._changes = 1.0, 0
+        self._patience, self._changes = Backoff(), int(first is not None)
         self._is_paid_for = False  # the price of beginning covers the next solve
+
+    def offer(self, estimates: Mapping[str, CostEstimate]) -> None:
+        self.estimates = {name: cost for name, cost in estimates.items() if cost.entry < math.inf}
 
     def _rivals(self, with_reserve: bool = False) -> list[str]:
         allowed = (name for name, cost in self.estimates.items() if with_reserve or not cost.objection)
@@ -48,7 +54,7 @@ class Choice:
         return min(seen, modelled) if cost.is_exact else seen  # a factor can always be renewed
 
     def _pays(self, name: str, loss: float) -> bool:
-        return self._losses[name].past + loss > self._patience * self.estimates[name].entry
+        return self._losses[name].past + loss > self._patience.factor * self.estimates[name].entry
 
     def _first_solve(self, name: str) -> float:
         cost = self.estimates[name]
@@ -71,13 +77,15 @@ class Choice:
     def note_method(self, name: str) -> None:
         if name != self.current:
             self._changes += 1
-            self._patience *= 2 if self._changes > 2 else 1  # each return makes the next change wait longer
+            if self._changes > 2:  # each return makes the next change wait longer
+                self._patience.fail()
             self.current, self._is_paid_for = name, name in self.estimates and self.estimates[name].is_exact
             self._losses.clear()
 
     def note_failure(self, name: str, successor: str) -> None:
         """Of a method's set-up. Each doubles the wait for the next attempt."""
-        self.current, self._patience = successor, 2 * self._patience
+        self.current = successor
+        self._patience.fail()
         self._losses[name] = Losses(last=self._losses[name].last)
 
     def note_solve(self, work: float, is_new_matrix: bool) -> None:

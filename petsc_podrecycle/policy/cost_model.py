@@ -90,11 +90,15 @@ class Costs(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """Of an iteration's parts, where they run on tuned kernels or a factor."""
+    """Of a method that runs on tuned kernels or a factor. A part that it lacks has the price 0."""
 
-    product: float
-    cycle: float
-    column: float  # of A Y, as a share of `product`
+    iteration: float = 0.0
+    product: float = 0.0  # within an iteration, as is `cycle`
+    cycle: float = 0.0
+    column: float = 1.0  # of A Y, as a share of `product`
+    values: float = 0.0  # to rebuild, as are the next two
+    structure: float = 0.0
+    search: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -154,36 +158,25 @@ class LevelSizes:
 
     @property
     def prices(self) -> Prices:
+        product = CYCLE.product * self.finest_entries
         cycle = CYCLE.smoothing * self.level_entries + CYCLE.transfer * self.interpolation_entries
         cycle += 3 * self.region.substitution * bool(self.region.entries)  # twice, and the products between
-        return Prices(
-            CYCLE.product * self.finest_entries, cycle + self.ranks * self.coarsest.substitution, CYCLE.column
-        )
-
-    @property
-    def iteration(self) -> float:
-        return self.prices.product + self.prices.cycle + CYCLE.per_row * self.rows + CYCLE.waiting(self.ranks)
-
-    @property
-    def coarse_problem(self) -> float:
-        return self.galerkin + self.ranks * self.coarsest.factorisation
-
-    @property
-    def interpolation(self) -> float:
-        return (
-            CYCLE.coarsening_by_gamg if self.is_by_gamg else CYCLE.coarsening
-        ) * self.finest_entries + self.coarse_problem
+        cycle += self.ranks * self.coarsest.substitution
+        iteration = product + cycle + CYCLE.per_row * self.rows + CYCLE.waiting(self.ranks)
+        values = self.galerkin + self.ranks * self.coarsest.factorisation
+        coarsening = (CYCLE.coarsening_by_gamg if self.is_by_gamg else CYCLE.coarsening) * self.finest_entries
+        return Prices(iteration, product, cycle, CYCLE.column, values, coarsening + values)
 
 
 class CostEstimate(NamedTuple):
     """What a way to precondition should cost: to begin, and for a solve with a new or the same matrix.
 
-    `objection` says why it is kept in reserve for the fallback.
+    A method without a price is a last resort. `objection` says why it is kept in reserve for the fallback.
     """
 
-    entry: float
-    new_matrix: float
-    same_matrix: float
+    entry: float = math.inf
+    new_matrix: float = math.inf
+    same_matrix: float = math.inf
     is_exact: bool = False
     objection: str | None = None
 

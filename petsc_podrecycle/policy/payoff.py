@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from .backoff import Backoff
 from .cost_model import Costs
 from .mix import Forecast, Mix
 
@@ -13,6 +15,7 @@ DOUBTFUL = 0.75  # of plain CG's cost: above it, the saving is checked against a
 FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 32, 7
 # Recycling goes on below this share of that solve's cost. Counts of unrelated systems scatter widely.
 RELATED_MARGIN, UNRELATED_MARGIN = 0.95, DOUBTFUL
+FIRST_PAUSE = 16  # solves without the space, after it has hindered one
 GRACE = 4  # solves in which to learn a sequence that has changed
 RETRY_SHARE = 0.05  # of the cost of a rest, that the next attempt may lose
 
@@ -38,6 +41,28 @@ class Payoff:
     resting: bool = False
     rested: int = 0
     grace: int = 0
+    hindrance: str = ""  # why the space has hindered a solve, while the solves do without it
+    hindrances: int = 0
+    paused_for: int = 0
+
+    @classmethod
+    def restored(cls, stored: Mapping[str, Any]) -> Payoff:
+        """A checkpoint may have other fields, as those of another release."""
+        return cls(**{name: value for name, value in stored.items() if name in cls.__dataclass_fields__})
+
+    @property
+    def cause(self) -> str:
+        """Why the next solve is plain CG, if it is."""
+        return self.hindrance or "recycling does not pay at present" * self.resting
+
+    def note_hindrance(self, cause: str) -> None:
+        pause = Backoff(self.hindrances)
+        pause.fail(FIRST_PAUSE)
+        self.hindrance, self.hindrances, self.paused_for = cause, pause.failures, pause.turns_left
+
+    def note_paused(self) -> None:
+        self.paused_for -= 1
+        self.hindrance *= self.paused_for >= 0
 
     def forecast(self, costs: Costs, iterations: int, digits: float) -> Forecast:
         """`iterations` and `digits` are those of the running solve."""

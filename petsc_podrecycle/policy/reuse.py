@@ -85,8 +85,9 @@ class ReusePolicy:
         self.is_stale, self._change = True, change
         self._solves, self._earlier_solves = 0, self._solves
 
-    def note_rebuild(self) -> None:
-        if self.is_stale and not self._was_tried:
+    def note_rebuild(self, price: float) -> None:
+        self.price = price
+        if (self.is_stale or not (self.is_exact or self._usual)) and not self._was_tried:
             self._losses *= FORGETTING
         self.is_stale = self._was_tried = self._is_requested = False
         self._lost = 0.0

@@ -11,7 +11,7 @@ from ..policy.budget import AIJ_ENTRY, copy_bytes
 from ..policy.choice import is_other_pattern
 from ..policy.cost_model import CostEstimate, FactorSize
 from ..settings import MULTIGRID_PREFIX
-from .method import Problem, Unsuitable
+from .method import Problem, Refusal
 
 BYTES_TO_ANALYSE = 20  # for each entry of A, on rank 0, where the packages gather and order the pattern
 NEGLIGIBLE = 2**22  # bytes, for which no limit is looked at but the user's
@@ -38,14 +38,14 @@ class FactorEstimate:
 
     def _is_trusted(self, problem: Problem) -> bool:
         """The guess can be several times too high, so it refuses no needed factor."""
-        return self._is_analysed or not (problem.is_beyond_cg or problem.request.settings.factor == "always")
+        return self._is_analysed or not problem.wants_factor
 
-    def cost(self, problem: Problem) -> CostEstimate:
-        """Raises Unsuitable beyond the user's limit. Beyond the default one, it is kept in reserve."""
+    def cost(self, problem: Problem) -> CostEstimate | Refusal:
+        """Beyond the user's limit it is refused, and beyond the default one kept in reserve."""
         excess = self._excess(problem) if self._is_trusted(problem) else None
         if excess and (problem.request.settings.is_memory_given or not problem.request.has_fallback):
             if self._is_analysed or not problem.request.has_fallback:
-                raise Unsuitable(excess)
+                return Refusal(excess)
         return CostEstimate.of_factor(self._size)._replace(objection=excess)
 
     def _excess(self, problem: Problem) -> str | None:

@@ -1,4 +1,4 @@
-"""The stiff region of a sequence: where it lies, when to look again, and its factor."""
+"""The stiff region of a multigrid cycle: where it lies, and its factor."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from petsc4py import PETSc
 from ..amg.cycle import Cycle
 from ..amg.stiff_region import StiffRegion, find_stiff_nodes
 from ..backend.arrays import Array
-from ..backend.collectives import Collectives
 from ..direct.packages import NoFactor
 from ..direct.solver import Analysis
 from ..policy.budget import AIJ_ENTRY, FOOTPRINT, LARGE
@@ -22,61 +21,50 @@ SEARCH = 8  # iterations that a search takes
 class KeptRegion:
     """`rows` marks the region, and outlives `solver`, which belongs to one matrix. Collective."""
 
-    def __init__(self, collectives: Collectives) -> None:
-        self._collectives, self._resources = collectives, ExitStack()
-        self.rows: Array | None = None
+    def __init__(self) -> None:
+        self._resources = ExitStack()
         self.solver: StiffRegion | None = None
-        self.own_bytes, self._refusal = 0.0, ""
-        self._pause = self._next_pause = 0  # matrices for which it stays where it is
+        self.forget()
 
     def drop_factor(self) -> None:
         self._resources.close()
-        self.solver, self.own_bytes, self._refusal = None, 0.0, ""
+        self.solver, self.size, self.own_bytes, self._refusal = None, FactorSize(), 0.0, ""
 
     def forget(self) -> None:
         self.drop_factor()
-        self.rows = None
+        self.rows: Array | None = None
 
-    def note_matrix(self) -> None:
-        self._pause -= 1
-
-    @property
-    def may_have_moved(self) -> bool:
-        return self.rows is not None and self._pause < 0
-
-    def seek(self, cycle: Cycle) -> None:
-        """A search is dear, so the pause doubles while the stiff nodes stay within the region."""
+    def seek(self, cycle: Cycle) -> bool:
+        """True if stiff nodes lie outside the old region."""
         fine, before, self.rows = cycle.levels[0].matrix, self.rows, None
         if (found := find_stiff_nodes(fine, cycle.apply)) is None:
-            return
+            return False
         is_stiff, self.rows = (marks.repeat(fine.size) for marks in found)
-        has_moved = self._collectives.sum(before is None or (is_stiff > before).any())[0]
-        self._pause = self._next_pause = 0 if has_moved else 2 * self._next_pause + 1
+        return bool(fine.collectives.sum(before is None or (is_stiff > before).any())[0])
 
-    def factor(self, matrix: PETSc.Mat, is_lone: Array, problem: Problem, other_bytes: float) -> FactorSize:
+    def factor(self, matrix: PETSc.Mat, is_lone: Array, problem: Problem, other_bytes: float) -> None:
         """If memory allows it beside the `other_bytes` of the multigrid."""
         self.drop_factor()
         if (rows := self.rows) is None:
-            return FactorSize()
+            return
 
         def admit(analysis: Analysis) -> None:
             own_rows, entries = problem.own_size
             self.own_bytes = analysis.own_bytes + 4 * AIJ_ENTRY * entries * rows.sum() / max(own_rows, 1)
             problem.require_budget(other_bytes + self.own_bytes)
             most = FOOTPRINT.per_region_row * max(matrix.getSize()[0], LARGE)
-            if not problem.request.budget.option and self._collectives.sum(self.own_bytes)[0] > most:
+            if not problem.request.budget.option and problem.collectives.sum(self.own_bytes)[0] > most:
                 raise NoFactor("its factor needs a memory budget")
 
         options = problem.request.direct_options
         try:
             self.solver = StiffRegion(matrix, rows, is_lone, options, admit, self._resources)
+            self.size = FactorSize(self.solver.total, self.solver.analysis.entries, matrix.getComm().size)
         except (NoFactor, OverBudget) as cause:
             self.drop_factor()
             self._refusal = str(cause)
-            return FactorSize()
-        return FactorSize(self.solver.total, self.solver.analysis.entries, matrix.getComm().size)
 
-    def description(self) -> list[str]:
+    def view(self) -> list[str]:
         if self.solver:
             return [f"stiff region: {self.solver.total} unknowns, solved exactly"]
         return [f"stiff region: not solved exactly: {self._refusal}"] if self._refusal else []

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,24 +15,29 @@ from ..amg.gamg import GamgOptions
 from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
+from ..backend.likeness import Drift
+from ..backend.log import Log
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import Inspection
 from ..matrix.mass import least_mass
 from ..matrix.structure import Structure
+from ..policy.ageing import Part
 from ..policy.budget import Budget
 from ..policy.cost_model import CostEstimate
-from ..policy.reuse import Progress
 from ..settings import MultigridSettings
 from .interface import State
 
 
-class Unsuitable(Exception):
-    """This method cannot take the matrix. Raised on all ranks, with the cause as its message."""
+class Refusal(NamedTuple):
+    """A method cannot take the matrix. `least_budget` would do, if memory is the cause."""
+
+    cause: str
+    least_budget: float = math.inf
 
 
-class OverBudget(Unsuitable):
-    """`least` is the budget that would do."""
+class OverBudget(Exception):
+    """Raised on all ranks, ahead of an allocation. `least` is the budget that would do."""
 
     def __init__(self, least: float) -> None:
         super().__init__(f"it would need a budget of {math.ceil(least / 1e6)} MB")
@@ -58,13 +64,17 @@ class Request:
     has_own_solver: bool
     has_fallback: bool
     budget: Budget
+    log: Log
     other_factors: float = 0.0
+    is_inner: bool = False  # the matrix is a block of the user's
 
 
 @dataclass(frozen=True)
 class Problem:
     """One matrix to precondition, valid during the set-up.
 
+    `drift` is that of the diagonal since the running method built its values.
+    `needs_skew` says that a preconditioner for the symmetric part has failed.
     `is_beyond_cg` says that it is known not to be positive definite, or that the fallback makes no headway.
     `has_new_bodies` says that a part has come loose since the last matrix.
     """
@@ -73,8 +83,10 @@ class Problem:
     entries: float
     diagonal: Diagonal
     inspection: Inspection
+    drift: Drift | None
     request: Request
     is_beyond_cg: bool
+    needs_skew: bool
     has_new_bodies: bool
     get_structure: Callable[[], Structure]
     _latest: dict[bool, tuple[PETSc.Mat, Array]] = field(default_factory=dict)
@@ -86,10 +98,14 @@ class Problem:
     @functools.cached_property
     def least_mass(self) -> float:
         """Collective."""
-        return least_mass(self.matrix, self.diagonal.scales, ~self.inspection.is_dominated, self._collectives)
+        return least_mass(self.matrix, self.diagonal.scales, ~self.inspection.is_dominated, self.collectives)
 
     @property
-    def _collectives(self) -> Collectives:
+    def wants_factor(self) -> bool:
+        return self.is_beyond_cg or self.request.settings.factor == "always"
+
+    @functools.cached_property
+    def collectives(self) -> Collectives:
         return Collectives(self.matrix.getComm().tompi4py())
 
     @property
@@ -105,8 +121,8 @@ class Problem:
         """
         if not (budget := self.request.budget).option:
             return
-        if self._collectives.sum(own_bytes + budget.taken > budget.limit)[0]:
-            raise OverBudget(self._collectives.extremes(np.array([headroom * own_bytes + budget.taken]))[1])
+        if self.collectives.sum(own_bytes + budget.taken > budget.limit)[0]:
+            raise OverBudget(self.collectives.extremes(np.array([headroom * own_bytes + budget.taken]))[1])
         budget.make_room(budget.limit - budget.taken - own_bytes)
 
     def canonical(self, keeps_skew: bool = False) -> tuple[PETSc.Mat, Array]:
@@ -128,61 +144,43 @@ def obstacle_to_kernels(matrix: PETSc.Mat, of_any_type: bool = False) -> str | N
     return None if kernels.are_compiled() else "the kernels were not compiled"
 
 
-class Method:
-    """A subclass has `update`, `apply`, `close` and `description`. The others are for one that is reused.
+class Built(NamedTuple):
+    """What a method tells after an update. The same on all ranks, but for the bytes."""
 
-    All are collective.
-    """
+    state: State = State()
+    parts: Part = Part.NOTHING  # that it has built
+    work: float = 0.0  # that those took, in the unit of the cost model
+    factor_bytes: float = 0.0  # which count only against a budget that the user gave
+    omits_skew: bool = False  # it stands for the symmetric part of an unsymmetric matrix
+    has_region_moved: bool | None = None  # None without a stiff region
+    # Copies the next matrix ahead of its update, if that gives the images of two probes for nothing.
+    load: Callable[[PETSc.Mat, Diagonal, Array], Array | None] | None = None
 
-    rebuilt: Mapping[str, str] = {}  # the parts that the last update has built, each with the reason
+    @property
+    def own_bytes(self) -> float:
+        return self.state.own_bytes + self.factor_bytes
 
-    def estimate(self, problem: Problem) -> CostEstimate | None:
-        """Raises Unsuitable. Without an estimate, the method is a last resort."""
-        return None
 
-    def update(self, problem: Problem) -> None:
-        """Become a preconditioner for this matrix, or raise Unsuitable or Broken."""
-        raise NotImplementedError
+class Method(Protocol):
+    """A way to precondition. It knows what it has built, but not how any solve went. All is collective."""
 
-    def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
-        raise NotImplementedError
+    def estimate(self, problem: Problem) -> CostEstimate | Refusal: ...
+
+    def update(self, problem: Problem, parts: Part, cause: str) -> Built | Refusal:
+        """Build these parts for this cause, and any other that is missing or would mislead a solver."""
+
+    def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None: ...
+
+    def view(self) -> list[str]: ...
 
     def close(self) -> None:
         """Free the memory. An update may follow."""
-        raise NotImplementedError
 
-    def description(self) -> list[str]:
-        raise NotImplementedError
 
-    def notices(self, request: Request) -> list[str]:
-        """Of options that have no effect on it."""
-        return []
+class InnerPC(Protocol):
+    """Chooses and keeps a method for one block of a matrix."""
 
     @property
-    def state(self) -> State:
-        """The fields that depend on the method."""
-        return State()
-
-    def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
-        """Copy the next matrix ahead of `update`, if that gives the images of two probes for nothing."""
-        return None
-
-    def work_of(self, progress: Progress) -> float:
-        """Of the running solve and its set-up, in the unit of the cost model."""
-        return 0.0
-
-    def record(self, progress: Progress) -> float:
-        """Learn from a solve. Returns the iterations that reuse has cost it."""
-        return 0.0
-
-    def is_overdue(self, progress: Progress) -> bool:
-        """Would a rebuild end the running solve sooner?"""
-        return False
-
-    @property
-    def is_due(self) -> bool:
-        """Is a rebuild worth its price even if the matrix stays?"""
-        return False
-
-    def request_rebuild(self, abandoned: Progress | None = None) -> None:
-        """At the next update. `abandoned` is the solve that was overdue, if one was."""
+    def method(self) -> Method: ...
+    def update(self, matrix: PETSc.Mat, request: Request) -> Built: ...
+    def close(self) -> None: ...

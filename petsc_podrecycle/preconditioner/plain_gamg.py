@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
-from types import MappingProxyType
-
 from petsc4py import PETSc
 
 from ..amg.gamg import configured
 from ..backend import capi, csr
 from ..backend.collectives import Collectives
+from ..backend.log import Kind
 from ..matrix.kernels import digest
+from ..policy.ageing import Part
 from ..policy.budget import multigrid_bytes
+from ..policy.cost_model import CostEstimate
 from ..settings import GAMG
 from .interface import State
-from .method import Method, Problem
+from .method import Built, Problem
 
 
-class PlainGamg(Method):
+class PlainGamg:
     """GAMG as `options()` has it."""
-
-    rebuilt = MappingProxyType({"hierarchy": "GAMG's follows every matrix"})
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._collectives = Collectives(comm.tompi4py())
         self._pc: PETSc.PC | None = None
         self._pattern: object = None
-        self._bytes = 0.0
 
-    def update(self, problem: Problem) -> None:
-        request = problem.request
+    def estimate(self, problem: Problem) -> CostEstimate:
+        return CostEstimate()
+
+    def update(self, problem: Problem, parts: Part, cause: str) -> Built:
+        request, own_bytes = problem.request, multigrid_bytes(*problem.own_size, 1, uses_gamg=True)
         if not problem.matrix.getSize()[0]:
-            return self.close()
-        self._bytes = multigrid_bytes(*problem.own_size, 1, uses_gamg=True)
-        problem.require_budget(self._bytes)
+            self.close()
+            return Built()
+        problem.require_budget(own_bytes)
         with csr.as_aij(problem.matrix) as aij:
             pattern = None
             if aij.getType() in csr.TYPES:
@@ -49,6 +50,8 @@ class PlainGamg(Method):
                 gamg.setOperators(aij)
                 gamg.setUp()
                 gamg.setReusePreconditioner(True)  # else it would follow the matrix at an application
+        request.log.add(Kind.BUILT, "hierarchy", "GAMG's follows every matrix")
+        return Built(State(own_bytes=own_bytes))
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
         if self._pc is not None:  # else there are no rows
@@ -59,9 +62,5 @@ class PlainGamg(Method):
             self._pc.destroy()
         self._pc = None
 
-    @property
-    def state(self) -> State:
-        return State(own_bytes=self._bytes)
-
-    def description(self) -> list[str]:
+    def view(self) -> list[str]:
         return ["GAMG's own cycle"]

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from petsc4py import PETSc
 
 from ..backend import csr
-from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.layout import Layout
-from ..backend.likeness import Drift, signature_of
+from ..backend.likeness import distance, signature_of
 from ..matrix.diagonal import diagonal_of
 from ..policy.budget import LARGE, LEAST_COLUMNS, BudgetMemoryError, default_bound, solver_bytes
-from ..policy.interleaving import Interleaving
-from .method import Request, obstacle_to_kernels
-from .selector import LAST, Selector
+from ..policy.interleaving import Interleaving, Track
+from .method import Built, Request, obstacle_to_kernels
+from .selector import Selector
 
 
 class Pool:
@@ -28,8 +28,9 @@ class Pool:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
         self.current = Selector(comm)
-        self._all = [self.current]
-        self._sequences: Interleaving[Selector] = Interleaving()
+        self._by_track: dict[Track, Selector] = {}  # the last that each waiting sequence has used
+        self._track: Track | None = None
+        self._sequences = Interleaving()
         self._layout = Layout()
         self.holder: Lease | None = None  # if they are shared
 
@@ -41,64 +42,66 @@ class Pool:
             self.holder.adopt()
 
     def close(self) -> None:
-        for selector in self._all:
+        for selector in (self.current, *self._waiting):
             selector.close()
-        self._all, self._sequences = [self.current], Interleaving()
+        self._by_track, self._track, self._sequences = {}, None, Interleaving()
 
-    def update(self, matrix: PETSc.Mat, request: Request) -> None:
-        """Give the matrix to the selector of its sequence, which becomes `current`. Collective."""
+    def update(self, matrix: PETSc.Mat, request: Request, sequences: Interleaving | None) -> Built:
+        """Give the matrix to the selector of its sequence, which becomes `current`. Collective.
+
+        `sequences` are the recycled space's, if that follows the same matrices.
+        """
         if (layout := Layout.of_rows(matrix)) != self._layout:
             self.close()
             self._layout = layout
         diagonal = diagonal_of(matrix, self._collectives)
         if not obstacle_to_kernels(matrix):  # GAMG's own cycle keeps nothing that would pay for its memory
-            self._select(signature_of(diagonal.logs), lambda: self._has_room(matrix, request))
+            sequences = sequences or self._sequences
+            track = sequences.follow(signature_of(diagonal.logs), partial(distance, self._collectives))
+            self._select(track, sequences.waiting, lambda: self._has_room(matrix, request))
         if not self._waiting:
             return self.current.update(matrix, request, diagonal)
-        (factors,) = self._collectives.sum(sum(each.method.state.factor_bytes for each in self._waiting))
+        (factors,) = self._collectives.sum(sum(each.built.factor_bytes for each in self._waiting))
         budget = request.budget._replace(taken=request.budget.taken + self.waiting_bytes)
         try:
-            self.current.update(matrix, replace(request, budget=budget, other_factors=factors), diagonal)
+            return self.current.update(
+                matrix, replace(request, budget=budget, other_factors=factors), diagonal
+            )
         except BudgetMemoryError:  # what the others keep only saves time
             self.close()
-            self.current.update(matrix, request, diagonal)
+            return self.current.update(matrix, request, diagonal)
 
     @property
     def _waiting(self) -> list[Selector]:
-        return [each for each in self._all if each is not self.current]
+        return [each for each in dict.fromkeys(self._by_track.values()) if each is not self.current]
 
     @property
     def waiting_bytes(self) -> float:
         """What the other sequences keep on this rank."""
-        return sum(each.own_bytes for each in self._waiting)
+        return sum(each.built.own_bytes for each in self._waiting)
 
     def _has_room(self, matrix: PETSc.Mat, request: Request) -> bool:
         """For another selector like the current one."""
-        needed, budget = self.waiting_bytes + 2 * self.current.own_bytes, request.budget
+        needed, budget = self.waiting_bytes + 2 * self.current.built.own_bytes, request.budget
         if budget.option:
             return not self._collectives.sum(needed + budget.taken > budget.limit)[0]
         rows = matrix.getLocalSize()[0]
         spare = default_bound(rows, csr.own_count(matrix), 1) - solver_bytes(rows, 2 * LEAST_COLUMNS) - needed
         return matrix.getSize()[0] < LARGE or self._collectives.sum(spare)[0] >= 0
 
-    def _select(self, signature: Array, has_room: Callable[[], bool]) -> None:
-        sequences = self._sequences
-        left = sequences.follow(signature, lambda new, old: Drift(new, old, self._collectives).deviation)
-        if left is not None and (running := sequences.running) is not None:
-            left.state = self.current
-            if running.has_returned:
-                for track in sequences.waiting:
-                    if track.state is running.state:
-                        track.state = None
-                if running.state is None and has_room():
-                    self._all.append(Selector(self._comm))
-                    self.current = self._all[-1]
-                else:
-                    self.current = running.state or self.current
-        in_use = [self.current, *(track.state for track in sequences.waiting)]
-        for selector in [each for each in self._all if each not in in_use]:
-            self._all.remove(selector)
-            selector.close()
+    def _select(self, track: Track, waiting: list[Track], has_room: Callable[[], bool]) -> None:
+        kept, left, self._track = [self.current, *self._waiting], self._track or track, track
+        if left is not track:
+            self._by_track[left] = self.current
+            if track.has_returned and (own := self._by_track.get(track)):  # the others must leave it
+                self._by_track = {other: each for other, each in self._by_track.items() if each is not own}
+                self.current = own
+            elif track.has_returned and has_room():
+                self.current = Selector(self._comm)
+        self._by_track = {other: each for other, each in self._by_track.items() if other in waiting}
+        for selector in kept:
+            if selector is not self.current and selector not in self._waiting:
+                selector.close()
 
 
 class Lease:
@@ -136,6 +139,6 @@ class Lease:
 
     def end(self) -> None:
         self._own.close()
-        if self.pool.current.name == LAST:  # GAMG holds this PC's matrix and options
+        if self.pool.current.is_last_resort:
             self.pool.close()
         self.pool.holder, self.pool = None, self._own

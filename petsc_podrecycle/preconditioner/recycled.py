@@ -21,31 +21,35 @@ from ..backend import capi, csr, events
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.database import Database
-from ..backend.messages import Announcer
+from ..backend.layout import Layout
+from ..backend.log import Log
 from ..backend.owned import owned
 from ..backend.signals import deliver_interrupt, interrupts_deferred
-from ..direct.packages import FOUND_SINGULAR, Form, is_offered, package_for
+from ..direct.packages import Form, is_offered, package_for
 from ..direct.solver import USERS_OPTIONS
 from ..matrix.modes import count_modes, lending, rigid_body_modes
+from ..policy.ageing import REBUILT, Part
 from ..policy.budget import (
     FOOTPRINT,
     LARGE,
     LEAST_COLUMNS,
     MB,
     Budget,
-    beyond_default_bound,
     default_bound,
     solver_bytes,
+    watch_default_bound,
 )
+from ..policy.controller import Controller
+from ..policy.interleaving import Interleaving
 from ..policy.reuse import Progress
 from ..settings import MULTIGRID_PREFIX, PREFIX, MultigridSettings, Settings
 from ..space.block import SCALAR
 from ..space.recycled import RecycledSpace
 from ..space.sharing import companion
 from .interface import Cause, Context, Outcome, State
-from .method import Broken, Request
+from .method import Broken, Built, Request
 from .pool import Lease, Pool
-from .selector import DIRECT, FIRST, LAST, Selector
+from .selector import Selector
 
 # With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
 STATIONARY = ("chebyshev", "preonly", "richardson")
@@ -66,7 +70,7 @@ class RecycledPC:
 
     def __init__(self, pc: PETSc.PC) -> None:
         comm, self._handle = pc.getComm(), pc.handle
-        self._collectives, self._announcer = Collectives(comm.tompi4py()), Announcer("RecycledGAMG", comm)
+        self._collectives, self._log = Collectives(comm.tompi4py()), Log("RecycledGAMG", comm)
         self.settings, self.gamg, self.lease = MultigridSettings(), GamgOptions(), Lease(comm)
         self._finalizer: weakref.finalize[[], RecycledPC] | None = None
         self._direct_options: dict[str, str] = {}
@@ -79,7 +83,6 @@ class RecycledPC:
         self._coordinates: Array | None = None
         self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
-        self._seconds, self._decisions = 0.0, dict[str, str]()  # of the set-ups since the last solve
         self._applications = 0
         self._is_measured = False  # by the solver
 
@@ -139,13 +142,14 @@ class RecycledPC:
 
     def set_up(self, pc: PETSc.PC) -> None:
         self._has_built = self._has_served = False
-        self.broken, self._was_rebuilt, start = None, True, time.perf_counter()
+        self.broken, start = None, time.perf_counter()
+        self._log.drop_standing()
         try:
             with interrupts_deferred(), ExitStack() as cleanup:
-                _, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
+                operator, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
                 cleanup.enter_context(np.errstate(all="ignore"))
                 with events.PC_UPDATE:
-                    self._build(pc, matrix)
+                    self._build(pc, matrix, self._sequences_of_space(operator, matrix))
             self._has_built = True
         except Broken as cause:
             self.broken = str(cause)
@@ -153,9 +157,15 @@ class RecycledPC:
             if not self._has_built:  # PETSc has already noted this matrix as done
                 capi.forget_set_up(self._handle)
             capi.set_failed(pc, self.broken is not None)
-            self._seconds += time.perf_counter() - start
+            self._log.set_up_seconds += time.perf_counter() - start
 
-    def _build(self, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+    def _sequences_of_space(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> Interleaving | None:
+        space = self._space()
+        if space is None or operator.handle != matrix.handle or (space.busy and not self._is_mid_solve):
+            return None
+        return space.sequences if space.layout == Layout.of_rows(matrix) else None
+
+    def _build(self, pc: PETSc.PC, matrix: PETSc.Mat, sequences: Interleaving | None) -> None:
         collectives, (rows, columns), modes = self._collectives, matrix.getSize(), None
         if rows != columns:
             raise ValueError(f"RecycledGAMG needs a square matrix, not {rows} x {columns}")
@@ -170,12 +180,11 @@ class RecycledPC:
             modes = rigid_body_modes(self._coordinates, matrix, collectives)
         with csr.as_aij(matrix, or_blocked=True) as stored, lending(modes, stored):
             given = self.gamg, self._direct_options, count_modes(stored, collectives)
-            request = Request(
-                pc, self.settings, *given, self._has_own_solver, self._has_fallback, self._budget(matrix)
-            )
+            solver = self._has_own_solver, self._has_fallback
+            request = Request(pc, self.settings, *given, *solver, self._budget(matrix), self._log)
             try:
                 with collectives.failing_together():
-                    self.lease.pool.update(stored, request)
+                    self.lease.pool.update(stored, request, sequences)
                     deliver_interrupt()
             except Broken:
                 raise
@@ -183,32 +192,21 @@ class RecycledPC:
                 capi.align_tags(pc)
                 self.selector.close()  # it may be half built
                 raise
-        self._version, selector = capi.version_of(matrix), self.selector
-        notices, self._decisions = selector.method.notices(request), selector.decisions | self._decisions
-        if selector.name == LAST and rows:
-            notices.append(f"GAMG's own cycle runs, since {selector.refusals[FIRST]}")
-        elif selector.name != DIRECT and self.settings.factor == "always":
-            notices.append(f"multigrid runs, not a factor: {selector.no_factor}")
-        for notice in notices:
-            self._announcer.say(notice)
+        self._version = capi.version_of(matrix)
         if rows >= LARGE and not request.budget.option and capi.is_tracked(matrix):
             self._watch_default_bound(matrix)
 
     @property
     def _own_bytes(self) -> float:
-        return self.selector.own_bytes + self.lease.pool.waiting_bytes
+        return self.selector.built.own_bytes + self.lease.pool.waiting_bytes
 
     def _watch_default_bound(self, matrix: PETSc.Mat) -> None:
-        """A matrix that needs more is still solved, since nothing else would solve it in less."""
         rows = matrix.getLocalSize()[0]
         total, bound = self._collectives.sum(
             self._own_bytes + solver_bytes(rows, 2 * LEAST_COLUMNS) * self._has_own_solver,
             default_bound(rows, csr.own_count(matrix) * (1 + ("sbaij" in matrix.getType())), 1),
         )
-        if total > bound and self._announcer.is_new("default bound"):
-            self._announcer.write(
-                beyond_default_bound("this matrix takes", total, bound, MULTIGRID_PREFIX + "memory")
-            )
+        watch_default_bound(self._log, "this matrix takes", total, bound, MULTIGRID_PREFIX + "memory")
 
     def _budget(self, matrix: PETSc.Mat) -> Budget:
         """Our own, or what the solver's leaves, whichever is less on the neediest rank."""
@@ -250,7 +248,7 @@ class RecycledPC:
         else:
             with events.PC_APPLY:
                 self.selector.method.apply(source, target, transposed)
-            if not self._is_measured and self.selector.name != LAST:
+            if not self._is_measured and not self.selector.is_last_resort:
                 with source.getBuffer(readonly=True) as residual, target.getBuffer(readonly=True) as result:
                     self._last_rho = float(residual @ result)
             self._first_rho = self._first_rho if self._applications else self._last_rho
@@ -267,34 +265,36 @@ class RecycledPC:
         if not self.is_set_up:
             return
         selector, is_stationary = self.selector, ksp.getType() in STATIONARY
-        is_factor = selector.name == DIRECT
         if not self._is_measured and self._applications:
             first, last = self._collectives.sum(self._first_rho, self._last_rho)
             digits = math.log10(first / last) / 2 if first > last > 0 else 0.0
-            if not is_stationary if is_factor else digits > 0:
-                # CG in its own norm applies the PC once more, at the end.
-                steps = ksp.getIterationNumber() if is_factor else self._applications
-                selector.record(Progress(max(0, steps - 1), digits))
+            if selector.is_direct and not is_stationary:
+                selector.note_solve(Progress(max(0, ksp.getIterationNumber() - 1), digits))
+            elif not selector.is_direct and digits > 0:
+                selector.note_solve(Progress(self._applications - 1, digits))
         limit = self.settings.rebuild_above
         if limit is not None and ksp.getIterationNumber() > limit:
-            selector.method.request_rebuild()
+            self.controller.request_rebuild()
         # A fresh factor that needs more steps suggests values that changed without a set-up.
-        is_doubtful = selector.method.state.is_exact and ksp.getIterationNumber() > 2
-        if (selector.is_due or is_doubtful) and not self._is_inner and not is_stationary:
+        is_doubtful = selector.built.state.is_exact and ksp.getIterationNumber() > 2
+        if (self.controller.is_due or is_doubtful) and not self._is_inner and not is_stationary:
             capi.forget_set_up(self._handle)  # the next matrix may be this one
+        self._log.end_solve()
 
     def rebuild(self) -> None:
         """At the user's request."""
-        self.selector.method.request_rebuild()
+        self.controller.request_rebuild()
         if self._is_inner:
-            self._announcer.say(
-                "rebuild() waits for the next matrix, since an enclosing solve may be running"
-            )
+            self._log.say("rebuild() waits for the next matrix, since an enclosing solve may be running")
         elif not self.lease.is_busy:
             self._has_built = False
             capi.forget_set_up(self._handle)
 
     # The interface for PODRecycle.
+
+    @property
+    def controller(self) -> Controller:
+        return self.selector.controller
 
     def prepare(self, ksp: PETSc.KSP, settings: Settings, space: RecycledSpace) -> None:
         self._has_own_solver, self._has_fallback, comm = True, settings.fallback == "auto", ksp.getComm()
@@ -303,10 +303,10 @@ class RecycledPC:
             self.lease.offer(companion(comm, settings.space, Pool, comm))
 
     def begin(self, context: Context) -> State:
-        """What was learned since the last solve is not tested here, since this solve's gate will test it."""
+        """What was learned since the last solve is not tested here, since this solve's check will test it."""
         context.collectives.everywhere(context.pc.setUp)  # older PETSc waits for the first application
         self.require_set_up(context.pc)
-        self._is_measured, self._generation = True, 0
+        self._is_measured = True
         may_change, state = not (self._is_inner or capi.is_reused(context.ksp)), self._state(context)
         is_doubted = self._has_served or context.ksp.getNormType() == PETSc.KSP.NormType.NONE
         if is_doubted and (found := state.inspection) and (state.fast_copy or not found.is_plain):
@@ -315,31 +315,23 @@ class RecycledPC:
                 if may_change:
                     self._set_up_again(context.pc)
                 state = self._state(context)
-            state = state._replace(products=1)
+            context.log.products += 1
         self._has_served, self._may_change = True, may_change and self.is_set_up
-        self._may_rebuild, is_new_method = self._may_change, self.selector.has_changed_method
-        self.selector.has_changed_method = False
-        return state._replace(is_new_method=is_new_method)
+        self._may_rebuild = self._may_change
+        return state
 
     def _state(self, context: Context) -> State:
-        selector, wants_lag = self.selector, context.settings.pc_refresh == "auto"
-        state = (selector.method.state if self.is_set_up else State())._replace(
-            generation=self._generation,
-            method=selector.name,
-            was_rebuilt=self._was_rebuilt,
-            set_up_seconds=self._seconds,
-            decisions=tuple(self._decisions.items()),
-            complaint="RecycledGAMG decides for itself what to rebuild" if wants_lag else None,
-            no_factor=None if selector.name == DIRECT else selector.no_factor,
-            found_singular=selector.no_factor == FOUND_SINGULAR,
+        built, log = self.selector.built if self.is_set_up else Built(), context.log
+        log.take(self._log)
+        if context.settings.pc_refresh == "auto":
+            log.warn_once("pc_refresh auto cannot act: RecycledGAMG decides for itself what to rebuild")
+        log.pc_bytes = built.own_bytes + self.lease.pool.waiting_bytes
+        state = built.state._replace(
+            own_bytes=log.pc_bytes - built.factor_bytes * (not context.settings.memory)
         )
-        state = state._replace(own_bytes=state.own_bytes + self.lease.pool.waiting_bytes)
-        if selector.name != DIRECT and DIRECT in selector.refusals:
-            tip = f"A factor may be faster, but none is made: {selector.no_factor}."
-            state = state._replace(iteration_tips=(*state.iteration_tips, tip))
         if not self.is_set_up or self._collectives.sum(self._version != capi.version_of(context.matrix))[0]:
             return state._replace(is_exact=False, fast_copy=None)
-        return state._replace(inspection=selector.inspection)
+        return state._replace(inspection=self.selector.inspection)
 
     def _set_up_again(self, pc: PETSc.PC, is_mid_solve: bool = False) -> None:
         self._may_rebuild, self._applications, self._is_mid_solve = False, 0, is_mid_solve
@@ -350,43 +342,40 @@ class RecycledPC:
             self._is_mid_solve = False
 
     def is_overdue(self, progress: Progress) -> bool:
-        return self._may_rebuild and self.selector.is_overdue(progress)
+        return self._may_rebuild and self.controller.is_overdue(progress)
 
-    def refresh(self, context: Context, cause: Cause, progress: Progress) -> State:
-        selector, has_changed = self.selector, cause is not Cause.STALL
-        before = selector.name, selector.method.state.is_stale
-        if has_changed:
-            is_mending = selector.name != DIRECT and selector.method.is_overdue(progress)
-            prices = selector.method.state.prices
-            selector.note_abandoned(progress)
-            self._set_up_again(context.pc, is_mid_solve=True)
-            self._may_rebuild = is_mending and self.is_set_up  # if that fails, another method may follow
-            if self._may_rebuild and not progress.in_fallback:  # a search may have found nothing to mend
-                has_changed = (
-                    bool(selector.decisions.keys() - {"smoother"}) or prices != selector.method.state.prices
-                )
-        while (
-            cause is Cause.STALL
-            and not has_changed
-            and self._may_change
-            and self.is_set_up
-            and selector.escalate(progress)
-        ):
-            self._set_up_again(context.pc, is_mid_solve=True)
-            state = self._state(context)
-            has_changed = (state.method, state.is_stale) != before or state.is_exact
-        self._generation += has_changed
-        return self._state(context)
+    def refresh(self, context: Context, cause: Cause, progress: Progress) -> State | None:
+        has_changed = False
+        if cause is Cause.STALL:
+            while (
+                not has_changed and self._may_change and self.is_set_up and self.selector.escalate(progress)
+            ):
+                has_changed = self._changes_within_solve(context.pc)
+        elif cause is not Cause.FIRST_APPLICATION:
+            is_search = self.controller.would_search(progress)
+            self.controller.note_abandoned(progress)
+            has_changed = self._changes_within_solve(context.pc) or not is_search or progress.in_fallback
+            self._may_rebuild = is_search and self.is_set_up
+        context.log.take(self._log)
+        return self._state(context) if has_changed else None
+
+    def _changes_within_solve(self, pc: PETSc.PC) -> bool:
+        name, before = self.selector.name, self.selector.built
+        self._set_up_again(pc, is_mid_solve=True)
+        built = self.selector.built
+        has_new_region = Part.REGION in built.parts and built.has_region_moved is not None
+        is_other = name != self.selector.name or before.state.prices != built.state.prices
+        return is_other or has_new_region or bool(built.parts & REBUILT) or not self.is_set_up
 
     def end(self, context: Context, outcome: Outcome) -> float:
-        progress, self._was_rebuilt, self._seconds, self._decisions = outcome.progress, False, 0.0, {}
-        if self.selector.name == DIRECT:  # the stopping rule's own applications weigh here
+        progress = outcome.progress
+        if self.selector.is_direct:  # the stopping rule's own applications weigh here
             progress = progress._replace(steps=max(0, self._applications - 1))
-        return self.selector.record(progress) if self.is_set_up else 0.0
+        return self.selector.note_solve(progress) if self.is_set_up else 0.0
 
-    def description(self) -> list[str]:
+    def view(self) -> list[str]:
         if self.broken:
             return [f"failed, since {self.broken}"]
         if not self.is_set_up:
             return ["not set up"]
-        return self.selector.description()
+        return self.selector.view()

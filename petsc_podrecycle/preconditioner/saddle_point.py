@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -19,61 +18,50 @@ from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import view_of
 from ..matrix.modes import attached_modes, count_modes, null_space_of, orthonormal
+from ..policy.ageing import Part
 from ..policy.budget import AIJ_ENTRY
-from ..policy.reuse import Progress
+from ..policy.cost_model import CostEstimate
 from .interface import State
-from .method import Method, Problem, Request, Unsuitable
+from .method import Built, InnerPC, Problem, Refusal
 
 
-class BlockPC(Protocol):
-    """Chooses and keeps a method for the definite block."""
-
-    @property
-    def method(self) -> Method: ...
-    def update(self, matrix: PETSc.Mat, request: Request) -> None: ...
-    def record(self, progress: Progress) -> float: ...
-    def close(self) -> None: ...
-
-
-class SaddlePoint(Method):
+class SaddlePoint:
     """The definite block may be negative, and may be the whole matrix."""
 
-    def __init__(self, comm: PETSc.Comm, new_block_pc: Callable[[PETSc.Comm], BlockPC]) -> None:
-        self._new_block_pc = new_block_pc
-        self._comm, self._collectives = comm, Collectives(comm.tompi4py())
-        self._block: BlockPC | None = None
-        self._bytes = 0.0  # of the definite block, and of the copy that gives the Schur complement
+    def __init__(self, comm: PETSc.Comm, new_inner: Callable[[], InnerPC]) -> None:
+        self._comm, self._collectives, self._new_inner = comm, Collectives(comm.tompi4py()), new_inner
+        self._block: InnerPC | None = None
         self._rows, self._scales = np.zeros(0, int), np.zeros(0)
 
-    def estimate(self, problem: Problem) -> None:
+    def estimate(self, problem: Problem) -> CostEstimate | Refusal:
         diagonal = problem.diagonal
         if problem.request.has_fallback and not diagonal.is_positive:
             if (
                 problem.inspection.has_constraints
                 or self._collectives.sum((diagonal.values.real < 0).any())[0]
             ):
-                return
-        raise Unsuitable("the matrix is no saddle point")
+                return CostEstimate()
+        return Refusal("the matrix is no saddle point")
 
-    def update(self, problem: Problem) -> None:
+    def update(self, problem: Problem, parts: Part, cause: str) -> Built:
         rows, self._scales = np.flatnonzero(problem.diagonal.is_definite), problem.diagonal.scales
         count, moved = self._collectives.sum(len(rows), not np.array_equal(rows, self._rows))
         if moved:
             self.close()
         self._rows, self._counts = rows, (int(count), problem.matrix.getSize()[0] - int(count))
+        copies, budget = 2 * AIJ_ENTRY * problem.own_size[1], problem.request.budget
         with ExitStack() as cleanup:
             block = self._definite_block(problem, cleanup)
-            settings = replace(problem.request.settings, factor="never")
-            self._bytes, budget = 2 * AIJ_ENTRY * problem.own_size[1], problem.request.budget
             request = replace(
                 problem.request,
-                budget=budget._replace(taken=budget.taken + self._bytes),
-                settings=settings,
+                budget=budget._replace(taken=budget.taken + copies),
+                settings=replace(problem.request.settings, factor="never"),
                 given_modes=count_modes(block, self._collectives),
+                is_inner=True,
             )
-            self._block = self._block or self._new_block_pc(self._comm)
-            self._block.update(block, request)
-            self.rebuilt = self._block.method.rebuilt
+            self._block = self._block or self._new_inner()
+            inner = self._block.update(block, request).state
+        return Built(State(contrast=inner.contrast, own_bytes=inner.own_bytes + copies))
 
     def _definite_block(self, problem: Problem, cleanup: ExitStack) -> PETSc.Mat:
         matrix = cleanup.enter_context(csr.as_aij(problem.matrix))
@@ -102,20 +90,8 @@ class SaddlePoint(Method):
     def close(self) -> None:
         if self._block is not None:
             self._block.close()
-        self._block = None
 
-    def description(self) -> list[str]:
+    def view(self) -> list[str]:
         assert self._block is not None
         head = "saddle point: a diagonal Schur complement for {1} rows, and for the {0} definite ones:"
-        return [head.format(*self._counts), *(f"  {line}" for line in self._block.method.description())]
-
-    def notices(self, request: Request) -> list[str]:
-        return self._block.method.notices(request) if self._block else []
-
-    @property
-    def state(self) -> State:
-        inner = self._block.method.state if self._block else State()
-        return State(contrast=inner.contrast, own_bytes=inner.own_bytes + self._bytes)
-
-    def record(self, progress: Progress) -> float:
-        return self._block.record(progress) if self._block else 0.0
+        return [head.format(*self._counts), *(f"  {line}" for line in self._block.method.view())]

@@ -1,48 +1,49 @@
-"""For one sequence of matrices: inspect each, choose a method, and keep what that has built."""
+"""For one sequence of matrices: inspect each, and have the method built that the controller plans."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 
 from petsc4py import PETSc
 
 from ..backend import csr
+from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.layout import Layout
+from ..backend.likeness import Drift
+from ..backend.log import Kind, Log
 from ..backend.vectors import image_under
 from ..matrix.bodies import Bodies
 from ..matrix.diagonal import Diagonal, diagonal_of
 from ..matrix.inspection import Inspection, inspect
 from ..matrix.structure import Structure
-from ..policy.choice import Choice, is_other_pattern
-from ..policy.cost_model import SMALL
-from ..policy.reuse import Progress
+from ..policy.ageing import REBUILT, Part
+from ..policy.controller import Controller
+from ..policy.cost_model import SMALL, CostEstimate, Prices
+from ..policy.reuse import USUAL_DIGITS, Progress
 from .factor import KeptFactor
-from .interface import CHOICE, State
-from .method import Broken, Method, OverBudget, Problem, Request, Unsuitable
+from .method import Broken, Built, InnerPC, Method, OverBudget, Problem, Refusal, Request
 from .multigrid import Multigrid
 from .plain_gamg import PlainGamg
 from .saddle_point import SaddlePoint
 from .smoother import SmootherAlone
 
-# Where the cost model's choice cannot take a matrix, the first of these that can does.
-METHODS: dict[str, Callable[[PETSc.Comm], Method]] = {
-    "multigrid": Multigrid,
-    "smoother": SmootherAlone,
-    "factor": KeptFactor,
-    "saddle point": lambda comm: SaddlePoint(comm, Selector),
-    "GAMG": PlainGamg,
+# Where no price decides, the first method that can take a matrix does. A block method gets its inner ones.
+METHODS: dict[str, Callable[[PETSc.Comm, Callable[[], InnerPC]], Method]] = {
+    "multigrid": lambda comm, _: Multigrid(comm),
+    "smoother": lambda comm, _: SmootherAlone(comm),
+    "factor": lambda comm, _: KeptFactor(comm),
+    "saddle point": SaddlePoint,
+    "GAMG": lambda comm, _: PlainGamg(comm),
 }
-FIRST, *_, LAST = METHODS
-ON_SYMMETRIC_PART = "multigrid", "smoother"
-DIRECT = "factor"  # the method that takes any regular matrix
+USUAL, DIRECT, LAST_RESORT = "multigrid", "factor", "GAMG"
 
 
 class Selector:
-    """`name` is that of the method in use, and `refusals` says why others are not. Collective."""
+    """`name` is that of the method in use, and `built` what it told of its last update. Collective."""
 
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm, self._collectives = comm, Collectives(comm.tompi4py())
@@ -54,181 +55,172 @@ class Selector:
         for method in self.methods.values():
             method.close()
         self._resources.close()
-        self.methods = {name: make(self._comm) for name, make in METHODS.items()}
-        self.name, self.has_changed_method = FIRST, False
-        self.refusals: dict[str, str] = {}
-        self.decisions: dict[str, str] = {}  # of the last update, each with its reason
+        comm, inner = self._comm, list[Selector]()
+
+        def new_inner() -> Selector:
+            inner.append(Selector(comm))
+            return inner[-1]
+
+        self.methods, self._inner = {name: make(comm, new_inner) for name, make in METHODS.items()}, inner
+        self.name, self.built, self.controller, self._bodies = "", Built(), Controller(), Bodies()
         self.inspection: Inspection | None = None
+        self._refusals: dict[str, str] = {}
         self._structure: Structure | None = None
+        self._built_logs: Array | None = None  # of the diagonal that the method's values stand for
         self._layout: object = None
-        self._bodies = Bodies()
-        self._choice, self._chosen_for = Choice(), 0.0
-        self._is_new_matrix = self._is_free = self._is_escalated = self._may_escalate = False
-        self._distrusts_symmetric_part = False
 
     @property
     def method(self) -> Method:
         return self.methods[self.name]
 
     @property
-    def own_bytes(self) -> float:
-        """At the peak on this rank."""
-        state = self.method.state if self.inspection else State()
-        return state.own_bytes + state.factor_bytes
+    def is_direct(self) -> bool:
+        return self.name == DIRECT
 
-    def update(self, matrix: PETSc.Mat, request: Request, diagonal: Diagonal | None = None) -> None:
+    @property
+    def is_last_resort(self) -> bool:
+        """That holds the PC's matrix and options, and shows no rate to learn from."""
+        return self.name == LAST_RESORT
+
+    def update(self, matrix: PETSc.Mat, request: Request, diagonal: Diagonal | None = None) -> Built:
         """Become a preconditioner for this AIJ, BAIJ or SBAIJ matrix, or raise Broken."""
-        layout = Layout.of_rows(matrix), matrix.getBlockSize(), matrix.getType()
-        if is_first := layout != self._layout:
+        if (layout := (Layout.of_rows(matrix), matrix.getBlockSize(), matrix.getType())) != self._layout:
             self.close()
             self._layout = layout
-        problem = self._problem(matrix, diagonal or diagonal_of(matrix, self._collectives), request)
-        failed, least_budget = [], math.inf
-        for name in self._ranking(problem):
-            if name == LAST and least_budget < math.inf:  # its memory is the hardest to foresee
-                continue
-            if name != self.name and (name != DIRECT or request.budget.option):  # a factor may yet be refused
-                self.method.close()
-            try:
-                self.methods[name].update(problem)
+        problem = self._analyse(matrix, diagonal or diagonal_of(matrix, self._collectives), request)
+        before, failed, estimates = self.name, dict[str, Refusal](), self._estimates(problem)
+        while True:
+            plan = self.controller.plan_set_up(estimates, problem.wants_factor)
+            least = min(
+                (each.least_budget for name, each in failed.items() if name != DIRECT), default=math.inf
+            )
+            # A factor's size may be a mere guess, and the last resort's memory is the hardest to foresee.
+            if plan is None or (plan.method == LAST_RESORT and least < math.inf):
+                raise request.budget.refusal(least)
+            if self.name not in ("", plan.method) and (plan.method != DIRECT or request.budget.option):
+                self._drop(self.name)  # to make room, unless the new method is likely to refuse
+            built = self._build(plan.method, problem, plan.parts, plan.cause)
+            if isinstance(built, Built):
                 break
-            except Unsuitable as cause:
-                self.refusals[name] = str(cause)
-                self.methods[name].close()
-                failed.append(name)
-                if isinstance(cause, OverBudget) and name != DIRECT:  # its size may be a mere guess
-                    least_budget = min(least_budget, cause.least)
-        else:
-            raise request.budget.refusal(least_budget)
-        self.refusals.pop(name, None)
-        for other, method in self.methods.items():
-            if other != name:
-                method.close()
-        self._is_new_matrix |= problem.inspection.is_new or name != self.name
-        self.has_changed_method |= name != self.name and not is_first
-        self.decisions = dict(self.methods[name].rebuilt)
-        if name != self.name or is_first:
-            why = "it looks cheapest" if is_first else f"{self.name} has cost more"
-            if failed or self.name in self.refusals:
-                why = f"no {(failed or [self.name])[0]}, since {self.refusals[(failed or [self.name])[0]]}"
-            self.decisions = {
-                CHOICE + name: "the options or the matrix ask for it"
-                if name == DIRECT and not self._is_free
-                else why,
-                **self.decisions,
-            }
-        self.name = name
-        self._estimate(problem)  # an analysis has told more
-        for each in failed:
-            self._choice.note_failure(each, successor=name)
-        self._choice.note_method(name)
+            failed[plan.method], self._refusals[plan.method] = built, built.cause
+            del estimates[plan.method]
+            self._drop(plan.method)
+        self._adopt(plan.method, built, problem, list(failed))
+        self._tell(problem, before, list(failed))
+        return built
 
-    def _problem(self, matrix: PETSc.Mat, diagonal: Diagonal, request: Request) -> Problem:
-        product, load = partial(image_under, matrix), partial(self.method.load, matrix, diagonal)
-        before, rows = self.inspection, len(diagonal.values)
-        self.inspection = found = inspect(product, rows, diagonal, self._collectives, before, load)
+    def _analyse(self, matrix: PETSc.Mat, diagonal: Diagonal, request: Request) -> Problem:
+        collectives, controller, load = self._collectives, self.controller, self.built.load
+        product, fused = (
+            functools.partial(image_under, matrix),
+            load and functools.partial(load, matrix, diagonal),
+        )
+        found = inspect(product, len(diagonal.values), diagonal, collectives, self.inspection, fused)
+        self.inspection = found
         if math.isnan(found.asymmetry):
             raise Broken("the matrix holds NaN or Inf")
         entries = csr.stored_count(matrix) * (1 + ("sbaij" in matrix.getType()))
-        if is_other_pattern(entries, self._chosen_for):
-            self._choice, self._chosen_for = Choice(), entries
-            if matrix.getSize()[0] < SMALL and not request.has_own_solver:  # often a block of a larger PC
-                self._choice.note_method(FIRST)
-        is_beyond_cg = request.has_fallback and (
-            found.has_constraints or self._is_escalated or not self.method.state.is_definite
-        )
-        self._is_escalated = False
-        self._may_escalate = request.settings.factor != "never" and not is_beyond_cg
+        is_block = matrix.getSize()[0] < SMALL and not request.has_own_solver  # of a larger PC, as a rule
+        controller.note_pattern(entries, USUAL if is_block else None)
+        drift = None if self._built_logs is None else Drift(diagonal.logs, self._built_logs, collectives)
+        if found.is_new:
+            controller.note_matrix(*((drift.greatest, drift.root_mean_square) if drift else (0.0, 0.0)))
+        is_beyond_cg = found.has_constraints or controller.needs_factor or not self.built.state.is_definite
 
         def structure() -> Structure:
             if self._structure is None:
-                self._structure = Structure(
-                    matrix, found, request.given_modes, self._collectives, self._resources
-                )
+                self._structure = Structure(matrix, found, request.given_modes, collectives, self._resources)
             return self._structure
 
-        has_new_bodies = found.is_new and self._bodies.have_multiplied(matrix, diagonal, self._collectives)
-        return Problem(matrix, entries, diagonal, found, request, is_beyond_cg, has_new_bodies, structure)
-
-    def _estimate(self, problem: Problem) -> list[str]:
-        """Give the choice the costs of the methods that may take the matrix, and return their names."""
-        suitable, self._choice.estimates = [], {}
-        for name, method in self.methods.items():
-            try:
-                if (
-                    name in ON_SYMMETRIC_PART
-                    and self._distrusts_symmetric_part
-                    and problem.inspection.symmetry
-                ):
-                    raise Unsuitable("the matrix is far from symmetric")
-                cost = method.estimate(problem)
-            except Unsuitable as cause:
-                self.refusals[name] = str(cause)
-                continue
-            if cost is not None:
-                self._choice.estimates[name] = cost
-            if cost is not None and cost.objection:
-                self.refusals[name] = cost.objection
-            else:
-                suitable.append(name)
-        return suitable
-
-    def _ranking(self, problem: Problem) -> list[str]:
-        suitable = self._estimate(problem)
-        self._is_free = not (problem.is_beyond_cg or problem.request.settings.factor == "always")
-        preferred = self._choice.preferred if self._is_free else DIRECT
-        return sorted(suitable, key=lambda name: name != preferred)
-
-    # What the solves show.
-
-    def record(self, progress: Progress) -> float:
-        """Returns the iterations that reuse has cost."""
-        self._choice.note_solve(self.method.work_of(progress), self._is_new_matrix)
-        self._is_new_matrix = False
-        return self.method.record(progress)
-
-    @property
-    def is_due(self) -> bool:
-        """Is a set-up worth its price even if the matrix stays?"""
-        return self.method.is_due or (self._is_free and self._choice.preferred != self.name)
-
-    def is_overdue(self, progress: Progress) -> bool:
-        """Would a rebuild or another method end this solve sooner?"""
-        work = self.method.work_of(progress.projected)
-        return self.method.is_overdue(progress) or (
-            self._is_free and self._choice.is_overdue(work, self._is_new_matrix, progress.in_fallback)
+        return Problem(
+            matrix,
+            entries,
+            diagonal,
+            found,
+            drift,
+            request,
+            is_beyond_cg=is_beyond_cg and request.has_fallback,
+            needs_skew=controller.needs_skew and bool(found.symmetry),
+            has_new_bodies=found.is_new and self._bodies.have_multiplied(matrix, diagonal, collectives),
+            get_structure=structure,
         )
 
-    def note_abandoned(self, progress: Progress) -> None:
-        """After `is_overdue`, and before the set-up that it asks for."""
-        if self.method.is_overdue(progress):
-            self.method.request_rebuild(progress)
-        else:
-            self._choice.note_solve(2 * self.method.work_of(progress.projected), self._is_new_matrix)
-            self._is_escalated = progress.in_fallback
+    def _estimates(self, problem: Problem) -> dict[str, CostEstimate]:
+        answers = {name: method.estimate(problem) for name, method in self.methods.items()}
+        for name, answer in answers.items():
+            if cause := answer.cause if isinstance(answer, Refusal) else answer.objection:
+                self._refusals[name] = cause
+        return {name: answer for name, answer in answers.items() if isinstance(answer, CostEstimate)}
 
-    def escalate(self, progress: Progress) -> bool:
-        """The fallback makes no headway. True if the next set-up will try a stronger preconditioner."""
-        if self.name == DIRECT:
-            if self.method.state.is_exact:
-                return False
-            self.method.request_rebuild(progress)
-        elif self._may_escalate:
-            self._is_escalated = True
-        elif self.method.state.is_stale:
-            self.method.request_rebuild()
-        elif self.name in ON_SYMMETRIC_PART and self.inspection is not None and self.inspection.symmetry:
-            self._distrusts_symmetric_part = True
-        else:
-            return False
-        return True
+    def _build(self, name: str, problem: Problem, parts: Part, cause: str) -> Built | Refusal:
+        try:
+            return self.methods[name].update(problem, parts if name == self.name else Part.NOTHING, cause)
+        except OverBudget as excess:  # it may come from any allocation
+            return Refusal(str(excess), excess.least)
 
-    def description(self) -> list[str]:
-        first, *rest = self.method.description()
-        if self.name == LAST:
-            first += f", since {self.refusals[FIRST]}"
-        return [first, *rest] + [f"no factor: {self.no_factor}"] * (self.name != DIRECT)
+    def _drop(self, name: str) -> None:
+        self.methods[name].close()
+        if name == self.name:
+            self.name, self.built, self._built_logs = "", Built(), None
+
+    def _adopt(self, name: str, built: Built, problem: Problem, failed: list[str]) -> None:
+        if name != self.name:
+            if self.name:
+                self._drop(self.name)
+            self.controller.note_closed(name == DIRECT)
+        self.name, self.built = name, built
+        self._refusals.pop(name, None)
+        if built.parts & REBUILT:
+            self._built_logs = problem.diagonal.logs
+        self.controller.note_method(name, self._estimates(problem), failed)  # an analysis has told more
+        self.controller.note_built(
+            built.parts, built.state.prices or Prices(), built.work, built.has_region_moved
+        )
+        self._may_factor = problem.request.settings.factor != "never" and not problem.is_beyond_cg
+
+    def _tell(self, problem: Problem, before: str, failed: list[str]) -> None:
+        log, name = problem.request.log, self.name
+        if problem.request.is_inner:
+            return
+        log.add(Kind.METHOD, name)
+        if name != before:
+            cause = f"{before} has cost more" if before else "it looks cheapest"
+            if self.is_direct and problem.wants_factor:
+                cause = "the options or the matrix ask for it"
+            elif (other := (failed or [before])[0]) in self._refusals:
+                cause = f"no {other}, since {self._refusals[other]}"
+            log.add(Kind.CHOICE, f"method {name}", cause)
+        if not self.is_direct:
+            self._tell_why_not_direct(log, problem)
+        if self.is_last_resort and problem.matrix.getSize()[0]:
+            log.say(f"{self.method.view()[0]} runs, since {self._refusals[USUAL]}")
+
+    def _tell_why_not_direct(self, log: Log, problem: Problem) -> None:
+        log.add(Kind.REFUSAL, DIRECT, self._why_not_direct)
+        if DIRECT in self._refusals:
+            log.add(
+                Kind.ITERATION_TIP, f"A {DIRECT} may be faster, but none is made: {self._why_not_direct}."
+            )
+        if problem.request.settings.factor == "always" and not self.is_last_resort:
+            log.say(f"{self.name} runs, not a {DIRECT}: {self._why_not_direct}")
 
     @property
-    def no_factor(self) -> str:
-        return self.refusals.get(DIRECT, f"{self.name} looks cheaper")
+    def _why_not_direct(self) -> str:
+        return self._refusals.get(DIRECT, f"{self.name} looks cheaper")
+
+    def escalate(self, progress: Progress) -> bool:
+        return self.controller.escalate(progress, self._may_factor, self.built.omits_skew)
+
+    def note_solve(self, progress: Progress) -> float:
+        """Returns the iterations that reuse has cost a solve by iteration."""
+        if self.is_direct:  # the digits of a step or two say nothing of what was asked for
+            self.controller.note_solve(progress._replace(digits=USUAL_DIGITS))
+            return 0.0
+        inner = (each.note_solve(progress) for each in self._inner if each.name)
+        return max([self.controller.note_solve(progress), *inner])
+
+    def view(self) -> list[str]:
+        first, *rest = self.method.view()
+        if self.is_last_resort:
+            first += f", since {self._refusals[USUAL]}"
+        return [first, *rest] + [f"no {DIRECT}: {self._why_not_direct}"] * (not self.is_direct)

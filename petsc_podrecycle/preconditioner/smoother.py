@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..amg.cycle import Level
@@ -15,7 +13,7 @@ from ..amg.smoother import Smoother
 from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.likeness import logs_of
+from ..backend.log import Kind
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import EXACT, Symmetry
@@ -23,16 +21,18 @@ from ..matrix.mass import LEAST_MASS
 from ..matrix.structure import ReorderedCopy
 from ..matrix.symmetric_blocks import INDEFINITE, SINGULAR, BlockCopy, entries_in_blocks
 from ..matrix.tally import Tally
+from ..policy.ageing import Part
 from ..policy.budget import HEADROOM, copy_bytes, multigrid_bytes
-from ..policy.cost_model import CostEstimate, LevelSizes, weighted
-from ..policy.reuse import Progress
+from ..policy.cost_model import CostEstimate, LevelSizes, Prices, weighted
 from .interface import FastCopy, State
-from .method import Broken, Method, Problem, Request, Unsuitable, obstacle_to_kernels
+from .method import Broken, Built, Problem, Refusal, obstacle_to_kernels
 
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
+COPIED = "A symmetric AIJ or BAIJ matrix with a block size would not be copied first."
+NOT_DEFINITE = "the matrix is not positive definite"
 
 
-class FinestLevel(Method):
+class FinestLevel:
     """What the smoother alone and the multigrid share. It holds no reference to the user's matrix."""
 
     def __init__(self, comm: PETSc.Comm) -> None:
@@ -45,10 +45,6 @@ class FinestLevel(Method):
         self._drop_pattern()
         self._tally = Tally()
         self._loaded: Diagonal | None = None  # of the matrix that `load` has put there since the last update
-        self._fast_copy: FastCopy | None = None
-        self._contrast = 1.0  # of the diagonal over the rows that are no mere constraints
-        self._logs = np.zeros(0)  # of the diagonal
-        self._sizes = LevelSizes()
 
     def _drop_pattern(self) -> None:
         self._finest.close()
@@ -56,13 +52,13 @@ class FinestLevel(Method):
         self._pattern: object = None
         vars(self).pop("_level", None)
 
-    def _require_kernels(self, problem: Problem) -> None:
+    def _refusal(self, problem: Problem) -> Refusal | None:
+        has_fallback = problem.request.has_fallback
+        if problem.needs_skew or (problem.inspection.symmetry is Symmetry.UNSYMMETRIC and not has_fallback):
+            return Refusal(obstacle_to_kernels(problem.matrix) or "the matrix is far from symmetric")
         if obstacle := obstacle_to_kernels(problem.matrix):
-            raise Unsuitable(obstacle)
-        if problem.inspection.symmetry is Symmetry.UNSYMMETRIC and not problem.request.has_fallback:
-            raise Unsuitable("the matrix is far from symmetric")
-        if problem.inspection.has_constraints and problem.request.has_fallback:
-            raise Unsuitable("the matrix is not positive definite")
+            return Refusal(obstacle)
+        return Refusal(NOT_DEFINITE) if problem.inspection.has_constraints and has_fallback else None
 
     @property
     def _bytes(self) -> float:
@@ -92,7 +88,7 @@ class FinestLevel(Method):
         finally:
             tally.require = unlimited
 
-    def load(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
+    def _preload(self, matrix: PETSc.Mat, diagonal: Diagonal, probes: Array) -> Array | None:
         if self.matrix is None or self._is_copied:
             return None
         with csr.local_rows(matrix) as rows:
@@ -117,7 +113,7 @@ class FinestLevel(Method):
                 self.matrix, self._level, self._pattern = fine, Level(fine, Smoother(fine)), pattern
             self.matrix.load(rows, diagonal)
 
-    def update_finest(self, problem: Problem) -> PETSc.Mat:
+    def _update_finest(self, problem: Problem) -> PETSc.Mat | Refusal:
         """Copy a new matrix into the level and its smoother. Returns it with its rows in that order."""
         structure, found, collectives = problem.structure, problem.inspection, self._collectives
         self._is_copied = bool(structure.copies_for_blocks(found))
@@ -130,72 +126,63 @@ class FinestLevel(Method):
         (fine, smoother, _), self._loaded = self._level, None
         if not self._is_copied and (found.keeps_columns or found.has_empty_rows):
             fine.isolate(found.is_lone)
-            diagonal = fine.main_diagonal.ravel()
         status = smoother.update()
         singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
-        if singular:
-            raise (Unsuitable if problem.request.has_fallback else Broken)("a diagonal block is singular")
-        if indefinite:
-            raise Unsuitable("the matrix is not positive definite")
+        if singular and not problem.request.has_fallback:
+            raise Broken("a diagonal block is singular")
+        if singular or indefinite:
+            return Refusal("a diagonal block is singular" if singular else NOT_DEFINITE)
         if not fine.fits_single_precision:
-            raise Unsuitable("the entries span more than single precision can hold")
-        self.rebuilt = {"smoother": "it follows every matrix"}
-        copy = ReorderedCopy(fine, structure) if self._is_copied else fine
-        self._fast_copy = copy if found.asymmetry <= EXACT else None
-        self._logs = problem.diagonal.logs if diagonal is problem.diagonal.values else logs_of(diagonal)
-        least, most = collectives.extremes(self._logs[fine.is_linked])
-        self._contrast = math.exp(max(0.0, most - least))
+            return Refusal("the entries span more than single precision can hold")
+        problem.request.log.add(Kind.BUILT, "smoother", "it follows every matrix")
         return matrix
+
+    def _built(self, problem: Problem, prices: Prices, other_bytes: float = 0.0) -> Built:
+        fine, found = self._level.matrix, problem.inspection
+        if self._is_copied:
+            problem.request.log.add(Kind.SET_UP_TIP, COPIED)
+        copy: FastCopy = ReorderedCopy(fine, self._structure) if self._is_copied else fine
+        least, most = self._collectives.extremes(abs(fine.main_diagonal.ravel()[fine.is_linked]))
+        state = State(
+            contrast=max(1.0, float(most / least)),
+            prices=prices,
+            fast_copy=copy if found.asymmetry <= EXACT else None,
+            own_bytes=self._bytes + other_bytes,
+        )
+        return Built(state, omits_skew=bool(found.symmetry), load=self._preload)
 
     def apply(self, source: PETSc.Vec, target: PETSc.Vec, transposed: bool) -> None:
         with self._structure.reordering.in_slots(source, target) as (residual, result):
-            if len(residual) != len(self._logs):  # the kernels would not notice
-                raise ValueError(
-                    f"RecycledGAMG was set up for {len(self._logs)} rows here, not {len(residual)}"
-                )
+            if len(residual) != (rows := self._level.matrix.main_diagonal.size):  # the kernels cannot tell
+                raise ValueError(f"RecycledGAMG was set up for {rows} rows here, not {len(residual)}")
             self._precondition(residual, result)
 
     def _precondition(self, residual: Array, result: Array) -> None:
         self._level.smoother.before(residual)
         self._level.smoother.after(result)  # its correction stays zero
 
-    @property
-    def state(self) -> State:
-        tips = ("A symmetric AIJ or BAIJ matrix with a block size would not be copied first.",)
-        return State(
-            contrast=self._contrast,
-            prices=self._sizes.prices,
-            fast_copy=self._fast_copy,
-            own_bytes=self._bytes,
-            set_up_tips=tips * self._is_copied,
-        )
-
-    def work_of(self, progress: Progress) -> float:
-        return (progress.steps + 1) * self._sizes.iteration
-
 
 class SmootherAlone(FinestLevel):
     """For a matrix that a mass dominates, so that no error is slow for being smooth."""
 
-    def estimate(self, problem: Problem) -> CostEstimate:
-        self._require_kernels(problem)
+    def estimate(self, problem: Problem) -> CostEstimate | Refusal:
+        if refusal := self._refusal(problem):
+            return refusal
         if not (mass := problem.least_mass) > LEAST_MASS:
-            raise Unsuitable("no mass dominates the matrix")
+            return Refusal("no mass dominates the matrix")
         return CostEstimate.of_smoother(problem.matrix.getSize()[0], problem.entries, self._comm.size, mass)
 
-    def update(self, problem: Problem) -> None:
+    def update(self, problem: Problem, parts: Part, cause: str) -> Built | Refusal:
         with self._within_budget(problem, uses_gamg=False):
-            self.update_finest(problem)
+            if isinstance(found := self._update_finest(problem), Refusal):
+                return found
+        for name in [*problem.request.gamg.chosen, *problem.request.direct_options]:
+            problem.request.log.say(f"-{name} has no effect while the smoother runs alone")
         fine = self._level.matrix
-        rows, entries = self._collectives.sum(len(self._logs), weighted(fine.entries, fine.size))
-        self._sizes = LevelSizes(rows, entries, entries, ranks=self._comm.size)
+        rows, entries = self._collectives.sum(fine.main_diagonal.size, weighted(fine.entries, fine.size))
+        prices = LevelSizes(rows, entries, entries, ranks=self._comm.size).prices
+        return self._built(problem, prices._replace(values=0.0, structure=0.0))
 
-    def notices(self, request: Request) -> list[str]:
-        return [
-            f"-{name} has no effect while the smoother runs alone"
-            for name in [*request.gamg.chosen, *request.direct_options]
-        ]
-
-    def description(self) -> list[str]:
+    def view(self) -> list[str]:
         head = f"smoother alone: symmetric block Gauss-Seidel, block size {self._level.matrix.size}"
         return [head, *self._structure.description() * self._is_copied]

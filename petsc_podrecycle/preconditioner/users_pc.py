@@ -18,15 +18,18 @@ from ..backend import capi
 from ..backend.arrays import Array
 from ..backend.database import Database
 from ..backend.likeness import Drift
+from ..backend.log import Kind
 from ..backend.owned import owned
 from ..backend.vectors import entries_of, image_under
 from ..matrix.bodies import Bodies
 from ..matrix.diagonal import diagonal_of
-from ..policy.cost_model import SETUP_PER_FLOP, FactorSize
-from ..policy.reuse import Progress, ReusePolicy
+from ..policy.ageing import Part
+from ..policy.controller import Controller
+from ..policy.cost_model import SETUP_PER_FLOP, FactorSize, Prices
+from ..policy.reuse import Progress
 from ..settings import Settings
 from ..space.recycled import RecycledSpace
-from .interface import Cause, Context, Outcome, State
+from .interface import Cause, Context, Lag, Outcome, State
 from .probe import Map, SmoothProbe
 
 # These rewrite the system before the solver starts, so they must be current by then.
@@ -36,7 +39,7 @@ BORROWING_TYPES = ("pbjacobi", "vpbjacobi")  # they read memory that the Mat may
 # the PC, an old one would change the meaning of the tolerance by that much, and by any common factor.
 MAX_SPREAD, MAX_SPREAD_IN_PC_NORM = 1e3, 4.0
 FACTOR_TYPES = ("cholesky", "lu")
-FIRST_PRICE = 15.0  # of a set-up, in iterations, until one has been counted
+FIRST_PRICES = Prices(iteration=1.0, values=15.0)  # only their ratio counts, until a set-up has been measured
 USUAL_DIGITS = 9.0  # that a kept factor must gain, to end as far below the tolerance as a fresh one
 UNKNOWN_CHANGE = 0.1  # of a matrix that does not give its diagonal
 BUILT_FROM = ("podrecycle_amat", "podrecycle_pmat")
@@ -67,6 +70,17 @@ def _maps(context: Context) -> tuple[Map, Map]:
     return lambda values: everywhere(lifted(image_under), matrix, values), precondition
 
 
+def _drop_harmful_guess(context: Context) -> None:
+    """A KSPGuess that has missed a new matrix may leave a larger residual than no guess would."""
+    multiply = context.matrix.multTranspose if context.transposed else context.matrix.mult
+    with owned(context.rhs.duplicate()) as residual:
+        context.collectives.everywhere(context.limit.lifted(multiply), context.solution, residual)
+        residual.axpy(-1.0, context.rhs)
+        if residual.norm() > context.rhs.norm():
+            context.solution.zeroEntries()
+    context.log.products += 1
+
+
 class UsersPC:
     """Knows for which matrix the PC was built. The methods are collective."""
 
@@ -83,7 +97,8 @@ class UsersPC:
         self._is_owed = False  # a set-up was asked for, and left out
         self._guess_before: object = None
         self._trusts_guess: bool | None = None
-        self._policy, self._state = ReusePolicy(FIRST_PRICE), State()
+        self.controller, self._state, self._prices = Controller(), State(), FIRST_PRICES
+        self._contraction, self._is_exact = 1.0, False  # of the PC when it was new
 
     def read_options(self, database: Database) -> None:
         if database.peek("ksp_guess_type", "ksp_fischer_guess"):
@@ -142,10 +157,13 @@ class UsersPC:
             self._is_holding = False
 
     def begin(self, context: Context) -> State:
-        ksp, pc, collectives = context.ksp, context.pc, context.collectives
+        ksp, pc, collectives, log = context.ksp, context.pc, context.collectives, context.log
         may_lag, self.wants_rearming = context.settings.pc_refresh == "auto", False
         is_new = bool(collectives.sum(capi.version_of(context.pmat) != self._built_for)[0])
-        complaint = self._review(ksp, pc, is_new) if may_lag else None
+        if may_lag and (obstacle := self._review(ksp, pc, is_new)):
+            log.warn_once(f"pc_refresh auto cannot act: {obstacle}")
+        if self._doubts_guess and ksp.getInitialGuessNonzero():
+            _drop_harmful_guess(context)
         source = next(filter(capi.is_assembled, (context.matrix, context.pmat)), None) if may_lag else None
         self._logs, self._has_new_bodies = None, False
         if source is not None:
@@ -153,54 +171,51 @@ class UsersPC:
             self._has_new_bodies = self._bodies.have_multiplied(source, diagonal, collectives)
         self._is_factor = pc.getType() in FACTOR_TYPES and context.pmat.handle == context.matrix.handle
         self._lost = self._set_up_flops = 0.0
-        state = State(
-            method=pc.getType(),
-            fresh_contraction=self._state.fresh_contraction,
-            complaint=complaint,
-            doubts_guess=self._doubts_guess,
-            set_up_tips=(TRY_OURS,),
-            iteration_tips=(TRY_OURS,),
-        )
+        self._was_rebuilt = self._was_renewed = self._awaits_set_up = False
+        log.drop_standing()
+        log.add(Kind.METHOD, pc.getType())
+        log.add(Kind.SET_UP_TIP, TRY_OURS)
+        log.add(Kind.ITERATION_TIP, TRY_OURS)
+        log.pc_bytes, lag = 0.0, None
         if self._is_holding:
-            state = self._lagged(context, state, is_new)
+            lag = self._lag(context) if is_new else None
+            self._is_owed, self._awaits_set_up = is_new, is_new and lag is None
         elif self._built_for is None or not capi.is_reused(ksp):
             if is_new:  # older PETSc waits for the first application, which CG makes and we may not
                 collectives.everywhere(context.limit.lifted(pc.setUp))
+                log.add(Kind.BUILT, "preconditioner", "PETSc set it up for a new matrix")
             self._note_built(context)
-            state = state._replace(
-                was_rebuilt=is_new,
-                decisions=(("preconditioner", "PETSc set it up for a new matrix"),) * is_new,
-            )
+            self._was_rebuilt = is_new
         else:  # the user reuses the PC, and counts on the last set-up that was asked for
-            state = state._replace(awaits_set_up=self._is_owed)
-        is_current = not is_new or state.was_rebuilt or state.awaits_set_up
-        self._state = state._replace(is_exact=self._is_factor and is_current)
+            self._awaits_set_up = self._is_owed
+        is_current = not is_new or self._was_rebuilt or self._awaits_set_up
+        self._state = State(is_exact=self._is_factor and is_current, lag=lag)
         return self._state
 
-    def _lagged(self, context: Context, state: State, is_new: bool) -> State:
-        self._is_owed, drift = is_new, None
+    def _lag(self, context: Context) -> Lag | None:
+        """None if the old PC may not serve the new matrix."""
+        drift = None
         if self._logs is not None and self._built_logs is not None:
             drift = Drift(self._logs, self._built_logs, context.collectives)
-        if is_new:
-            self._policy.note_matrix(UNKNOWN_CHANGE if drift is None else drift.spread)
-        lags = (
-            is_new
-            and not (self._policy.is_due or self._has_new_bodies)
-            and self._still_suits(context.ksp, drift)
+        self.controller.note_matrix(UNKNOWN_CHANGE if drift is None else drift.spread)
+        if self.controller.is_due or self._has_new_bodies or not self._still_suits(context.ksp, drift):
+            return None
+        self._was_applied = True
+        return (
+            Lag(self._contraction, drift)
+            if self._probe and self._probe.still_suits(*_maps(context))
+            else None
         )
-        self._was_applied = lags
-        lags = lags and self._probe is not None and self._probe.still_suits(*_maps(context))
-        return state._replace(is_lagged=lags, awaits_set_up=is_new and not lags, drift=drift)
 
     def is_overdue(self, progress: Progress) -> bool:
-        return self._state.is_lagged and self._policy.is_overdue(progress)
+        return self._state.lag is not None and self.controller.is_overdue(progress)
 
-    def refresh(self, context: Context, cause: Cause, progress: Progress) -> State:
-        ksp, state = context.ksp, self._state
-        if not (state.is_lagged or state.awaits_set_up):
-            return state
-        if state.is_lagged:
-            self._lost = self._policy.note_abandoned(progress)
+    def refresh(self, context: Context, cause: Cause, progress: Progress) -> State | None:
+        ksp, was_lagged = context.ksp, self._state.lag is not None
+        if not (self._awaits_set_up or (was_lagged and cause is not Cause.FIRST_APPLICATION)):
+            return None
+        if was_lagged:
+            self._lost = self.controller.note_abandoned(progress)
         self.release(ksp)
         if self._was_applied:  # a Chebyshev smoother would keep the bounds that it found with the old PC
             context.pmat.stateIncrease()
@@ -213,51 +228,41 @@ class UsersPC:
             capi.set_reused(ksp, is_reused)
         self._note_built(context)
         self._set_up_flops = PETSc.Log.getFlops() - before
-        self._state = state._replace(
-            generation=state.generation + state.is_lagged,
-            was_rebuilt=True,
-            set_up_seconds=time.perf_counter() - start,
-            decisions=(
-                (
-                    "preconditioner",
-                    "the old one failed within the solve"
-                    if state.is_lagged
-                    else "the old one no longer pays",
-                ),
-            ),
-            is_exact=self._is_factor,
-            is_lagged=False,
-            awaits_set_up=False,
-        )
-        return self._state
+        self._was_rebuilt, self._was_renewed, self._awaits_set_up = True, was_lagged, False
+        self._state = State(is_exact=self._is_factor)
+        why = "the old one failed within the solve" if was_lagged else "the old one no longer pays"
+        context.log.add(Kind.BUILT, "preconditioner", why)
+        context.log.set_up_seconds += time.perf_counter() - start
+        return self._state if was_lagged else None
 
     def end(self, context: Context, outcome: Outcome) -> float:
-        policy, state, progress = self._policy, self._state, outcome.progress
+        controller, progress = self.controller, outcome.progress
         if context.settings.pc_refresh != "auto":
             return 0.0
-        if state.was_rebuilt:
-            policy.is_exact, policy.price = state.is_exact, self._price(context, outcome) or policy.price
-            policy.note_rebuild()
-            if outcome.contraction is not None and not state.generation:
-                self._state = state._replace(fresh_contraction=outcome.contraction)
+        if self._was_rebuilt:
+            if self._is_exact != self._state.is_exact:
+                controller.note_closed(self._state.is_exact)
+            self._is_exact, self._prices = self._state.is_exact, self._price(context, outcome) or self._prices
+            controller.note_built(Part.VALUES, self._prices, 0.0, None)
+            if outcome.contraction is not None and not self._was_renewed:
+                self._contraction = outcome.contraction
         if not outcome.applications:
             return 0.0
-        return self._lost + policy.note_solve(
-            progress._replace(digits=USUAL_DIGITS) if policy.is_exact else progress
+        return self._lost + controller.note_solve(
+            progress._replace(digits=USUAL_DIGITS) if self._is_exact else progress
         )
 
-    def _price(self, context: Context, outcome: Outcome) -> float:
-        """In iterations; 0 if the PC does not tell. The flops that factorisations log are far off."""
+    def _price(self, context: Context, outcome: Outcome) -> Prices | None:
+        """None if the PC does not tell. The flops that factorisations log are far off."""
         collectives = context.collectives
         if self._state.is_exact:
             with owned(context.pc.getFactorMatrix()) as factor:
-                (entries,) = collectives.sum(
-                    collectives.is_root * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-                )
+                own = collectives.is_root * factor.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+            entries, product = collectives.sum(own, outcome.product_flops)
             size = FactorSize(context.matrix.getSize()[0], entries, package=context.pc.getFactorSolverType())
-            return size.factorisation / size.iteration(collectives.sum(outcome.product_flops)[0])
+            return Prices(size.iteration(product), values=size.factorisation)
         flops, iteration = collectives.sum(self._set_up_flops)[0], outcome.iteration_cost()
-        return float(SETUP_PER_FLOP * flops / iteration) if flops > iteration / 10 else 0.0
+        return Prices(iteration, values=SETUP_PER_FLOP * flops) if flops > iteration / 10 else None
 
     @staticmethod
     def _still_suits(ksp: PETSc.KSP, drift: Drift | None) -> bool:
@@ -290,7 +295,8 @@ class UsersPC:
         self.release(ksp)
         self._built_for = self._built_pc = self._built_logs = self._probe = None
         self._bodies = Bodies()
-        self._is_owed, self._policy, self._state = False, ReusePolicy(FIRST_PRICE), State()
+        self.controller, self._state, self._prices = Controller(), State(), FIRST_PRICES
+        self._is_owed, self._contraction, self._is_exact = False, 1.0, False
         with owned(ksp.getPC()) as pc:
             for name in BUILT_FROM:
                 pc.compose(name, None)

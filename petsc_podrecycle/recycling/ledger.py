@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from ..preconditioner.interface import State
+from ..backend.log import Kind, Log
 from ..report import SolveReport
 from ..settings import PREFIX, Settings
 from ..summary import MOST_TIPS, Summary
@@ -49,9 +49,7 @@ class Ledger:
     def summary(self) -> Summary:
         return copy.deepcopy(self._summary)
 
-    def add(
-        self, report: SolveReport, spent: Spent, state: State, settings: Settings, advice: str | None
-    ) -> None:
+    def add(self, report: SolveReport, spent: Spent, log: Log, settings: Settings) -> None:
         summary, self.release.is_due = self._summary, settings.summary and self._is_root
         summary.solves, summary.iterations = summary.solves + 1, summary.iterations + report.iterations
         summary.failures += report.reason < 0
@@ -60,18 +58,21 @@ class Ledger:
             summary.seconds[part] = summary.seconds.get(part, 0.0) + seconds
         for part, size in spent.megabytes.items():
             summary.peak_megabytes[part] = max(size, summary.peak_megabytes.get(part, 0.0))
-        summary.decisions.update([*(f"{what}: {why}" for what, why in state.decisions), *report.notes])
-        self._advice = advice or self._advice
-        summary.tips = tuple(self._tips(state, settings))[:MOST_TIPS]
+        decisions = log.of(Kind.CHOICE) | log.of(Kind.BUILT)
+        summary.decisions.update([*(f"{what}: {why}" for what, why in decisions.items()), *report.notes])
+        self._advice = next(iter(log.of(Kind.FAILURE)), self._advice)
+        summary.tips = tuple(self._tips(log, settings))[:MOST_TIPS]
 
-    def _tips(self, state: State, settings: Settings) -> Iterator[str]:
+    def _tips(self, log: Log, settings: Settings) -> Iterator[str]:
         summary = self._summary
         total, iterations = sum(summary.seconds.values()) or 1.0, summary.iterations / summary.solves
         if self._advice:
             yield f"{summary.failures} of the solves failed. The last time, {self._advice}."
         if (share := summary.seconds[SET_UP] / total) > LARGE_SHARE:
-            yield from (f"The set-up takes {share:.0%} of the time. {tip}" for tip in state.set_up_tips)
+            yield from (f"The set-up takes {share:.0%} of the time. {tip}" for tip in log.of(Kind.SET_UP_TIP))
         if iterations > MANY_ITERATIONS:
-            yield from (f"A solve takes {iterations:.0f} iterations. {tip}" for tip in state.iteration_tips)
+            yield from (
+                f"A solve takes {iterations:.0f} iterations. {tip}" for tip in log.of(Kind.ITERATION_TIP)
+            )
         if summary.solves == 1 and settings.space is None:
             yield f"There was one solve. If each has a new KSP, let them share -{PREFIX}space NAME."

@@ -9,8 +9,8 @@ import numpy as np
 from ..policy.cost_model import SPACE, Costs
 from ..policy.mix import Forecast
 from ..policy.payoff import Payoff
-from ..solver.iteration import Iteration
-from ..solver.stopping import StoppingRule
+from ..solver.iterate import Iterate
+from ..solver.stopping import Stopping
 from ..space.recycled import RecycledSpace
 
 SAME_ENERGY = 0.05  # relative change of xᴴAx below which two matrices are alike
@@ -28,11 +28,9 @@ def _digits(start: float, end: float) -> float:
 class SolveMeter:
     """Lives for one solve. Its methods are collective."""
 
-    def __init__(
-        self, space: RecycledSpace, payoff: Payoff, iteration: Iteration, stopping: StoppingRule
-    ) -> None:
-        self._space, self._payoff, self._iteration, self._stopping = space, payoff, iteration, stopping
-        self._operator, self._preconditioner = iteration.operator, iteration.preconditioner
+    def __init__(self, space: RecycledSpace, payoff: Payoff, x: Iterate, stopping: Stopping) -> None:
+        self._space, self._payoff, self._x, self._stopping = space, payoff, x, stopping
+        self._operator, self._preconditioner = x.operator, x.preconditioner
         self._is_unchanged = (
             self._operator.version is not None and self._operator.version == space.last_matrix
         )
@@ -61,28 +59,28 @@ class SolveMeter:
     @property
     def _wanted_digits(self) -> float:
         stopping = self._stopping
-        return max(1.0, _digits(stopping.initial_norm, max(stopping.norm, stopping.convergence.target)))
+        return max(1.0, _digits(stopping.initial_norm, max(stopping.norm, stopping.test.target)))
 
     @property
     def most_with_space(self) -> float:
         """It also ends in time for a plain solve, where `max_it` leaves room for one."""
-        convergence = self._stopping.convergence
-        digits = max(1.0, _digits(self._stopping.initial_norm, convergence.target))
+        test = self._stopping.test
+        digits = max(1.0, _digits(self._stopping.initial_norm, test.target))
         plain = self._payoff.plain_cost_per_digit * digits or math.inf
-        spare = convergence.max_iterations - MUCH_SLOWER * plain
+        spare = test.max_iterations - MUCH_SLOWER * plain
         return max(LEAST_PATIENCE, min(FAR_SLOWER * plain, spare if spare > LEAST_PATIENCE else math.inf))
 
     def was_slower_than_cg(self, lost: float) -> bool:
         expected = self._payoff.plain_cost_per_digit * self._wanted_digits
-        return self._iteration.count - lost > MUCH_SLOWER * expected > 0
+        return self._x.course.iterations - lost > MUCH_SLOWER * expected > 0
 
     def forecast(self) -> Forecast:
-        return self._payoff.forecast(self._costs(), self._iteration.count, self._wanted_digits)
+        return self._payoff.forecast(self._costs(), self._x.course.iterations, self._wanted_digits)
 
     def note_payoff(self, vectors_used: int, energy: float, lost: float) -> None:
         """After a converged solve. `energy` is xᴴb; `lost` iterations were a stale PC's fault."""
-        iterations, stopping, payoff = round(self._iteration.count - lost), self._stopping, self._payoff
-        if not stopping.convergence.has_norm or not (iterations or vectors_used):
+        iterations, stopping, payoff = round(self._x.course.iterations - lost), self._stopping, self._payoff
+        if not stopping.test.has_norm or not (iterations or vectors_used):
             return
         if vectors_used:
             # A solve without iterations has not shown what one costs, and clearly paid.
@@ -103,9 +101,7 @@ class SolveMeter:
         if self._space.last_solve is None:
             return False
         last, old_energy = self._space.last_solve.increment, self._space.last_solve.energy
-        products = (
-            np.vdot(last, other) for other in (self._operator.image_of(last), self._iteration.first_residual)
-        )
+        products = (np.vdot(last, other) for other in (self._operator.image_of(last), self._x.first_residual))
         new_energy, overlap = map(abs, self._operator.collectives.sum(*products))
         if not (old_energy and new_energy and energy):
             return False
@@ -118,5 +114,5 @@ class SolveMeter:
     def contraction(self) -> float:
         """Of the norm in one iteration."""
         return float(
-            10 ** (-_digits(self._stopping.stage2_norm, self._stopping.norm) / self._iteration.count)
+            10 ** (-_digits(self._stopping.stage2_norm, self._stopping.norm) / self._x.course.iterations)
         )

@@ -6,7 +6,7 @@ import atexit
 import copy
 from collections.abc import Mapping
 from contextlib import ExitStack
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,19 +16,18 @@ from ..backend import capi, csr
 from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.layout import Layout
-from ..backend.likeness import Drift
-from ..backend.messages import Announcer
+from ..backend.likeness import distance
+from ..backend.log import Kind, Log
 from ..backend.owned import owned
 from ..backend.signals import interrupts_deferred
 from ..backend.threads import BlasLimit
 from ..matrix.bodies import Bodies
-from ..policy.budget import LARGE, MB, beyond_default_bound, default_bound
+from ..policy.budget import LARGE, MB, default_bound, watch_default_bound
 from ..preconditioner.interface import Context, ReusablePC
 from ..preconditioner.recycled import multigrid_of
 from ..preconditioner.users_pc import UsersPC
 from ..report import SolveReport
 from ..settings import OPTIONS, PREFIX, UNLIMITED, Settings
-from ..solver.convergence import Convergence
 from ..solver.iterate import Iterate
 from ..solver.operator import Operator
 from ..solver.preconditioner import Preconditioner
@@ -39,17 +38,14 @@ from ..space.sharing import companion, note_use, shared_space
 from ..storage.persistence import Persistence
 from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
-from .fallback_policy import FallbackPolicy
 from .ledger import Ledger
 from .output_metric import attach_output_matrix
-from .route import Parts
 from .sizing import shared_out, within_budget
 from .solve import Solve
 from .transfer import transfer
 
 FIRST_CAPACITY = 128  # of a space without a limit
 MIN_WINDOW = 8  # columns for new directions
-NEW_LAYOUT = "space dropped: new size or parallel layout"
 
 _attached: set[int] = set()  # handles of the KSPs that have one of our contexts
 atexit.register(capi.outlive_python, _attached)
@@ -61,12 +57,9 @@ class Recycler:
     def __init__(self, comm: PETSc.Comm) -> None:
         self._comm = comm
         self._own_space, self._own_ledger, self._is_ending = RecycledSpace(), Ledger(comm.rank == 0), False
-        self._users_pc, self._fallback = UsersPC(), FallbackPolicy()
-        self._announcer = Announcer("PODRecycle", comm)
+        self._users_pc, self._log = UsersPC(), Log("PODRecycle", comm)
         self.is_rearming = False
-        self._layout = Layout()
         self._pc_options: dict[str, str] = {}
-        self._notes: list[str] = []
         self.persistence = Persistence(comm)
         self.last_solve: SolveReport | None = None
         self.configure({})
@@ -85,7 +78,7 @@ class Recycler:
         self._users_pc.read_options(database)
         self._pc_options.update(database.peek(*PC_OPTIONS))  # a client may remove them before the solve
         for name in database.peek("ksp_cg_"):
-            self._announcer.say(f"-{database.prefix}{name} belongs to PETSc's CG, and has no effect here")
+            self._log.say(f"-{database.prefix}{name} belongs to PETSc's CG, and has no effect here")
 
     def _reusable(self, pc: PETSc.PC) -> ReusablePC:
         return multigrid_of(pc) or self._users_pc
@@ -129,10 +122,8 @@ class Recycler:
         self.persistence.prepare(space, settings, layout)
         if space.layout != layout:
             if space.layout:
-                self._notes = [NEW_LAYOUT]
+                self._log.note("space dropped: new size or parallel layout")
             space.clear(layout)
-        if layout != self._layout:
-            self._layout, self._fallback = layout, FallbackPolicy()
         if settings.memory is None and (settings.is_size_given or not settings.adaptive):
             self._reserve(collectives)  # else the size waits for the PC's share of the budget
 
@@ -154,11 +145,8 @@ class Recycler:
     def _switch_sequence(self, scaling: Scaling, collectives: Collectives) -> None:
         """Put the space of this matrix's sequence in place."""
         if self.settings.adaptive and scaling.signature is not None:
-            left = self.space.sequences.follow(
-                scaling.signature, lambda new, old: Drift(new, old, collectives).deviation
-            )
-            if left is not None:
-                self.space.switch(left, self._sized_settings.keep)
+            track = self.space.sequences.follow(scaling.signature, partial(distance, collectives))
+            self.space.switch(track, self._sized_settings.keep)
             self._reserve(collectives)
 
     def _watch_bodies(self, operator: Operator) -> None:
@@ -167,17 +155,18 @@ class Recycler:
             bodies = copy.copy(self.space.bodies) or Bodies()  # a sequence that waits may have the same
             if bodies.have_multiplied(operator.matrix, operator.diagonal, operator.collectives):
                 self.space.forget_vectors()
-                self._notes.append("space dropped: a part has come loose")
+                self._log.note("space dropped: a part has come loose")
             self.space.note_bodies(bodies)
 
     def transfer(self, matrix: PETSc.Mat) -> None:
         transfer(self.space, matrix, Collectives(self._comm.tompi4py()))
 
     def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec, transposed: bool) -> None:
-        collectives = Collectives(self._comm.tompi4py())
+        collectives, log = Collectives(self._comm.tompi4py()), self._log
         try:
             with interrupts_deferred(), ExitStack() as cleanup:
                 cleanup.callback(self._users_pc.release, ksp)
+                cleanup.callback(log.end_solve)
                 limit = cleanup.enter_context(BlasLimit().applied())
                 cleanup.enter_context(np.errstate(all="ignore"))  # NaN and Inf become converged reasons
                 self.prepare(ksp)
@@ -187,23 +176,19 @@ class Recycler:
                 matrix, pmat, pc = (
                     cleanup.enter_context(owned(o)) for o in (*ksp.getOperators(), ksp.getPC())
                 )
-                context = Context(ksp, pc, matrix, pmat, self.settings, collectives, limit)
+                system, log.is_monitored = (matrix, pmat, rhs, solution, transposed), self.settings.monitor
+                context = Context(ksp, pc, *system, self.settings, collectives, limit, log)
                 if (folder := self.settings.record) is not None:
                     pc_options = {**self._pc_options, **Database(ksp).peek(*PC_OPTIONS)}
                     reuses_pc = self._users_pc.is_reused_by_program(ksp)
-                    record_system(folder, ksp, matrix, pmat, rhs, solution, transposed, pc_options, reuses_pc)
-                parts = self._parts(context, rhs, solution, transposed, is_nested, cleanup)
-                solve = Solve(parts, self.space, self._sized_settings, cleanup)
+                    record_system(folder, ksp, *system, pc_options, reuses_pc)
+                solve = self._new_solve(context, is_nested, cleanup)
                 report, spent = solve.run(self.last_solve.number + 1 if self.last_solve else 0)
-                report, self._notes = replace(report, notes=(*self._notes, *report.notes)), []
-                self.ledger.add(report, spent, parts.preconditioner.state, self.settings, solve.advice)
-                for warning in () if self.settings.monitor else solve.warnings:
-                    self._announcer.say(warning)
-                self._watch_default_bound(
-                    matrix, sum(spent.megabytes.values()) * MB if solve.gmres_vectors else 0
-                )
-                if solve.advice and self._announcer.is_new(f"failure {report.reason}"):
-                    self._announcer.write(solve.advice)
+                self.ledger.add(report, spent, log, self.settings)
+                if solve.gmres_vectors:  # a shorter basis might not converge, so it may exceed the bound
+                    self._watch_default_bound(matrix, sum(spent.megabytes.values()) * MB)
+                for failure in log.of(Kind.FAILURE):
+                    log.say(failure, topic=f"failure {report.reason}")
         except BaseException:
             capi.unwind_solve(ksp, rhs)
             raise
@@ -215,58 +200,26 @@ class Recycler:
             )
 
     def _watch_default_bound(self, matrix: PETSc.Mat, total: float) -> None:
-        """A shorter basis for GMRES might not converge, so without a budget it may go beyond."""
         rows = matrix.getSize()[0]
-        if total and rows >= LARGE and self.settings.memory is None and capi.is_tracked(matrix):
+        if rows >= LARGE and self.settings.memory is None and capi.is_tracked(matrix):
             bound = default_bound(rows, csr.stored_count(matrix), self._comm.size)
-            if total > bound and self._announcer.is_new("default bound"):
-                self._announcer.write(
-                    beyond_default_bound("with GMRES a solve takes", total, bound, PREFIX + "memory")
-                )
+            watch_default_bound(self._log, "with GMRES a solve takes", total, bound, PREFIX + "memory")
 
-    def _parts(
-        self,
-        context: Context,
-        rhs: PETSc.Vec,
-        solution: PETSc.Vec,
-        transposed: bool,
-        is_nested: bool,
-        cleanup: ExitStack,
-    ) -> Parts:
-        ksp, reusable = context.ksp, self._reusable(context.pc)
+    def _new_solve(self, context: Context, is_nested: bool, cleanup: ExitStack) -> Solve:
+        reusable, collectives = self._reusable(context.pc), context.collectives
         state = reusable.begin(context)
         if not is_nested:
-            pc_bytes = state.own_bytes + state.factor_bytes * (self.settings.memory is not None)
-            self._affordable = within_budget(self.settings, context.matrix, pc_bytes, context.collectives)
-            self._reserve(context.collectives)
-        operator = Operator(context, state, solution, transposed, cleanup)
-        scaling, convergence = Scaling(operator, context.pmat), Convergence(ksp, operator)
+            self._affordable = within_budget(self.settings, context.matrix, state.own_bytes, collectives)
+            self._reserve(collectives)
+        operator = Operator(context, state, cleanup)
+        scaling = Scaling(operator, context.pmat)
         if not (is_nested or state.is_exact):
-            self._switch_sequence(scaling, context.collectives)
+            self._switch_sequence(scaling, collectives)
+            self.space.note_method("".join(context.log.of(Kind.METHOD)))
             if reusable is self._users_pc:  # our own then builds coarse levels that see the part
                 self._watch_bodies(operator)
-        if state.complaint:
-            self._note_once(f"pc_refresh auto cannot act: {state.complaint}")
-        x = Iterate(solution, rhs, ksp.getInitialGuessNonzero(), operator)
-        if state.doubts_guess:
-            x.drop_harmful_guess()
-        has_fallback = self.settings.fallback == "auto" and not convergence.accepts_negative_curvature
-        space, fallback = None if is_nested else self.space, self._fallback if has_fallback else None
-        return Parts(
-            x,
-            operator,
-            scaling,
-            Preconditioner(context, reusable, state, operator),
-            convergence,
-            space,
-            fallback,
-        )
-
-    def _note_once(self, note: str) -> None:
-        if self._announcer.is_new(note):
-            self._notes.append(note)
-            if not self.settings.monitor:
-                self._announcer.write(note)
+        x = Iterate(operator, Preconditioner(context, reusable, state, operator))
+        return Solve(x, scaling, self.space, is_nested, self._sized_settings, cleanup)
 
     def reset(self, ksp: PETSc.KSP) -> None:
         """KSPReset: give up the solver's own space. A shared one lives on."""
@@ -274,10 +227,9 @@ class Recycler:
         space, self._is_ending = self._own_space, True  # KSPDestroy begins with a reset
         if not space.is_transferred:
             if space.size:
-                self._notes = ["space dropped: the KSP was reset"]
+                self._log.note("space dropped: the KSP was reset")
             space.clear(space.layout)
         self._users_pc.forget(ksp)
-        self._fallback = FallbackPolicy()
 
     def attach(self, ksp: PETSc.KSP) -> None:
         _attached.add(ksp.handle)

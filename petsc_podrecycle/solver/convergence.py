@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import EPSILON
 from ..backend.signals import deliver_interrupt
-from .cg import AugmentedCG, Reason
-from .iteration import Iteration
+from .cg import Reason
+from .iterate import Iterate
 from .operator import Operator
+from .workspace import Workspace
 
 Norm = PETSc.KSP.NormType
 
@@ -38,22 +39,22 @@ class Convergence:
         self.accepts_negative_curvature = capi.accepts_negative_curvature(ksp)
         self.target = self.relative_target = self.tolerance = 0.0
 
-    def measure(self, cg: AugmentedCG) -> float:
+    def measure(self, work: Workspace) -> float:
         if self.uses_true_norm:
-            return self._operator.norm(cg.residual.array)
+            return self._operator.norm(work.r.array)
         if not self.has_norm:
             return 0.0
-        cg.precondition()
-        return math.sqrt(abs(cg.rho)) if self.uses_natural_norm else cg.z_norm
+        work.precondition()
+        return math.sqrt(abs(work.rho)) if self.uses_natural_norm else work.z_norm
 
-    def measure_rhs(self, iteration: Iteration) -> float:
+    def measure_rhs(self, x: Iterate) -> float:
         """The default test's reference when there is a guess."""
-        rhs = iteration.x.rhs
+        rhs = x.rhs
         if self.uses_true_norm or not self.has_norm:
             return self._operator.norm(rhs)
         if self.uses_natural_norm:
-            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, iteration.preconditioned(rhs)))[0]))
-        return iteration.preconditioned_rhs_norm()
+            return math.sqrt(abs(self._collectives.sum(np.vdot(rhs, x.preconditioned(rhs)))[0]))
+        return x.preconditioned_rhs_norm()
 
     def aim(self, reference: float, initial_norm: float) -> None:
         """Predict the default test's threshold. It steers the work; only the test itself ends it."""

@@ -16,11 +16,11 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array, dot
 from ..backend.owned import owned
-from .cg import NAN_OR_INF, Reason
-from .iteration import Iteration
-from .observation import Norms
-from .recovery import Recovery
-from .stopping import ITERATION_LIMIT, StoppingRule
+from ..preconditioner.interface import Cause
+from .cg import ITERATION_LIMIT, NAN_OR_INF, Reason
+from .iterate import Iterate
+from .stopping import Stopping
+from .values import Norms, Point
 
 LOOK_EVERY = 100  # steps, after which b − A x is looked at in any case
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
@@ -49,84 +49,92 @@ class _Action:
 class Fallback:
     """A solve that fails ends at the iterate with the least true residual. The methods are collective."""
 
-    def __init__(
-        self, iteration: Iteration, stopping: StoppingRule, recovery: Recovery, restart: int
-    ) -> None:
-        self._iteration, self._preconditioner = iteration, iteration.preconditioner
-        self._stopping, self._recovery, self._operator = stopping, recovery, iteration.operator
+    def __init__(self, x: Iterate, stopping: Stopping, restart: int) -> None:
+        self._x, self._stopping, self._operator, self._preconditioner = (
+            x,
+            stopping,
+            x.operator,
+            x.preconditioner,
+        )
         self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
         self.method, self._restart = "", restart
         self._failure: BaseException | None = None
-        self._best, self.least_residual = iteration.x.values, math.inf
+        self._best, self.least_residual = x.values, math.inf
         self._is_late = False
         self.vectors = 0  # the most in a basis of GMRES
 
     def solve(self, is_symmetric: bool, candidate: Array | None) -> int:
         """From the present x; `candidate` is where CG had got to. Returns the converged reason."""
-        iteration = self._iteration
-        iteration.has_fallen_back = True
-        self._keep_if_best(iteration.x.values, iteration.cg.residual.array)
+        x = self._x
+        x.course.is_fallback = True
+        self._keep_if_best(x.values, x.work.r.array)
         if candidate is not None:
-            self._keep_if_best(candidate, iteration.x.rhs - self._operator.image_of(candidate))
+            self._keep_if_best(candidate, x.rhs - self._operator.image_of(candidate))
         reason = self._iterate(is_symmetric)
         if reason < 0 or reason == Reason.CONVERGED_ITS:
-            iteration.move_to(self._best)
+            x.move_to(self._best)
             self._stopping.measure()
         if reason in (ITERATION_LIMIT, Reason.DIVERGED_BREAKDOWN):
-            return self._stopping.at_best() or reason
+            return self._stopping.ask(Point.LAST_STALL).reason or reason
         return reason
+
+    @property
+    def _is_overdue(self) -> bool:
+        return self._preconditioner.reusable.is_overdue(self._x.progress)
 
     def _keep_if_best(self, values: Array, residual: Array) -> None:
         if (norm := self._operator.norm(residual)) < self.least_residual:
             self._best, self.least_residual = values.copy(), norm
 
     def _iterate(self, is_symmetric: bool) -> int:
-        iteration, stopping, least = self._iteration, self._stopping, UNSEEN
-        counts_steps = not (stopping.convergence.is_default and stopping.convergence.has_norm)
+        x, stopping, least = self._x, self._stopping, UNSEEN
+        counts_steps = not (stopping.test.is_default and stopping.test.has_norm)
         stalls = 0
-        while not (reason := stopping.at_limit()):
+        while not (reason := stopping.limit):
             uses_minres = is_symmetric and self._preconditioner.state.is_definite
             self.method, generation = (
                 "MINRES" if uses_minres else "GMRES",
-                self._preconditioner.state.generation,
+                self._preconditioner.generation,
             )
             has_failed = self._run() < 0
             if self._reason and (self._reason != NAN_OR_INF or not uses_minres):
                 return self._reason
-            residual = stopping.latest.norms(iteration.cg.residual.array)
-            if generation != self._preconditioner.state.generation:
+            residual = stopping.latest.norms(x.work.r.array)
+            if generation != self._preconditioner.generation:
                 least = UNSEEN
             elif uses_minres and (has_failed or not _has_halved(residual, least)):  # M may not be definite
                 is_symmetric, least = False, UNSEEN
             elif _has_halved(residual, least):
                 least, stalls = Norms(*map(min, residual, least)), 0
-            elif reason := stopping.at_stall():
+            elif reason := stopping.ask(Point.FULL_STALL).reason:
                 return reason
-            elif self._recovery.escalate():
+            elif x.refresh_pc(Cause.STALL):
                 least = UNSEEN
             elif (stalls := stalls + 1) >= MOST_STALLS and not counts_steps:  # else the user's test ends it
                 return int(Reason.DIVERGED_BREAKDOWN)
             if least is UNSEEN and not residual.plain <= self.least_residual / CHECK_EVERY:
-                iteration.move_to(self._best)  # the next method need not undo this one's harm
+                x.move_to(self._best)  # the next method need not undo this one's harm
                 stopping.measure()
         return reason
 
     def _run(self) -> int:
         """Until the solve ends, stalls, or gets a new preconditioner. Returns the method's own reason."""
-        iteration, count = self._iteration, self._iteration.count
-        self._start, self._reason, self._failure = iteration.x.values.copy(), 0, None
+        x, count = self._x, self._x.course.iterations
+        self._start, self._reason, self._failure = x.values.copy(), 0, None
         with self._method() as ksp:
             ksp.solve(self._rhs.vec, self._correction.vec)
             reason = int(ksp.getConvergedReason())
         if self.method == "GMRES":
-            self.vectors = max(self.vectors, min(self._restart, iteration.count - count))
+            self.vectors = max(self.vectors, min(self._restart, x.course.iterations - count))
         if self._failure is not None:
             raise self._failure
-        if count == iteration.count:  # r is 0 or not finite, and a fixed count of steps must still run out
-            iteration.count_step(0.0)
-            self._reason = self._stopping.after_jump(math.inf, is_after=True)
-        if not self._reason:
-            self._recovery.refresh_if_overdue()
+        if (
+            count == x.course.iterations
+        ):  # r is 0 or not finite, and a fixed count of steps must still run out
+            x.course.count_step(0.0)
+            self._reason = self._stopping.ask(Point.FALLBACK).reason
+        if not self._reason and self._is_overdue:
+            x.refresh_pc(Cause.OVERDUE)
         return reason
 
     def _scaled_system(self) -> tuple[_Action, _Action]:
@@ -135,7 +143,7 @@ class Fallback:
         PETSc's MINRES has absolute bounds on r·z and on y, so both get a size near 1. Constraints may have
         any units, and GMRES would see only the unknowns with the largest numbers, so there W = √S.
         """
-        operator, residual = self._operator, self._iteration.cg.residual.array
+        operator, residual = self._operator, self._x.work.r.array
         has_constraints = operator.diagonal is not None and not operator.diagonal.is_positive
         weights = self._weights = (
             np.sqrt(operator.scales) if has_constraints and operator.scales is not None else 1.0
@@ -188,32 +196,32 @@ class Fallback:
             return int(Reason.DIVERGED_BREAKDOWN)
 
     def _is_done(self, ksp: PETSc.KSP, step: int, norm: float) -> bool:
-        iteration, stopping = self._iteration, self._stopping
+        x, stopping = self._x, self._stopping
         if not step:
             self._steps, self._last, self._checked, self._before = 0, norm, UNSEEN, norm
             self._scale = stopping.norm / (norm or 1)
-            self._goal = norm * min(CHECK_EVERY, stopping.convergence.reduction_from(stopping.norm))
+            self._goal = norm * min(CHECK_EVERY, stopping.test.reduction_from(stopping.norm))
             return not 0 < norm < math.inf
         if step == self._steps:  # GMRES has restarted
             return False
-        iteration.count_step(math.log10(self._last / norm) if 0 < norm < math.inf else 0.0)
+        x.course.count_step(math.log10(self._last / norm) if 0 < norm < math.inf else 0.0)
         self._steps, self._last = step, norm
-        must_stop = bool(stopping.at_limit()) or self._recovery.is_overdue()
+        must_stop = bool(stopping.limit) or self._is_overdue
         is_on_the_way = norm > self._goal and not must_stop
-        was_late, self._is_late = self._is_late, self._recovery.is_late
+        was_late, self._is_late = self._is_late, stopping.is_late
         if is_on_the_way and step % LOOK_EVERY and was_late == self._is_late:
-            stopping.convergence.show(iteration.count, self._scale * norm)
+            stopping.test.show(x.course.iterations, self._scale * norm)
             return False
         capi.build_solution(ksp, self._built.vec)
-        iteration.move_to(self._start + self._built.array * (self._size / self._weights))
-        self._keep_if_best(iteration.x.values, iteration.cg.residual.array)
+        x.move_to(self._start + self._built.array * (self._size / self._weights))
+        self._keep_if_best(x.values, x.work.r.array)
         # Only unweighted GMRES has ‖M⁻¹r‖ itself as its norm.
         error = self._size * norm if self.method == "GMRES" and np.isscalar(self._weights) else math.inf
-        self._reason, checked = stopping.after_jump(error, is_after=True), self._checked
+        self._reason, checked = stopping.ask(Point.FALLBACK, error).reason, self._checked
         if is_on_the_way:  # rounding may keep the goal out of reach
-            self._reason = self._reason or stopping.at_stall(is_final=False)
+            self._reason = self._reason or stopping.ask(Point.STALL).reason
             is_stagnant, self._before = self.method == "MINRES" and norm > STAGNANT * self._before, norm
-            return bool(self._reason) or self._recovery.escalate() or is_stagnant
+            return bool(self._reason) or x.refresh_pc(Cause.STALL) or is_stagnant
         self._checked = stopping.latest.true
         self._goal, self._scale = CHECK_EVERY * norm, stopping.norm / (norm or 1)
         return bool(self._reason or must_stop or not norm > 0 or not _has_halved(self._checked, checked))

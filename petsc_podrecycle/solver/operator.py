@@ -34,15 +34,9 @@ class Operator:
     of Dirichlet rows.
     """
 
-    def __init__(
-        self, context: Context, state: State, template: PETSc.Vec, transposed: bool, cleanup: ExitStack
-    ) -> None:
-        matrix, collectives, fast_copy, known = (
-            context.matrix,
-            context.collectives,
-            state.fast_copy,
-            state.inspection,
-        )
+    def __init__(self, context: Context, state: State, cleanup: ExitStack) -> None:
+        matrix, collectives, transposed = context.matrix, context.collectives, context.transposed
+        template, fast_copy, known = context.solution, state.fast_copy, state.inspection
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._limit, self._cleanup = template, context.limit, cleanup
         self._fast_copy, self.known = fast_copy, known
@@ -53,7 +47,7 @@ class Operator:
             self.diagonal = diagonal_of(matrix, collectives)
         self.scales = self.diagonal.scales if self.diagonal else None
         self.dirichlet_rows = None if known is None else known.dirichlet_rows
-        self.products, self.work_vectors = state.products, 0
+        self.products, self.work_vectors = 0, 0
         self._multiply = self.users(matrix.multTranspose if transposed else matrix.mult)
         self.version = capi.version_of(matrix) if capi.is_tracked(matrix) else None
         self.has_block_product = matrix.getType() in BLOCK_PRODUCT_TYPES
@@ -146,6 +140,11 @@ class Operator:
         else:
             by(source, target)
         return target.array
+
+    def image_of_vec(self, source: PETSc.Vec) -> Array:
+        """Valid until the next image."""
+        self.apply(source, self._scratch[1].vec)
+        return self._scratch[1].array
 
     def apply_block(self, columns: Array, images: Array) -> None:
         count = columns.shape[1]

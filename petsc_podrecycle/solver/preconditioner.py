@@ -21,6 +21,7 @@ class Preconditioner:
         self.context, self.reusable, self.state = context, reusable, state
         self._operator, self._collectives, pc = operator, operator.collectives, context.pc
         self._apply = operator.users(pc.applyTranspose if operator.transposed else pc.apply)
+        self.generation = 0  # counts its changes within the solve
         self.kind, self.watch = pc.getType(), Stopwatch()
         self.applications, self.flops = 0, 0.0  # the flops are those of one application on this rank
 
@@ -30,18 +31,19 @@ class Preconditioner:
 
     def refresh(self, cause: Cause, progress: Progress) -> bool:
         """True if it has changed."""
-        before, self.state = self.state, self.reusable.refresh(self.context, cause, progress)
-        if self.state.fast_copy is not before.fast_copy:
+        if (state := self.reusable.refresh(self.context, cause, progress)) is None:
+            return False
+        if state.fast_copy is not self.state.fast_copy:
             self._operator.drop_copy()
-        return self.state.generation != before.generation
+        self.state, self.generation = state, self.generation + 1
+        return True
 
     def apply(self, residual: Vector, result: Vector) -> None:
-        if self.state.awaits_set_up:
+        if not self.applications:  # a solve that needs none can spare a set-up
             self.refresh(Cause.FIRST_APPLICATION, Progress(0, 0.0))
         if self._operator.remove_null_space and self.state.contrast and not self._operator.symmetry:
-            self._consistent.assign(
-                residual.array
-            )  # our coarse solve would magnify that part of the rounding
+            # Our coarse solve would magnify that part of the rounding.
+            self._consistent.assign(residual.array)
             self._operator.remove_null_space((residual := self._consistent).vec)
         before = PETSc.Log.getFlops() if self.applications < 2 else None
         with self.watch:

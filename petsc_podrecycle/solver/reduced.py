@@ -5,21 +5,32 @@ Sections 4.1 to 4.3 of Carlberg, Forstall and Tuminaro (2016).
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from ..backend.arrays import Array, adjoint, inner
+from ..backend.collectives import Collectives
 from ..backend.vectors import Vector
 from ..space.block import Block, local_gram
 from ..space.recycled import RecycledSpace
 from ..truncation.whitening import Whitening, whiten
 from .basis import ConjugateBasis
 from .cg import AugmentedCG, Breakdown
-from .operator import Operator
+from .operator import Map, Operator
+from .workspace import Workspace
 
 ROUNDING = 1e-14  # no reduced solve aims below this share of its right-hand side
 EXHAUSTED = 1e-2  # drift at which a reduced direction is rounding noise
+
+
+class _ThroughSpace:
+    """CG on YᴴAY is PCG on A with the preconditioner Y Yᴴ. Then ρ = ‖Yᴴr‖², and A p comes for free."""
+
+    def __init__(self, space: RecycledSpace, collectives: Collectives) -> None:
+        self._space, self._collectives = space, collectives
+
+    def __call__(self, residual: Vector, result: Vector) -> None:
+        self.restricted = self._collectives.sum_arrays(inner(self._space.basis, residual.array))
+        result.assign(self._space.basis @ self.restricted)
 
 
 class ReducedSolver:
@@ -27,7 +38,8 @@ class ReducedSolver:
 
     def __init__(self, operator: Operator, space: RecycledSpace, is_direct: Array, has_images: bool) -> None:
         self._operator, self._collectives, self._space = operator, operator.collectives, space
-        self.iterations = 0
+        self.iterations, self._through_space = 0, _ThroughSpace(space, operator.collectives)
+        self._method: tuple[Workspace, AugmentedCG] | None = None
         self.is_whole = bool(is_direct.all())
         direct = int(is_direct.sum())
         vectors, images = space.vectors, space.images
@@ -64,24 +76,18 @@ class ReducedSolver:
         """Yᴴ v."""
         return self._collectives.sum_arrays(inner(self._space.basis, vector))
 
-    def _through_space(self, residual: Vector, result: Vector) -> None:
-        self._restricted = self.restrict(residual.array)
-        result.assign(self._space.basis @ self._restricted)
-
-    @functools.cached_property
-    def _cg(self) -> AugmentedCG:
-        # CG on YᴴAY is PCG on A with the preconditioner Y Yᴴ. Then ρ = ‖Yᴴr‖², and A p comes for free.
-        return AugmentedCG(self._operator, self._through_space, self._operator.vector(), None)
-
     def extend(self, rhs: Array, tolerance: float, scale: float) -> None:
         """Grow the basis until the Galerkin solution on it leaves ‖Yᴴ(rhs − A x)‖ ≤ tolerance · scale."""
-        cg = self._cg
-        cg.residual.assign(rhs)
-        cg.restart([self.basis], short=False)
-        cg.project()
+        if self._method is None:
+            work = Workspace(self._operator, self._through_space, None)
+            self._method = work, AugmentedCG(work)
+        work, cg = self._method
+        work.start(rhs, [self.basis])
+        cg.restart(short=False)
+        work.project()
         while not self.is_complete:
-            cg.precondition()
-            if not np.sqrt(abs(cg.rho)) > max(tolerance, ROUNDING) * scale:
+            work.precondition()
+            if not np.sqrt(abs(work.rho)) > max(tolerance, ROUNDING) * scale:
                 return
             try:
                 cg.step()
@@ -89,14 +95,19 @@ class ReducedSolver:
                 return
             if cg.gamma < 0 or cg.drift > EXHAUSTED:
                 return
-            direction = self._restricted - self.in_space(cg.coefficients[0])
+            direction = self._through_space.restricted - self.in_space(cg.coefficients[0])
             self._coordinates[:, self.basis.size] = direction / np.sqrt(cg.gamma)
             self.basis.append(cg.direction.array, cg.image.array, cg.gamma)
             self.iterations += 1
 
-    def cover(self, vector: Vector, tolerance: float) -> None:
-        """The inner iteration: grow the basis until it holds the A-projection of `vector` on Y."""
-        if not self.is_complete:
-            image = self._operator.image_of(vector.array)
-            (energy,) = self._collectives.sum(np.vdot(vector.array, image).real)
-            self.extend(image, tolerance, np.sqrt(abs(energy)))
+    def covering(self, precondition: Map, tolerance: float) -> Map:
+        """With the inner iteration, which grows the basis until it holds the A-projection of z on Y."""
+
+        def apply(residual: Vector, z: Vector) -> None:
+            precondition(residual, z)
+            if not self.is_complete:
+                image = self._operator.image_of(z.array)
+                (energy,) = self._collectives.sum(np.vdot(z.array, image).real)
+                self.extend(image, tolerance, np.sqrt(abs(energy)))
+
+        return apply

@@ -10,48 +10,54 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import events
-from .cg import Breakdown
-from .iteration import Iteration, Update
+from .augmentation import Augmentation, Update
+from .cg import ITERATION_LIMIT, Breakdown
 from .recovery import Recovery
-from .reduced import ReducedSolver
-from .stopping import ITERATION_LIMIT, StoppingRule
+from .stopping import Stopping
+from .values import Point
 
 
-def solve(iteration: Iteration, stopping: StoppingRule, recovery: Recovery) -> int:
+def solve(method: Augmentation, stopping: Stopping, recovery: Recovery) -> int:
     """Steps 3 to 13: solve A x = b from the user's guess, and return the converged reason."""
+    work = method.x.work
+
+    def after_projection() -> int:
+        method.aim_inner(stopping.norm)
+        reason = recovery.follow(stopping.ask(Point.PROJECTION))
+        stopping.stage2_norm = stopping.norm
+        return reason
+
     # Steps 3-5, stage 1: x <- x + W (WᴴAW)⁻¹ Wᴴr, by a direct solve.
     with events.STAGE1:
-        reduced = iteration.augment()
-        if reduced is not None:
-            scale = _restricted_norm(iteration, reduced)
-            iteration.restart()
-            if reason := stopping.after_stage1():
+        if (reduced := method.take_space()) is not None:
+            scale = 0.0 if reduced.is_complete else float(np.linalg.norm(reduced.restrict(work.r.array)))
+            method.restart()
+            reason, stopping.stage1_norm = after_projection(), stopping.norm
+            if reason:
                 return reason
 
     # Steps 6-8, stage 2: CG on YᴴAY, A-orthogonal to W. Its directions join the augmenting basis.
     if reduced is not None and not reduced.is_complete:
         with events.STAGE2:
-            reduced.extend(iteration.cg.residual.array, stopping.stage2_tolerance, scale)
-            iteration.restart()
-            if reason := stopping.after_stage2():
+            reduced.extend(work.r.array, method.stage2_tolerance, scale)
+            method.restart()
+            if reason := after_projection():
                 return reason
 
     # Steps 9-13, stage 3: PCG in the full space, A-orthogonal to the augmenting basis or, with `inner`,
     # to all of Y.
     reason = 0
     with events.STAGE3:
-        while not reason:
+        while not (reason := reason or stopping.limit):
             try:
-                while not (reason := stopping.at_limit()):
-                    iteration.aim_inner(stopping.inner_tolerance)
-                    iteration.step()
-                    recovery.restore_orthogonality()
-                    if reason := stopping.after_step():
-                        break
-                    recovery.watch_progress(stopping.norm)
+                method.aim_inner(stopping.norm)
+                length = method.step()
+                recovery.restore_orthogonality()
+                if not (reason := recovery.follow(stopping.ask(Point.STEP, length))):
+                    recovery.watch_progress()
             except Breakdown as breakdown:
                 reason = recovery.after_breakdown(breakdown.reason)
-    return stopping.out_of_iterations() if reason == ITERATION_LIMIT else reason
+    return recovery.out_of_iterations() if reason == ITERATION_LIMIT else reason
 
 
 def update_space(update: Update) -> None:
@@ -63,10 +69,3 @@ def update_space(update: Update) -> None:
     else:
         # Steps 14-23 and 30: Y <- [Y, V], and the admitted directions join W.
         update.add_directions()
-
-
-def _restricted_norm(iteration: Iteration, reduced: ReducedSolver) -> float:
-    """‖Yᴴr‖, to which stage 2's tolerance is relative."""
-    if reduced.is_complete:
-        return 0.0
-    return float(np.linalg.norm(reduced.restrict(iteration.cg.residual.array)))

@@ -16,7 +16,6 @@ from ..policy.interleaving import Interleaving, Track
 from .block import Block
 
 COUNTERS = ("truncations", "solves_since_truncation", "last_growth")
-FIRST_PAUSE, MAX_PAUSE = 16, 1024  # solves without recycling after the space has hindered a solve
 # What belongs to one of several interleaved sequences, besides its vectors.
 OWN = (
     *COUNTERS,
@@ -28,6 +27,7 @@ OWN = (
     "last_matrix",
     "least_eigenvalue",
     "bodies",
+    "method",
 )
 UNTRACKED = "a matrix without a version"
 
@@ -74,10 +74,10 @@ class RecycledSpace:
         Of the preconditioned operator, in the last solve without the space.
     bodies
         The solver's count of the loose parts, where the PC keeps none.
-    sequences
-        Where sequences alternate, the others wait there; all else describes the running one.
-    pause_reason
-        Why the solves do without the space for a while, if they do.
+    method
+        The preconditioner's, for which `pc_gram` and `payoff` hold.
+    sequences, waiting
+        Where sequences alternate, the others' state waits by their track; all else is the running one's.
     """
 
     def __init__(self) -> None:
@@ -93,13 +93,13 @@ class RecycledSpace:
         self.payoff: dict[str, Any] = {}
         self.truncations = self.solves_since_truncation = self.last_growth = 0
         self.last_solve: LastSolve | None = None
-        self.pause_reason: str | None = None
-        self._paused_for, self._next_pause = 0, FIRST_PAUSE
+        self.method: str | None = None
         self.last_matrix: object = None
         self.least_eigenvalue = np.inf
         self.bodies: Any = None
         self.is_transferred = False
-        self.sequences: Interleaving[dict[str, Any]] = Interleaving()
+        self.sequences, self.waiting = Interleaving(), dict[Track, dict[str, Any]]()
+        self._track: Track | None = None
         empty = np.zeros((0, 0), PETSc.ScalarType)
         self._describe(np.zeros(0, bool), empty, empty)
         self.forget_images()
@@ -161,37 +161,37 @@ class RecycledSpace:
         self._describe(np.arange(coefficients.shape[1]) < direct, history, pc_gram)
         self.truncations += 1
 
-    def switch(self, left: Track[dict[str, Any]], keep: int) -> None:
-        """`left` begins to wait, and the running sequence goes on. None keeps more than `keep` vectors."""
-        running, rows = self.sequences.running, len(self.basis)
-        assert running is not None
-        self.images = Block(rows)  # makes room for the copies
-        self.forget_images()
-        left.state = {
-            "vectors": self.basis[:, :keep].copy(order="F"),
-            **{name: getattr(self, name) for name in OWN},
-        }
-        for track in self.sequences.waiting:
-            track.state = _shortened(track.state, keep)
-        state, running.state = _shortened(running.state or left.state, keep), None
-        vars(self).update({name: state[name] for name in OWN})
-        self.vectors.resize(max(self.vectors.capacity, self.size), self.size)
-        self.basis[:] = state["vectors"]
-        self.revision += 1
+    def switch(self, track: Track, keep: int) -> None:
+        """To the state of this sequence, or of one like it. None keeps more than `keep` vectors."""
+        left, self._track = self._track or track, track
+        if left is not track:
+            self.images = Block(len(self.basis))  # makes room for the copies
+            self.forget_images()
+            own = {name: getattr(self, name) for name in OWN}
+            self.waiting[left] = {"vectors": self.basis[:, :keep].copy(order="F"), **own}
+            self._shorten_waiting(keep)
+            state = self.waiting.get(track) or self.waiting.get(track.like or left) or self.waiting[left]
+            vars(self).update({name: state[name] for name in OWN})
+            self.vectors.resize(max(self.vectors.capacity, self.size), self.size)
+            self.basis[:] = state["vectors"]
+            self.revision += 1
+        self.waiting = {each: state for each, state in self.waiting.items() if each in self.sequences.waiting}
+
+    def _shorten_waiting(self, keep: int) -> None:
+        self.waiting = {track: _shortened(state, keep) for track, state in self.waiting.items()}
 
     @property
     def columns(self) -> int:
         """The vectors that it holds: Y, A Y, the room for directions, and the waiting sequences'."""
-        waiting = sum(len(track.state["is_direct"]) for track in self.sequences.waiting if track.state)
+        waiting = sum(len(state["is_direct"]) for state in self.waiting.values())
         return int(self.vectors.array.shape[1] + self.images.array.shape[1] + waiting)
 
     def shrink(self, columns: int) -> None:
         """Between two solves, to at most so many vectors in all. The best ones stay."""
         if self.columns <= columns:
             return
-        keep = min(self.size, max(1, columns // (3 + len(self.sequences.waiting))))
-        for track in self.sequences.waiting:
-            track.state = _shortened(track.state, keep)
+        keep = min(self.size, max(1, columns // (3 + len(self.waiting))))
+        self._shorten_waiting(keep)
         self.forget_images()
         self._describe(self.is_direct[:keep], self.history[:keep], self.pc_gram[:keep, :keep])
         self.resize(keep, keep)
@@ -206,7 +206,7 @@ class RecycledSpace:
         )
         self.layout, self.vectors, self.images = layout, vectors, Block(layout.local_size)
         self.sequences, self.last_matrix, self.is_transferred = Interleaving(), None, True
-        self.bodies = None
+        self.bodies, self.waiting, self._track = None, {}, None
         self.forget_images()
         self.revision += 1
 
@@ -222,25 +222,18 @@ class RecycledSpace:
     def note_bodies(self, bodies: Any) -> None:
         self.bodies = bodies
 
-    def forget_preconditioner(self) -> None:
+    def note_method(self, method: str) -> None:
         """After a change of the PC, the modes that were slow need no longer be."""
-        self.pc_gram, self.payoff = np.zeros_like(self.pc_gram), {}
+        if self.method not in (None, method):
+            self.pc_gram, self.payoff = np.zeros_like(self.pc_gram), {}
+        self.method = method
 
     def note_least_eigenvalue(self, value: float) -> None:
         self.least_eigenvalue = value
 
-    def note_solve(
-        self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any], pause_reason: str | None
-    ) -> None:
-        """After a converged solve; `pause_reason` is one that it has found."""
-        self.last_matrix, self.last_solve, self.payoff = matrix, solve, payoff
-        self.is_transferred = False
-        if pause_reason:
-            self.pause_reason, self._paused_for = pause_reason, self._next_pause
-            self._next_pause = min(MAX_PAUSE, 4 * self._next_pause)
-        elif self.pause_reason:
-            self._paused_for -= 1
-            self.pause_reason = self.pause_reason if self._paused_for else None
+    def note_solve(self, matrix: object, solve: LastSolve | None, payoff: dict[str, Any]) -> None:
+        """After a converged solve."""
+        self.last_matrix, self.last_solve, self.payoff, self.is_transferred = matrix, solve, payoff, False
 
     def note_images(self, matrix: object) -> None:
         """`images` now holds A Y for this version of A, which is None if A has no versions."""

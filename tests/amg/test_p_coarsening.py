@@ -74,5 +74,5 @@ def test_modes_that_turn_with_the_body_are_followed():
         entries = clamped(rotation @ body.free_matrix @ rotation.T, body.fixed)
         matrix = sparse_mat(entries, block=3, modes=rotation @ body.modes)
         counts.append(solver.converges(entries, np.cos(len(counts) * np.arange(len(body.load))), matrix))
-    assert multigrid_of(solver.ksp.getPC()).selector.method.policy.interpolation_builds > 1
+    assert multigrid_of(solver.ksp.getPC()).selector.method.interpolation_builds > 1
     assert max(counts[-2:]) <= 1.2 * counts[0]

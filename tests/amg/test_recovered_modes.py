@@ -60,7 +60,7 @@ def first_solve(entries, preset="cg", kind="aij", **layout):
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "sbaij")
     matrix = matrix if kind == "aij" else matrix.convert(kind, PETSc.Mat())
     count = solver.converges(entries, entries @ np.cos(np.arange(entries.shape[0]) / 300), matrix)
-    return count, multigrid_of(solver.ksp.getPC()).description()
+    return count, multigrid_of(solver.ksp.getPC()).view()
 
 
 @cache

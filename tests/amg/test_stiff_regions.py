@@ -31,7 +31,7 @@ def with_ties(step, stiffness=1e5, columns=True):
 
 
 def said(solver):
-    return "\n".join(multigrid_of(solver.ksp.getPC()).description())
+    return "\n".join(multigrid_of(solver.ksp.getPC()).view())
 
 
 @has_factor

@@ -59,7 +59,7 @@ assert abs(u.dat.data_ro.max() - 0.5) < 1e-3
 from petsc_podrecycle.preconditioner.pool import Pool
 from petsc_podrecycle.space import sharing
 (shared,) = sharing._shared.values()
-print(*shared.companions[Pool].current.description())
+print(*shared.companions[Pool].current.view())
 """,
 }
 

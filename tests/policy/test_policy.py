@@ -46,12 +46,12 @@ def cost_with_a_factor(price, loss_at_age, matrices=60, solves_each=1):
             reuse.note_matrix(0.05 * age)
         for _ in range(solves_each):
             if not number and not total or reuse.is_due:
-                reuse.note_rebuild()
+                reuse.note_rebuild(price)
                 age, total = 0, total + price
             loss = loss_at_age(age) if age else 0
             if reuse.is_overdue(Progress(loss, 0)):
                 reuse.note_abandoned(Progress(price + 1, 6 * (price + 1) / loss))
-                reuse.note_rebuild()
+                reuse.note_rebuild(price)
                 age, total, loss = 0, total + 2 * price + 1, 0
             reuse.note_solve(Progress(loss, 6))
             total += loss + 1

@@ -66,7 +66,7 @@ def test_a_fresh_factor_costs_one_substitution_and_one_product(capfd):
         assert solver.converges(entries, load, matrix) == 1
         assert (solver.report.matvecs, solver.report.pc_applications, solver.report.space_size) == (1, 1, 0)
     assert (
-        not selector(solver).methods["multigrid"].policy.interpolation_builds
+        not selector(solver).methods["multigrid"].interpolation_builds
         and selector(solver).methods["factor"].factorisations == 1
     )
     assert f"kept factor: Cholesky by {PACKAGE}" in view(solver, capfd)

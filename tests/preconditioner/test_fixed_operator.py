@@ -107,7 +107,7 @@ def test_a_set_up_that_fails_on_the_last_rank_fails_on_all_and_is_made_again(opt
     mat.setNearNullSpace(PETSc.NullSpace().create(vectors=[mode]))
     with raises(ValueError, "a vector of the near null space has"):
         solved(ksp, entries, mat)
-    assert multigrid_of(ksp.getPC()).description() == ["not set up"]
+    assert multigrid_of(ksp.getPC()).view() == ["not set up"]
     mat.setNearNullSpace(PETSc.NullSpace())
     solved(ksp, entries, mat)
 
@@ -176,7 +176,7 @@ def test_a_gamg_option_for_all_splits_reaches_each():
     levels = []
     for name in ("unused", "fieldsplit_pc_gamg_threshold", "fieldsplit_0_pc_gamg_threshold"):
         solved(ksp := new_ksp(splits, **{name: 0.24}), entries, sparse_mat(entries, block=2))
-        levels.append(multigrid_of(ksp.getPC().getFieldSplitSubKSP()[0].getPC()).description()[1])
+        levels.append(multigrid_of(ksp.getPC().getFieldSplitSubKSP()[0].getPC()).view()[1])
     assert levels[0] != levels[1] == levels[2]
 
 

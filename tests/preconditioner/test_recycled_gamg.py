@@ -48,7 +48,7 @@ def state(solver):
 
 
 def builds(solver):
-    policy = state(solver).selector.methods["multigrid"].policy
+    policy = state(solver).selector.methods["multigrid"]
     return policy.coarse_builds, policy.interpolation_builds
 
 
@@ -85,7 +85,7 @@ def test_the_cycle_is_symmetric_positive_definite_however_stale(limit):
     pc.setOperators(matrix)
     pc.setUp()
     multigrid = multigrid_of(pc).selector.methods["multigrid"]
-    multigrid.update = multigrid.update_finest  # the smoother alone
+    multigrid._update_levels = lambda *_: False  # only the smoother follows
     sparse_mat(new, matrix)
     pc.setUp()
     pc.setReusePreconditioner(True)
@@ -93,7 +93,7 @@ def test_the_cycle_is_symmetric_positive_definite_however_stale(limit):
     for unit in np.eye(grid.size):
         pc.apply(to_vec(matrix, unit), result)
         columns.append(gathered(result.array_r))
-    assert (len(multigrid.cycle.interpolations) > 1) == (limit == 10) and multigrid.policy.coarse_builds == 1
+    assert (len(multigrid.cycle.interpolations) > 1) == (limit == 10) and multigrid.coarse_builds == 1
     np.testing.assert_allclose(columns, np.transpose(columns), atol=1e-9 * np.max(columns))
     assert np.linalg.eigvalsh(columns).min() > 0
 
@@ -266,7 +266,7 @@ def test_the_threshold_keeps_its_meaning_and_another_option_hands_the_coarsening
         pc = configured(PETSc.PC().create(), {**MULTIGRID, **options})
         pc.setOperators(sparse_mat(entries))
         pc.setUp()
-        return multigrid_of(pc).selector.method.cycle.interpolations[0].total, multigrid_of(pc).description()
+        return multigrid_of(pc).selector.method.cycle.interpolations[0].total, multigrid_of(pc).view()
 
     (plain, said), (timid, said_too) = description(), description(pc_gamg_threshold=0.2)
     assert timid > 2 * plain and "coarsening: smoothed aggregation in blocks" in set(said) & set(said_too)
@@ -322,7 +322,7 @@ def test_a_reused_pc_is_left_alone_and_the_solver_then_multiplies_with_the_users
     solver.ksp.getPC().setReusePreconditioner(True)
     second = beam(1, 3)[0]
     assert residual(second, rhs, solver.solve(as_mat(second, matrix), rhs)) <= 1e-8
-    assert state(solver).selector.methods["multigrid"].policy.matrices == 1 and not solver.report.notes
+    assert state(solver).selector.methods["multigrid"].matrices == 1 and not solver.report.notes
 
 
 @real
