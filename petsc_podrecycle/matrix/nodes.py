@@ -150,7 +150,8 @@ def _is_vector_field(matrix: PETSc.Mat, directions: Array, size: int, collective
     Where the unknowns are scaled, no translation tells, and the pattern alone decides.
     """
     diagonal, forces = diagonal_entries(matrix).real, _forces(matrix, directions, size).real
-    if size <= 3 and are_scaled(forces.sum(axis=0), diagonal, SLIGHTLY, collectives):
+    sums = image_under(matrix, np.ones(len(diagonal))).real  # also over the rows that are in no direction
+    if size <= 3 and are_scaled(sums, diagonal, SLIGHTLY, collectives):
         return True
     is_calm = abs(forces) <= UNCOUPLED * abs(diagonal)
     is_across = (directions >= 0) & (directions != np.arange(size)[:, None])
