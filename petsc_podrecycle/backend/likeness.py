@@ -59,8 +59,9 @@ class Drift:
         return self._moments[0]
 
     @property
-    def root_mean_square(self) -> float:
-        return math.sqrt(self._moments[1])
+    def deviation(self) -> float:
+        """Blind to a common factor, as `spread` is."""
+        return math.sqrt(max(0.0, self._moments[1] - self.mean**2))
 
     @property
     def spread(self) -> float:
@@ -72,6 +73,4 @@ class Drift:
 
 
 def distance(collectives: Collectives, signature: Array, other: Array) -> float:
-    """The standard deviation of log(d / d₀), which is blind to a common factor. Collective."""
-    drift = Drift(signature, other, collectives)
-    return math.sqrt(max(0.0, drift.root_mean_square**2 - drift.mean**2))
+    return Drift(signature, other, collectives).deviation

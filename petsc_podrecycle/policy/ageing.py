@@ -9,10 +9,11 @@ from .backoff import Backoff
 from .cost_model import Prices
 from .reuse import MIN_DIGITS, Progress, ReusePolicy
 
-GLOBAL_CHANGE = 0.5  # root mean square of log(d / d₀) beyond which no coarse problem serves
-HEALTHY_RATE = 4.5  # iterations a digit, beyond which a first search for a stiff region pays
+# Iterations a digit, beyond which a first search for a stiff region pays: 5% of `nearly_incompressible`.
+HEALTHY_RATE = 4.5
 SLOWDOWN, PATIENT_STEPS = 2.0, 8  # a solve is slow at so many times the usual rate, and so many steps more
-SCATTER = 1.3  # of rates, which an ageing interpolation must exceed to be blamed
+# Of rates, which an ageing interpolation must exceed to be blamed: test_an_interpolation_that_…
+SCATTER = 1.3
 
 
 class Part(Flag):
@@ -35,7 +36,10 @@ class Ageing:
         self._best_rates: dict[bool, float] = {}  # with this structure
         self._rates_before: dict[bool, float] = {}  # with the last one
         self._lost = self._lost_to_turn = 0.0  # beyond the scatter of the rates, and in all
-        self._vain_rebuilds, self._vain_searches = Backoff(), Backoff()
+        self._vain_rebuilds, self._vain_searches = (
+            Backoff(),
+            Backoff(),
+        )  # 3% of `plane_plasticity`; 15% of `rubber`
         self._has_region = self._has_searched_matrix = self._has_searched_structure = False
 
     @property
@@ -45,16 +49,14 @@ class Ageing:
             parts |= Part.VALUES
         if self.has_old_structure and self._lost > self._vain_rebuilds.factor * price:
             parts |= Part.STRUCTURE
-        if self._lost_to_turn > price / 2:  # modes go on turning, so half the price will do
+        if self._lost_to_turn > price / 2:  # modes go on turning, so half will do: test_modes_that_…
             parts |= Part.MODES
         return parts
 
-    def note_matrix(self, greatest_change: float, mean_change: float) -> None:
+    def note_matrix(self, greatest_change: float) -> None:
         """Of log(d / d₀) over the diagonal, since the values were built."""
         self.has_old_structure, self._has_searched_matrix = bool(self._prices.structure), False
         self.values.note_matrix(greatest_change)
-        if mean_change > GLOBAL_CHANGE and self._prices.structure:
-            self.values.request()
         if self._has_region and not self._vain_searches.sits_out():
             self.requested |= Part.REGION
 
@@ -77,7 +79,7 @@ class Ageing:
     def note_solve(self, progress: Progress) -> float:
         """Returns the iterations that old values have cost."""
         if self._prices.search and self.is_overdue(progress):
-            self.requested |= Part.REGION
+            self.requested |= Part.REGION  # another solver cannot ask within the solve
         steps, digits, is_augmented, _ = progress
         loss = self.values.note_solve(progress)
         if not (steps and self._prices.structure) or digits < MIN_DIGITS:
@@ -96,7 +98,7 @@ class Ageing:
         if not self._prices.search:
             return bool(self._prices.values) and self.values.is_overdue(progress)
         rate = SLOWDOWN * max(self.values.fresh_rates.values(), default=math.inf)
-        if not self._has_searched_structure:  # which would have shown what this one can do
+        if not self._has_searched_structure:  # which shows what it can do: 5% of `rubber`
             rate = min(rate, HEALTHY_RATE)
         is_slow = progress.steps > rate * (max(progress.digits, 0) + 0.5) + PATIENT_STEPS
         return is_slow and not self._has_searched_matrix

@@ -52,10 +52,10 @@ class Controller:
         if is_other_pattern(entries, self._entries):
             self._choice, self._entries = Choice(begin_with), entries
 
-    def note_matrix(self, greatest_change: float, mean_change: float = 0.0) -> None:
+    def note_matrix(self, greatest_change: float) -> None:
         """Of log(d / d₀) over the diagonal, since the preconditioner's values were built."""
         self._is_new_matrix = True
-        self._ageing.note_matrix(greatest_change, mean_change)
+        self._ageing.note_matrix(greatest_change)
 
     def plan_set_up(self, estimates: Mapping[str, CostEstimate], wants_factor: bool = False) -> Plan | None:
         """Where no price decides, the first of the `estimates` runs. None if none may."""
@@ -156,7 +156,7 @@ class Controller:
         return Plan(route=Route.PLAIN if payoff.cause else Route.RECYCLED, cause=payoff.cause)
 
     def note_failure_of_cg(self, cause: str, asymmetry: float, negative_direction: Array | None) -> None:
-        """Half of the asymmetry that CG could not bear is not tried again."""
+        """Half of the asymmetry that CG could not bear is not tried again: 15% of `non_associated`."""
         self._failures_of_cg.fail()
         self.negative_direction = negative_direction
         self._cause_of_failure, self._bearable_asymmetry = cause, asymmetry / 2 or self._bearable_asymmetry

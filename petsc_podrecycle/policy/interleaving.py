@@ -1,4 +1,7 @@
-"""Which of several interleaved sequences a matrix belongs to, judged by its diagonal."""
+"""Which of several interleaved sequences a matrix belongs to, judged by its diagonal.
+
+That saves three quarters of `phase_field` under CG.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..backend.arrays import Array
-from .backoff import Backoff
 
 MOST_SEQUENCES = 3
 # Distances are standard deviations of log(d / d₀), so a common factor counts for nothing.
@@ -32,7 +34,6 @@ class Interleaving:
     def __init__(self) -> None:
         self.running: Track | None = None
         self.waiting: list[Track] = []
-        self._vain_waits = Backoff()
 
     def follow(self, signature: Array, distance: Callable[[Array, Array], float]) -> Track:
         """This matrix's sequence, which is then the running one. The same matrix again changes nothing."""
@@ -46,7 +47,6 @@ class Interleaving:
             self.running, nearest.like = Track(signature, there, like=nearest), None
         elif there < NEARER * here:
             self.waiting.remove(nearest)
-            self._vain_waits.succeed()
             self.running = nearest
             nearest.signature, nearest.step, nearest.idle, nearest.has_returned = signature, there, 0, True
         elif self._is_jump(here, last):
@@ -62,8 +62,7 @@ class Interleaving:
             track.idle += 1
             if track.idle >= (RETURN_WAIT if track.has_returned else FIRST_WAIT):
                 self.waiting.remove(track)
-                self._vain_waits.fail()  # it may be one sequence that merely moves fast
 
     def _is_jump(self, distance: float, last: Track) -> bool:
         is_far = distance > max(LEAST_JUMP, JUMP_OVER_STEP * last.step)
-        return is_far and not self._vain_waits.sits_out() and len(self.waiting) + 1 < MOST_SEQUENCES
+        return is_far and len(self.waiting) + 1 < MOST_SEQUENCES

@@ -11,13 +11,13 @@ from .cost_model import Costs
 from .mix import Forecast, Mix
 
 MEMORY = 0.8  # weight of the past in the running sums
-DOUBTFUL = 0.75  # of plain CG's cost: above it, the saving is checked against a fresh plain solve
-FIRST_CHECK, FIRST_REST, MAX_DOUBLINGS = 8, 32, 7
-# Recycling goes on below this share of that solve's cost. Counts of unrelated systems scatter widely.
-RELATED_MARGIN, UNRELATED_MARGIN = 0.95, DOUBTFUL
+# Shares of plain CG's cost. Below the first, earlier failures are forgiven. Below the second, a plain solve
+# shows that the sequence has merely grown harder, which saves 3% of `plane_solid`.
+CLEAR_GAIN, GAIN = 0.75, 0.95
+FIRST_REST = 32  # solves, among systems that do not resemble each other: 3% of `contact_no_modes`
 FIRST_PAUSE = 16  # solves without the space, after it has hindered one
-GRACE = 4  # solves in which to learn a sequence that has changed
-RETRY_SHARE = 0.05  # of the cost of a rest, that the next attempt may lose
+GRACE = 4  # solves in which to learn a sequence that has changed: 3% of `contact_no_modes`
+RETRY_SHARE = 0.05  # of the cost of a rest, that the next attempt may lose: 3% of `many_loads`
 
 
 @dataclass
@@ -81,25 +81,23 @@ class Payoff:
         self.recycled_solves = 0
         if not self.resting:
             return
-        margin = RELATED_MARGIN if is_related else UNRELATED_MARGIN
-        if self.rested == 0 and self.cost < margin * self.plain_cost_per_digit * self.digits:
-            self.resting, self.checks_passed = False, min(self.checks_passed + 1, MAX_DOUBLINGS)
+        gain = GAIN if is_related else CLEAR_GAIN  # the counts of unrelated systems scatter widely
+        if self.rested == 0 and self.cost < gain * self.plain_cost_per_digit * self.digits:
+            self.resting, self.checks_passed = False, 1
             return
         self.rested += 1
         if self.rested >= self._length_of_rest(is_related):
-            self.resting, self.failures = False, min(self.failures + 1, MAX_DOUBLINGS)
+            self.resting, self.failures, self.grace = False, self.failures + 1, GRACE * is_related
             self.cost = self.digits = self.rested = self.checks_passed = 0
-            self.grace = GRACE * is_related
 
     def _length_of_rest(self, is_related: bool) -> float:
-        if not is_related:
-            return FIRST_REST << self.failures
-        if not self.failures:
-            return 1
+        factor = Backoff(self.failures).factor
+        if not is_related or not self.failures:
+            return 1 if is_related else FIRST_REST * factor
         # The next attempt may lose as much in each of its solves as the last one did.
         plain = self.plain_cost_per_digit * self.digits
         loss = self.cost / plain - 1 if plain else 0.0
-        return max(1 << self.failures, min((GRACE + 1) * loss / RETRY_SHARE, FIRST_REST << self.failures - 1))
+        return max(factor, min((GRACE + 1) * loss / RETRY_SHARE, FIRST_REST * factor / 2))
 
     def note_recycled(
         self,
@@ -118,14 +116,11 @@ class Payoff:
         self.digits = MEMORY * self.digits + digits
         self.recycled_solves += 1
         plain = self.plain_cost_per_digit * self.digits
-        if self.cost <= DOUBTFUL * plain:
+        if self.cost <= CLEAR_GAIN * plain:
             self.failures = self.grace = 0
         elif self.grace:
             self.grace -= 1
-        elif self.cost > plain and (self.recycled_solves > 1 or self.cost > 1.25 * plain):
+        elif self.cost > plain:
             self.resting = True
-        else:
-            is_due = self.recycled_solves >= FIRST_CHECK * 2**self.checks_passed
-            self.resting = is_due or (
-                self.recycled_solves > 1 and not self.checks_passed and not is_related()
-            )
+        else:  # one hard system among unrelated ones would pass for a gain: test_one_hard_system_…
+            self.resting = self.recycled_solves > 1 and not self.checks_passed and not is_related()

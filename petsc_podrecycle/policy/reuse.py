@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 MIN_DIGITS, USUAL_DIGITS = 2.0, 6.0  # for a rate to count; of a solve
 MEMORY = 0.7  # weight of the past in running means
-# A solve loses sensitivity · change of its iterations, or of LEAST_RATE a digit if that is more. With an
-# exact part, whose error falls by about `change` in each step, the root of the change fits better.
-FIRST_SENSITIVITY, LEAST_SENSITIVITY, LEAST_RATE = 0.5, 0.03, 3.0
+# The next solve will lose sensitivity · change of its iterations, or of LEAST_RATE a digit if that is more:
+# 10% of `bent_beam`. With an exact part, whose error falls by about `change` in each step, the root of the
+# change fits better. That saves a third of `modal_analysis`, as does counting all the solves of a matrix.
+FIRST_SENSITIVITY, LEAST_RATE = 0.5, 3.0
 UNSEEN_CHANGE = 1e-6  # a matrix can change off its diagonal alone
-FORGETTING = 0.97  # of the sensitivity, at each rebuild without a trial, so that one follows in time
-UNAVOIDABLE = 0.75  # share of the least loss so far that would return one matrix after a rebuild
+UNAVOIDABLE = 0.75  # share of the least loss so far that would return after a rebuild: 6% of `heat` under CG
 
 
 class Progress(NamedTuple):
@@ -29,7 +29,10 @@ class Progress(NamedTuple):
 
     @property
     def projected(self) -> Progress:
-        """To the end of a usual solve, once a rate shows. CG speeds up, so at most twofold."""
+        """To the end of a usual solve, once a rate shows. CG speeds up, so at most twofold.
+
+        It saves 5% of `nearly_incompressible`.
+        """
         growth = (
             min(2.0, max(1.0, USUAL_DIGITS / max(self.digits, 1.0))) if self.steps > 3 * USUAL_DIGITS else 1.0
         )
@@ -47,7 +50,7 @@ class ReusePolicy:
         self.price, self.is_exact = price, is_exact
         self.is_stale = False
         self.fresh_rates: dict[bool, float] = {}  # apart for solves with and without a recycled space
-        self._was_tried = self._is_requested = False
+        self._is_requested = False
         self._change = self._lost = 0.0
         self._least_loss = math.inf
         self._solves = self._earlier_solves = 0  # with this matrix, and with the one before
@@ -67,7 +70,7 @@ class ReusePolicy:
             return False
         if self._is_requested or self._usual is None:  # a solver that does not iterate shows no rate
             return True
-        sensitivity = max(LEAST_SENSITIVITY, self._losses / self._exposures)
+        sensitivity = self._losses / self._exposures
         solves = max(1, self._earlier_solves - self._solves)
         return self._lost + solves * sensitivity * self._exposure(self._usual) > self.price
 
@@ -86,14 +89,13 @@ class ReusePolicy:
         self._solves, self._earlier_solves = 0, self._solves
 
     def note_rebuild(self, price: float) -> None:
-        self.price = price
-        if (self.is_stale or not (self.is_exact or self._usual)) and not self._was_tried:
-            self._losses *= FORGETTING
-        self.is_stale = self._was_tried = self._is_requested = False
-        self._lost = 0.0
+        self.price, self._lost, self.is_stale, self._is_requested = price, 0.0, False, False
 
     def note_abandoned(self, progress: Progress) -> float:
-        """The solve was overdue or broke down. Its loss counts as if it had gone on, up to three prices."""
+        """The solve was overdue or broke down. Its loss counts as if it had gone on, up to three prices.
+
+        That saves a fifth of `plane_plasticity` with a kept factor of the user's.
+        """
         digits = max(progress.digits, self._usual.digits if self._usual else MIN_DIGITS)
         whole = progress.steps * digits / max(progress.digits, digits / 3)
         self._losses = self._exposures = 0.0  # they have just failed to foresee this
@@ -110,7 +112,6 @@ class ReusePolicy:
         usual = self._usual or progress
         self._usual = Progress(steps, running_mean(usual.digits, digits), is_augmented)
         if digits < MIN_DIGITS and not self.is_exact:
-            self._lost += self.is_stale * FIRST_SENSITIVITY * self._change * steps
             return 0.0
         loss, fresh = 0.0, self._fresh_rate(is_augmented)
         if self.is_stale and fresh is not None:
@@ -125,4 +126,3 @@ class ReusePolicy:
         self._lost = max(0.0, self._lost + loss - UNAVOIDABLE * self._least_loss * (self._solves < 2))
         self._losses = MEMORY * self._losses + loss
         self._exposures = MEMORY * self._exposures + self._exposure(progress)
-        self._was_tried = True

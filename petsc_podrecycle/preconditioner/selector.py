@@ -124,7 +124,7 @@ class Selector:
         controller.note_pattern(entries, USUAL if is_block else None)
         drift = None if self._built_logs is None else Drift(diagonal.logs, self._built_logs, collectives)
         if found.is_new:
-            controller.note_matrix(*((drift.greatest, drift.root_mean_square) if drift else (0.0, 0.0)))
+            controller.note_matrix(drift.greatest if drift else 0.0)
         is_beyond_cg = found.has_constraints or controller.needs_factor or not self.built.state.is_definite
 
         def structure() -> Structure:

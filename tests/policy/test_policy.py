@@ -89,12 +89,3 @@ def test_the_choice_settles_on_the_cheaper_side(factor_entry, with_multigrid, wi
         choice.note_solve(with_factor if sides[-1] else with_multigrid, is_new_matrix=True)
     assert sides[0] == (factor_entry == 50) and sum(a != b for a, b in zip(sides, sides[1:])) <= 2
     assert with_multigrid == with_factor or sides[-1] == (with_factor < with_multigrid)
-
-
-def test_a_few_hard_solves_while_the_space_learns_do_not_bring_the_factor_back():
-    choice = between(CostEstimate(1100, 300, 200), CostEstimate(1000, 500, 40, True))
-    choice.note_method("factor")
-    choice.note_method("multigrid")
-    for work in (700, 600, 800):
-        choice.note_solve(work, is_new_matrix=True)
-    assert choice.preferred == "multigrid"
