@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from petsc_podrecycle.cli import display
 from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.direct.packages import Form, is_offered, package_for
-from petsc_podrecycle.models.ibeam import bent_beam, twisted_beam
+from petsc_podrecycle.models.ibeam import twisted_beam
 from petsc_podrecycle.sequences.contender import CG, Contender, Result, recycling
 from petsc_podrecycle.sequences.discovery import find_systems
 from petsc_podrecycle.sequences.peers import (
@@ -31,6 +31,7 @@ from petsc_podrecycle.sequences.replay import replay
 from petsc_podrecycle.sequences.system import Run
 
 from . import kinds
+from .models.bent_beam import bent_beam
 from .models.moving_load import moving_load
 from .models.pancake import pancake
 from .models.phase_field import phase_field

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_podrecycle.models.elasticity import linear_stiffness
 from petsc_podrecycle.models.ibeam import HEIGHT, LENGTH, STEEL, WIDTH, beam_mesh
 from petsc_podrecycle.models.solid import Solid
 from petsc_podrecycle.sequences.system import Run
+
+from .linear import linear_stiffness
 
 DENSITY, TIME_STEP = 7.8e-9, 1e-3
 WEIGHT, FOOTPRINT, STEPS_TO_CROSS = 1e4, 60.0, 100

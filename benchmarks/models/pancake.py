@@ -6,9 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from petsc_podrecycle.backend.arrays import Array
-from petsc_podrecycle.models.elasticity import apply_elements, linear_stiffness
 from petsc_podrecycle.models.solid import Solid, lame, voxel_mesh
 from petsc_podrecycle.sequences.system import Run
+
+from .linear import apply_elements, linear_stiffness
 
 RADIUS, THICKNESS = 100.0, 6.0
 BOLTS, BOLT_CIRCLE, BOLT_RADIUS = 8, 70.0, 9.0

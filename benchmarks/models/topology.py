@@ -8,9 +8,10 @@ from scipy.ndimage import gaussian_filter
 from scipy.optimize import brentq
 
 from petsc_podrecycle.backend.arrays import Array
-from petsc_podrecycle.models.elasticity import apply_elements, linear_stiffness
 from petsc_podrecycle.models.solid import Solid, lame, voxel_mesh
 from petsc_podrecycle.sequences.system import Run
+
+from .linear import apply_elements, linear_stiffness
 
 VOLUME_FRACTION, PENALISATION, VOID_STIFFNESS, MOVE_LIMIT = 0.3, 3, 1e-6, 0.2
 FILTER_WIDTH = 0.8  # in cells

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from petsc4py import PETSc
 
-from petsc_podrecycle.models.elasticity import linear_stiffness
 from petsc_podrecycle.models.solid import Solid, lame, voxel_mesh
 from petsc_podrecycle.sequences.system import Run
+
+from .linear import linear_stiffness
 
 
 def unrelated(size: float = 1.0, count: int = 30) -> Run:

@@ -60,10 +60,8 @@ def smoothed_aggregation(
     matrix.tally.borrow(passing + (4 * size * width + 4) * pattern.count + 32 * width**2 * len(numbers))
     blocks = pattern.stored()
     blocks.hold(zero_blocks(len(blocks.columns), (size, width), np.float32))
-    damping, sums = (
-        DAMPING / _greatest_eigenvalue(matrix, inverse),
-        kernels.aligned_zeros(len(numbers) * size, PADDED[width]),
-    )
+    damping = DAMPING / _greatest_eigenvalue(matrix, inverse)
+    sums = kernels.aligned_zeros(len(numbers) * size, PADDED[width])
     given = inverse, damping, aggregates, tentative, factors, is_skipped
     kernels.run(
         f"smooth_{size}_{width}", *graph, *given, blocks, sums, *np.full((2, len(numbers)), -1, np.int32)

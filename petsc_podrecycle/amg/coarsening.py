@@ -45,12 +45,10 @@ class BlockCoarsening:
     """Our own. `modes` is the finest level's near null space. `stride` is that of the coarsest's ranks."""
 
     def __init__(self, modes: Array, has_rotations: bool, choices: Aggregates, stride: int) -> None:
-        self._modes, self._may_be_quadratic, self._choices, self._stride = (
-            modes,
-            has_rotations,
-            choices,
-            stride,
-        )
+        self._modes = modes
+        self._may_be_quadratic = has_rotations
+        self._choices = choices
+        self._stride = stride
         self._rows, self._aggregated = choices.coarsest_rows, 0
 
     def __call__(self, matrix: SymmetricBlocks) -> Prolongator | None:

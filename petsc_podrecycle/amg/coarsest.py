@@ -46,11 +46,9 @@ class CoarsestSolver:
     """Takes `interpolation.rhs` to `interpolation.solution`. `failure` says why it does not. Collective."""
 
     def __init__(self, interpolation: Interpolation, settings: CoarsestSettings, cleanup: ExitStack) -> None:
-        self._interpolation, self.package, matrix = (
-            interpolation,
-            settings.package,
-            interpolation.galerkin.coarse,
-        )
+        self._interpolation = interpolation
+        self.package = settings.package
+        matrix = interpolation.galerkin.coarse
         self._all, self._comm = matrix.collectives, PETSc.COMM_SELF
         self.failure, self.factor_entries, self._was_singular = "", 0.0, False
         self._tally, self._of_factor = matrix.tally, cleanup.enter_context(ExitStack())

@@ -46,10 +46,8 @@ class Cycle:
         (entries,) = level.matrix.collectives.sum(level.matrix.entries)
         most = max(ALWAYS_ALLOWED, MOST_GROWTH * entries)
         while self.coarsest is None and (prolongator := coarsen(self.levels[-1].matrix)):
-            interpolation, is_last = (
-                Interpolation(prolongator, self.levels[-1].matrix, cleanup, most),
-                prolongator.is_last,
-            )
+            interpolation = Interpolation(prolongator, self.levels[-1].matrix, cleanup, most)
+            is_last = prolongator.is_last
             del prolongator  # the interpolation may have made a longer copy
             self.levels[-1] = self.levels[-1]._replace(interpolation=interpolation)
             if is_last:

@@ -112,10 +112,8 @@ class Galerkin:
         comm, tally = self._fine.comm, self._fine.tally
         self.coarse = SymmetricBlocks(lower, coupling, ghosts, self._width, comm, cleanup, tally)
         slots = len(lower.columns) + rows
-        slots[is_lower], slots[is_ghost] = (
-            np.arange(len(lower.columns)),
-            len(lower.columns) + own + np.arange(len(coupling.columns)),
-        )
+        slots[is_lower] = np.arange(len(lower.columns))
+        slots[is_ghost] = len(lower.columns) + own + np.arange(len(coupling.columns))
         return slots
 
     def update(self, is_wanted: Array) -> None:

@@ -164,10 +164,8 @@ class Hierarchy:
     def sizes(self) -> LevelSizes:
         assert self.cycle is not None
         levels, steps, coarsest = self.cycle.levels, self.cycle.interpolations, self.cycle.coarsest
-        fine, entries = (
-            levels[0].matrix,
-            [weighted(level.matrix.entries, level.matrix.size) for level in levels],
-        )
+        fine = levels[0].matrix
+        entries = [weighted(level.matrix.entries, level.matrix.size) for level in levels]
         rows, finest, below, transfers, galerkin = fine.collectives.sum(
             fine.nodes * fine.size,
             entries[0],

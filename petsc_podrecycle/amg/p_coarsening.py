@@ -84,10 +84,8 @@ def _parents(fine: SymmetricBlocks, numbers: Array, modes: Array) -> Array:
     columns = np.concatenate([lower.columns, lower.row_of_each, coupling.columns])
     is_within = np.empty(len(rows), bool)
     kernels.run("find_within", len(rows), rows, columns, neighbours, is_within)
-    candidates, parents = (
-        Blocks.from_pairs(rows[is_within], columns[is_within], nodes),
-        np.empty((nodes, 2), np.int32),
-    )
+    candidates = Blocks.from_pairs(rows[is_within], columns[is_within], nodes)
+    parents = np.empty((nodes, 2), np.int32)
     kernels.run("find_midpoints", candidates, points, points.shape[1], MOST_BEND, parents)
     return parents
 

@@ -121,10 +121,8 @@ def _verdict(results: Sequence[Result], paste: str | None) -> str:
 
 def run(arguments: Namespace) -> int:
     collectives, remarks = Collectives(PETSc.COMM_WORLD.tompi4py()), list[str]()
-    is_json, json_file = (
-        arguments.json == "-",
-        None if arguments.json in (None, "-") else Path(arguments.json),
-    )
+    is_json = arguments.json == "-"
+    json_file = None if arguments.json in (None, "-") else Path(arguments.json)
     if json_file is not None:
         collectives.on_root(display.require_writable, json_file)
     if arguments.plot is not None:

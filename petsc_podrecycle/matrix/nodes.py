@@ -179,14 +179,10 @@ def _numbered(
         own = int(total) // comm.size + (comm.rank < int(total) % comm.size)
     # Each row takes the slot of its direction, except in a node where two rows claim the same one.
     with ExitStack() as cleanup:
-        wanted, claims = (
-            Addresses.of(nodes * size + directions, own * size, matrix.getComm()),
-            np.zeros((own, size)),
-        )
-        halo, is_disputed = (
-            Halo(claims.size, wanted, np.arange(len(nodes)), matrix.getComm(), cleanup),
-            np.ones(len(nodes)),
-        )
+        wanted = Addresses.of(nodes * size + directions, own * size, matrix.getComm())
+        claims = np.zeros((own, size))
+        halo = Halo(claims.size, wanted, np.arange(len(nodes)), matrix.getComm(), cleanup)
+        is_disputed = np.ones(len(nodes))
         halo.add_back(claims, is_disputed)
         halo.fetch(1.0 * (claims.max(axis=1) > 1).repeat(size), is_disputed)
     return Nodes(size, own * size, nodes * size + np.where(is_disputed, slots, directions))

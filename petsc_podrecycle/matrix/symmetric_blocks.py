@@ -59,10 +59,8 @@ class SymmetricBlocks:
         self.tally = tally
         self.lower, self.coupling, self.ghost_numbers = lower, coupling, ghost_numbers
         self.size, self.comm, self._cleanup, self.nodes = size, comm, cleanup, lower.rows
-        self.collectives, self.ghosts = (
-            Collectives(comm.tompi4py()),
-            Addresses.of(ghost_numbers, lower.rows, comm),
-        )
+        self.collectives = Collectives(comm.tompi4py())
+        self.ghosts = Addresses.of(ghost_numbers, lower.rows, comm)
         self.first, self.reach = self.collectives.offset(self.nodes), self.nodes + len(ghost_numbers)
         ends = np.cumsum([len(lower.columns), self.nodes, len(coupling.columns)])
         self.values = zero_blocks(ends[-1], (size, size))
@@ -74,10 +72,8 @@ class SymmetricBlocks:
         self.fingerprint = np.zeros(0)  # the image of a fixed probe, so a row that changes shows in it
         self.is_linked = np.zeros(self.nodes * size, bool)  # to another node, for each row
         self._x, self._y = self.padded_vector(), self.padded_vector()
-        self._halo, self._unpadded_halo = (
-            self._halo_of(size, PADDED[size]),
-            self._halo_of(size, PADDED[size], size),
-        )
+        self._halo = self._halo_of(size, PADDED[size])
+        self._unpadded_halo = self._halo_of(size, PADDED[size], size)
         self._multiply = kernels.bound(f"multiply_{size}", lower, self.diagonal)
         self._unpad = kernels.bound(f"unpad_{size}", self.nodes, self._y)
 
@@ -235,10 +231,8 @@ class BlockCopy(SymmetricBlocks):
         self, rows: LocalRows, size: int, comm: PETSc.Comm, cleanup: ExitStack, tally: Tally
     ) -> None:
         step = 1 if rows.own.is_blocked else size
-        nodes, (ghosts, ghost_of_each) = (
-            (len(rows.own.starts) - 1) // step,
-            np.unique(rows.ghosts // step, return_inverse=True),
-        )
+        nodes = (len(rows.own.starts) - 1) // step
+        (ghosts, ghost_of_each) = np.unique(rows.ghosts // step, return_inverse=True)
         renumbered = (nodes + ghost_of_each) * step + rows.ghosts % step
         self._ghost_columns = renumbered[rows.others.columns].astype(rows.others.starts.dtype)
         others = rows.others._replace(columns=self._ghost_columns)

@@ -28,13 +28,3 @@ def neo_hookean(solid: Solid, displacement: Array, lam: float, mu: float) -> tup
     for i in range(3):
         tangent[:, :, i, :, i] += laplacian
     return forces, tangent
-
-
-def linear_stiffness(solid: Solid, lam: float, mu: float) -> Array:
-    """Small-strain cell matrices: the tangent at rest."""
-    return neo_hookean(solid, np.zeros_like(solid.points), lam, mu)[1]
-
-
-def apply_elements(matrices: Array, elements: Array, field: Array) -> Array:
-    """Each element's matrix times its share of a nodal field."""
-    return np.einsum("eaibj,ebj->eai", matrices, field[elements])

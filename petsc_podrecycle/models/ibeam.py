@@ -14,7 +14,6 @@ LENGTH, HEIGHT, WIDTH, FLANGE, WEB = 1680.0, 200.0, 120.0, 16.0, 12.0
 HOLES, HOLE_RADIUS = 6, 50.0
 STEEL = lame(2.1e5, 0.33)
 TORQUE_STEP = 1.2e5  # 16 steps twist the beam by about 12°, near the yield stress of steel
-CANTILEVER_TORQUE_STEP, CANTILEVER_SHEAR_STEP = 4e5, 4e3  # far larger steps
 
 
 def beam_mesh(size: float) -> tuple[Array, Array]:
@@ -34,7 +33,7 @@ def beam_mesh(size: float) -> tuple[Array, Array]:
     return voxel_mesh(x, y, z, in_web | (abs(mid_z) > HEIGHT / 2 - FLANGE))
 
 
-def _unit_torque(points: Array, end: float) -> Array:
+def unit_torque(points: Array, end: float) -> Array:
     on_face = np.isclose(points[:, 0], end)
     arms = points * [0, 1, 1] * on_face[:, None]
     return np.cross([1.0, 0, 0], arms) / np.sum(arms**2)
@@ -48,15 +47,5 @@ def twisted_beam(size: float = 1.0, count: int = 49) -> Run:
     for corner, components in supports.items():
         place = np.multiply(corner, [LENGTH, WIDTH / 2, HEIGHT / 2])
         fixed[np.linalg.norm(points - place, axis=1).argmin(), components] = True
-    load_step = TORQUE_STEP * (_unit_torque(points, LENGTH) - _unit_torque(points, 0))
+    load_step = TORQUE_STEP * (unit_torque(points, LENGTH) - unit_torque(points, 0))
     return load_steps(Solid(points, cells, fixed, PETSc.COMM_WORLD), STEEL, load_step, 1e-5, count)
-
-
-def bent_beam(size: float = 1.0, count: int = 49) -> Run:
-    """A cantilever, twisted and bent at once by loads on its free end, with a tight Newton tolerance."""
-    points, cells = beam_mesh(size)
-    fixed = np.isclose(points[:, [0, 0, 0]], 0)
-    tip = np.isclose(points[:, 0], LENGTH)
-    shear = np.outer(tip / tip.sum(), [0, 0.2, -1])
-    load_step = CANTILEVER_TORQUE_STEP * _unit_torque(points, LENGTH) + CANTILEVER_SHEAR_STEP * shear
-    return load_steps(Solid(points, cells, fixed, PETSc.COMM_WORLD), STEEL, load_step, 1e-8, count)

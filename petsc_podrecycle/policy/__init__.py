@@ -1,1 +1,4 @@
-"""The decisions of `auto`. They rest on counts that all ranks share, never on the clock."""
+"""All history, and the decisions that follow from it. `controller.py` is its face.
+
+A heuristic names what it saves, in modelled work. A name in backquotes is a sequence of `benchmarks.wide`.
+"""

@@ -9,7 +9,7 @@ from .backoff import Backoff
 from .cost_model import Prices
 from .reuse import MIN_DIGITS, Progress, ReusePolicy
 
-# Iterations a digit, beyond which a first search for a stiff region pays: 5% of `nearly_incompressible`.
+# Iterations a digit, beyond which a first search for a stiff region pays: 5% of a solid with ν = 0.499.
 HEALTHY_RATE = 4.5
 SLOWDOWN, PATIENT_STEPS = 2.0, 8  # a solve is slow at so many times the usual rate, and so many steps more
 # Of rates, which an ageing interpolation must exceed to be blamed: test_an_interpolation_that_…

@@ -11,9 +11,9 @@ from .backoff import Backoff
 from .cost_model import CostEstimate
 from .reuse import running_mean
 
-# Of multigrid's first solve, for a factor to begin, since later matrices cost it more: 5% of `plane_heat`.
+# Of multigrid's first solve, for a factor to begin, since later matrices cost it more: 5% of a plane heat problem.
 MARGIN = 0.85
-# A run of losses will go on for so many times its length, which saves 38% of `modal_analysis`, or twice that
+# A run of losses will go on for so many times its length, which saves 38% of a modal analysis, or twice that
 # on one matrix, which saves 3% of `moving_load`.
 LASTING = 3
 OTHER_PATTERN = 0.25  # change of the number of entries from which estimates begin afresh
@@ -42,7 +42,7 @@ class Choice:
         self._seen: dict[tuple[str, bool], float] = {}
         self._losses: dict[str, Losses] = defaultdict(Losses)
         self._patience = Backoff()
-        self._is_paid_for = False  # the price of beginning covers the next solve: 34% of `modal_analysis`
+        self._is_paid_for = False  # the price of beginning covers the next solve: 34% of a modal analysis
 
     def offer(self, estimates: Mapping[str, CostEstimate]) -> None:
         self.estimates = {name: cost for name, cost in estimates.items() if cost.entry < math.inf}
@@ -72,7 +72,7 @@ class Choice:
         return min(rivals, key=self._first_solve, default=self.current)
 
     def is_overdue(self, work: float, is_new_matrix: bool, with_reserve: bool) -> bool:
-        """Within a solve that will take `work`, as the next will. It saves 12% of `nearly_incompressible`."""
+        """Within a solve that will take `work`, as the next will. It saves 12% of a solid with ν = 0.499."""
         if self.current not in self.estimates or self.estimates[self.current].is_exact:
             return False
         rivals = self._rivals(with_reserve)
@@ -98,7 +98,7 @@ class Choice:
             before, loss = self._losses[name], work - self._expected(name, is_new_matrix)
             is_run = loss > 0 and before.last > 0
             foreseen = before.foreseen + LASTING * (2 - is_new_matrix) * loss if is_run else 0.0
-            # Gains may pay for one rebuild of a factor that then serves many solves: 25% of `modal_analysis`.
+            # Gains may pay for one rebuild of a factor that then serves many solves: 25% of a modal analysis.
             own = self.estimates.get(self.current)
             credit = own.new_matrix if own and own.is_exact and not is_new_matrix else 0.0
             self._losses[name] = Losses(max(-credit, before.past + loss), foreseen, loss)

@@ -156,7 +156,7 @@ class Controller:
         return Plan(route=Route.PLAIN if payoff.cause else Route.RECYCLED, cause=payoff.cause)
 
     def note_failure_of_cg(self, cause: str, asymmetry: float, negative_direction: Array | None) -> None:
-        """Half of the asymmetry that CG could not bear is not tried again: 15% of `non_associated`."""
+        """Half of the asymmetry that CG could not bear is not tried again: 15% of a non-associated flow."""
         self._failures_of_cg.fail()
         self.negative_direction = negative_direction
         self._cause_of_failure, self._bearable_asymmetry = cause, asymmetry / 2 or self._bearable_asymmetry

@@ -12,7 +12,7 @@ from .mix import Forecast, Mix
 
 MEMORY = 0.8  # weight of the past in the running sums
 # Shares of plain CG's cost. Below the first, earlier failures are forgiven. Below the second, a plain solve
-# shows that the sequence has merely grown harder, which saves 3% of `plane_solid`.
+# shows that the sequence has merely grown harder, which saves 3% of a plane solid.
 CLEAR_GAIN, GAIN = 0.75, 0.95
 FIRST_REST = 32  # solves, among systems that do not resemble each other: 3% of `contact_no_modes`
 FIRST_PAUSE = 16  # solves without the space, after it has hindered one

@@ -13,10 +13,12 @@ MIN_DIGITS, USUAL_DIGITS = 2.0, 6.0  # for a rate to count; of a solve
 MEMORY = 0.7  # weight of the past in running means
 # The next solve will lose sensitivity · change of its iterations, or of LEAST_RATE a digit if that is more:
 # 10% of `bent_beam`. With an exact part, whose error falls by about `change` in each step, the root of the
-# change fits better. That saves a third of `modal_analysis`, as does counting all the solves of a matrix.
+# change fits better. That saves a third of a modal analysis, as does counting all the solves of a matrix.
 FIRST_SENSITIVITY, LEAST_RATE = 0.5, 3.0
 UNSEEN_CHANGE = 1e-6  # a matrix can change off its diagonal alone
-UNAVOIDABLE = 0.75  # share of the least loss so far that would return after a rebuild: 6% of `heat` under CG
+UNAVOIDABLE = (
+    0.75  # share of the least loss so far that would return after a rebuild: 6% of a heat problem under CG
+)
 
 
 class Progress(NamedTuple):
@@ -31,7 +33,7 @@ class Progress(NamedTuple):
     def projected(self) -> Progress:
         """To the end of a usual solve, once a rate shows. CG speeds up, so at most twofold.
 
-        It saves 5% of `nearly_incompressible`.
+        It saves 5% of a solid with ν = 0.499.
         """
         growth = (
             min(2.0, max(1.0, USUAL_DIGITS / max(self.digits, 1.0))) if self.steps > 3 * USUAL_DIGITS else 1.0

@@ -172,10 +172,8 @@ class KeptFactor:
 
     def _is_regular(self, problem: Problem) -> bool:
         """A pivot that is all rounding passes unnoticed, so one step of inverse iteration looks for it."""
-        roots, noise = (
-            np.sqrt(problem.diagonal.scales),
-            problem.inspection.pair[0] * ~problem.inspection.is_lone,
-        )
+        roots = np.sqrt(problem.diagonal.scales)
+        noise = problem.inspection.pair[0] * ~problem.inspection.is_lone
         scaled = roots * self._solved(noise * roots)
         overlap, square = self._collectives.sum(noise @ scaled, scaled @ scaled)
         return bool(abs(overlap) >= SINGULAR * square and math.isfinite(square))

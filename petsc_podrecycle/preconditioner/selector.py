@@ -111,10 +111,8 @@ class Selector:
 
     def _analyse(self, matrix: PETSc.Mat, diagonal: Diagonal, request: Request) -> Problem:
         collectives, controller, load = self._collectives, self.controller, self.built.load
-        product, fused = (
-            functools.partial(image_under, matrix),
-            load and functools.partial(load, matrix, diagonal),
-        )
+        product = functools.partial(image_under, matrix)
+        fused = load and functools.partial(load, matrix, diagonal)
         found = inspect(product, len(diagonal.values), diagonal, collectives, self.inspection, fused)
         self.inspection = found
         if math.isnan(found.asymmetry):

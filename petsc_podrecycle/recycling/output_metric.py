@@ -44,14 +44,12 @@ def _require_width(width: int, layout: Layout, origin: str) -> None:
 
 def _load(path: str, layout: Layout, comm: PETSc.Comm) -> PETSc.Mat:
     try:
-        header = Collectives(comm.tompi4py()).on_root(read_header, path, "matrix")
+        header = Collectives(comm.tompi4py()).on_root(read_header, path)
+    except OSError as error:
+        raise ValueError(f"-ksp_podrecycle_output_matrix: {path}: {error.strerror}") from None
     except ValueError as error:
         raise ValueError(f"-ksp_podrecycle_output_matrix: {error}") from None
     _require_width(header.columns, layout, path)
-    if not header.is_native:
-        raise ValueError(
-            f"-ksp_podrecycle_output_matrix: {path} has another index or scalar type than this PETSc"
-        )
     matrix = PETSc.Mat().create(comm)
     matrix.setSizes(((PETSc.DECIDE, header.rows), (layout.local_size, header.columns)))
     matrix.setType("dense" if header.is_dense else "aij")

@@ -38,12 +38,10 @@ class SpaceUpdate:
         output_matrix: PETSc.Mat | None,
         forecast: Callable[[], Forecast],
     ) -> None:
-        self._space, self._operator, self._collectives, self._settings = (
-            space,
-            operator,
-            operator.collectives,
-            settings,
-        )
+        self._space = space
+        self._operator = operator
+        self._collectives = operator.collectives
+        self._settings = settings
         self._output_matrix, self._forecast = output_matrix, forecast
         self.vectors_used = self.peak_vectors = 0
         self.directions = ConjugateBasis(space.vectors, space.images, space.size)

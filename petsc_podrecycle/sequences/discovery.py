@@ -133,10 +133,8 @@ class _Folder:
             if twin != path and able[twin] == able[path]:
                 raise ValueError(f"{path}: has the same number as {twin.name}; {CHOOSE}")
         family = [names.words(path) for path in chosen.values()]
-        for (
-            path,
-            fault,
-        ) in self._faults.items():  # a file that cannot be read matters if it may be one of them
+        # A file that cannot be read matters if it may be one of them.
+        for path, fault in self._faults.items():
             fit, number = fits.get(path, Fit.NONE), self._numbers[path]
             is_missed = number not in chosen and (not chosen or names.words(path) in family)
             if fit == Fit.PLAIN and (number or not chosen or self._patterns[role]):

@@ -50,12 +50,10 @@ class Fallback:
     """A solve that fails ends at the iterate with the least true residual. The methods are collective."""
 
     def __init__(self, x: Iterate, stopping: Stopping, restart: int) -> None:
-        self._x, self._stopping, self._operator, self._preconditioner = (
-            x,
-            stopping,
-            x.operator,
-            x.preconditioner,
-        )
+        self._x = x
+        self._stopping = stopping
+        self._operator = x.operator
+        self._preconditioner = x.preconditioner
         self._rhs, self._correction, self._built = (self._operator.vector() for _ in range(3))
         self.method, self._restart = "", restart
         self._failure: BaseException | None = None
@@ -92,10 +90,8 @@ class Fallback:
         stalls = 0
         while not (reason := stopping.limit):
             uses_minres = is_symmetric and self._preconditioner.state.is_definite
-            self.method, generation = (
-                "MINRES" if uses_minres else "GMRES",
-                self._preconditioner.generation,
-            )
+            self.method = "MINRES" if uses_minres else "GMRES"
+            generation = self._preconditioner.generation
             has_failed = self._run() < 0
             if self._reason and (self._reason != NAN_OR_INF or not uses_minres):
                 return self._reason

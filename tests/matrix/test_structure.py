@@ -5,11 +5,13 @@ import functools
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import skfem
 from elements import Body
 from grids import Grid, clamped, sparse_mat
 from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Solver, gathered, to_vec
 from scipy.sparse.linalg import spsolve
+from skfem.models.poisson import laplace
 
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.direct.packages import Form, package_for
@@ -136,6 +138,14 @@ def test_components_that_are_not_coupled():
     solver = Solver(pc=RecycledGAMG(factor="never"))
     assert solver.converges(entries, np.cos(np.arange(3 * grid.size)), sparse_mat(entries, block=3)) < 20
     assert multigrid_of(solver.ksp.getPC()).selector.name == "multigrid"
+
+
+def test_the_three_unknowns_on_an_edge_of_a_quartic_triangle_are_no_node():
+    basis = skfem.Basis(skfem.MeshTri().refined(4), skfem.ElementTriP4())
+    entries = clamped(laplace.assemble(basis), basis.doflocs[0] == 0)
+    solver = Solver(pc=RecycledGAMG(factor="never"))
+    solver.converges(entries, np.ones(basis.N), sparse_mat(entries))
+    assert multigrid_of(solver.ksp.getPC()).selector.method.matrix.size == 1
 
 
 def test_the_block_of_a_discontinuous_element_is_no_node():

@@ -6,7 +6,8 @@ import skfem
 from petsc4py import PETSc
 from skfem.models.elasticity import linear_elasticity
 
-from petsc_podrecycle.models.elasticity import apply_elements, linear_stiffness, neo_hookean
+from benchmarks.models.linear import apply_elements, linear_stiffness
+from petsc_podrecycle.models.elasticity import neo_hookean
 from petsc_podrecycle.models.ibeam import beam_mesh
 from petsc_podrecycle.models.solid import Solid, voxel_mesh
 

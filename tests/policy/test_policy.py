@@ -2,8 +2,10 @@
 
 import pytest
 
+from petsc_podrecycle.policy.ageing import Part
 from petsc_podrecycle.policy.choice import Choice
-from petsc_podrecycle.policy.cost_model import CostEstimate
+from petsc_podrecycle.policy.controller import Controller, Route
+from petsc_podrecycle.policy.cost_model import CostEstimate, Prices
 from petsc_podrecycle.policy.payoff import Payoff
 from petsc_podrecycle.policy.reuse import Progress, ReusePolicy
 
@@ -89,3 +91,42 @@ def test_the_choice_settles_on_the_cheaper_side(factor_entry, with_multigrid, wi
         choice.note_solve(with_factor if sides[-1] else with_multigrid, is_new_matrix=True)
     assert sides[0] == (factor_entry == 50) and sum(a != b for a, b in zip(sides, sides[1:])) <= 2
     assert with_multigrid == with_factor or sides[-1] == (with_factor < with_multigrid)
+
+
+def test_a_plan_passes_over_a_method_that_has_refused_or_is_in_reserve():
+    cheap, dear = CostEstimate(10, 1, 1, is_exact=True), CostEstimate(100, 10, 10)
+    plans = (
+        Controller().plan_set_up(estimates)
+        for estimates in (
+            {"cycle": dear, "exact": cheap, "last": CostEstimate()},
+            {"cycle": dear, "exact": cheap._replace(objection="too large"), "last": CostEstimate()},
+            {"last": CostEstimate()},
+        )
+    )
+    assert [plan.method for plan in plans] == ["exact", "cycle", "last"]
+    assert Controller().plan_set_up({}) is None
+
+
+def test_a_fallback_without_headway_gets_a_factor_then_a_rebuild_then_the_skew_part():
+    controller, progress = Controller(), Progress(100, 0.1, in_fallback=True)
+    controller.note_built(Part.STRUCTURE, Prices(1, values=5, structure=50), 0, None)
+    controller.note_matrix(0.0)
+    assert controller.escalate(progress, may_factor=True, omits_skew=True) and controller.needs_factor
+    assert controller.escalate(progress, may_factor=False, omits_skew=True)
+    assert Part.STRUCTURE in controller.plan_set_up({"cycle": CostEstimate(1, 1, 1)}).parts
+    controller.note_built(Part.STRUCTURE, Prices(1, values=5, structure=50), 0, None)
+    assert not controller.escalate(progress, may_factor=False, omits_skew=False)
+    assert controller.escalate(progress, may_factor=False, omits_skew=True) and controller.needs_skew
+
+
+def test_each_failure_of_cg_in_a_row_doubles_the_solves_that_do_not_try_it():
+    controller, trials = Controller(), []
+    for number in range(20):
+        if controller.plan_solve(Payoff(), False, None, 0.0).route is Route.RECYCLED:
+            controller.note_failure_of_cg("it has stalled", 0.0, None)
+            trials.append(number)
+    assert trials == [0, 1, 3, 7, 15]
+
+
+def test_the_figures_of_another_release_are_taken_as_far_as_they_are_known():
+    assert Payoff.restored({"cost": 3.0, "unknown": 1}) == Payoff(cost=3.0)

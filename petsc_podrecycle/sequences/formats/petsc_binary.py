@@ -12,10 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from ...backend.arrays import Array
-from ...storage.binary import CLASS_IDS, DENSE
+from ...storage.binary import DENSE, INDEX_SET, MATRIX, VECTOR
 from .stored import Stored, limited
 
-MATRIX, VECTOR, INDEX_SET = CLASS_IDS["matrix"], CLASS_IDS["vector"], 1211218
 SCALARS = tuple(map(np.dtype, (">f4", ">f8", ">c16")))
 
 
