@@ -11,7 +11,7 @@ from .backoff import Backoff
 from .cost_model import CostEstimate
 from .reuse import running_mean
 
-# Of multigrid's first solve, for a factor to begin, since later matrices cost it more: 5% of a plane heat problem.
+# Of multigrid's first solve, for a factor to begin, since later matrices cost it more: 5% of heat in a plane.
 MARGIN = 0.85
 # A run of losses will go on for so many times its length, which saves 38% of a modal analysis, or twice that
 # on one matrix, which saves 3% of `moving_load`.
