@@ -62,12 +62,33 @@ class RecycledGAMG:
     def __init__(self, **options: Any) -> None:
         MultigridSettings().updated(options)
         self._options = options
+        self._fields: list[Any] | None = None
         self._multigrids: dict[int, RecycledPC] = {}  # by the handle of their PC
 
     def rebuild(self) -> None:
         """Build the whole hierarchy anew before the next solve. Collective."""
         for multigrid in self._multigrids.values():
             multigrid.rebuild()
+
+    def set_fields(self, *index_sets: PETSc.IS) -> None:
+        """Name the fields of a coupled system. They win over what the matrix suggests. Collective.
+
+        Parameters
+        ----------
+        *index_sets : PETSc.IS
+            For each field, its global rows on this rank, as for `PCFieldSplitSetIS`. The next set-up raises
+            a ValueError unless they hold each of the rank's rows once.
+
+        Raises
+        ------
+        TypeError
+            Unless there are two or more index sets.
+        """
+        if len(index_sets) < 2 or not all(hasattr(each, "getIndices") for each in index_sets):
+            raise TypeError("set_fields needs two or more PETSc.IS, each as an argument of its own")
+        self._fields = [each.getIndices() for each in index_sets]
+        for multigrid in self._multigrids.values():
+            multigrid.set_fields(self._fields)
 
     # PETSc calls the methods below.
 
@@ -78,6 +99,8 @@ class RecycledGAMG:
         pc.setAttr(HANDOVER, None)
         multigrid.attach(pc)
         multigrid.configure(self._options)
+        if self._fields is not None:
+            multigrid.set_fields(self._fields)
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         from petsc4py import PETSc

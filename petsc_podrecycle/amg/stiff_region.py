@@ -5,7 +5,7 @@ With R the inverse of A on those rows, z = R r + (I − R A) C (I − A R) r. Th
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack
 
 import numpy as np
@@ -16,8 +16,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import roll_call
 from ..backend.owned import owned
 from ..backend.vectors import view_of
-from ..direct.packages import WITH_PETSC, Form, NoFactor, is_offered
-from ..direct.solver import STIFF, Analysis, DirectSolver
+from ..direct.solver import DirectSolver
 from ..matrix.symmetric_blocks import SymmetricBlocks
 
 Cycle = Callable[[Array, Array], None]
@@ -48,14 +47,14 @@ def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> tuple[Array, Array]
                 return None
         left += own / RUNS
     for least in (LEFT, STANDING_OUT * LEFT):
-        region = _with_neighbours(fine, left > least)
+        region = with_neighbours(fine, left > least)
         total, nodes = fine.collectives.sum(np.count_nonzero(region), fine.nodes)
         if 0 < total <= MOST_NODES * nodes:
             return left > least, region
     return None
 
 
-def _with_neighbours(fine: SymmetricBlocks, marks: Array) -> Array:
+def with_neighbours(fine: SymmetricBlocks, marks: Array) -> Array:
     near, lower, coupling, result = fine.padded_vector(), fine.lower, fine.coupling, marks.copy()
     near[: fine.nodes, 0] = marks
     fine.update_ghosts(near)
@@ -72,7 +71,7 @@ def _with_neighbours(fine: SymmetricBlocks, marks: Array) -> Array:
 class StiffRegion:
     """`matrix` is the one that `fine` holds, but for the columns of lone rows. Collective.
 
-    It raises NoFactor, as `admit` may.
+    It raises NoFactor if `factor` does.
     """
 
     def __init__(
@@ -80,15 +79,11 @@ class StiffRegion:
         matrix: PETSc.Mat,
         is_stiff: Array,
         is_lone: Array,
-        options: Mapping[str, str],
-        admit: Callable[[Analysis], None],
+        factor: Callable[[PETSc.Mat], DirectSolver],
         cleanup: ExitStack,
     ) -> None:
         """Both arrays mark rows."""
         comm, first = matrix.getComm(), matrix.getOwnershipRange()[0]
-        packages = list(filter(is_offered, WITH_PETSC if comm.size == 1 else ["mumps"]))
-        if not packages:
-            raise NoFactor("this PETSc lacks MUMPS")
         self._rows, self._comm = np.flatnonzero(is_stiff & ~is_lone), comm
         with ExitStack() as once:
 
@@ -101,10 +96,7 @@ class StiffRegion:
             self._strip.diagonalScale(None, once.enter_context(view_of(1.0 * ~is_lone, comm)))
             kept = numbered(np.arange(len(self._rows)), self._strip.getOwnershipRange()[0])
             square = once.enter_context(owned(self._strip.createSubMatrix(kept, numbered(self._rows, first))))
-            self._solver = DirectSolver(comm, STIFF, packages[:1])
-            self._solver.users_options = options
-            cleanup.callback(self._solver.close)
-            self._solver.factor(square, Form.CHOLESKY, admit=admit)
+            self._solver = factor(square)
         self.total, self.analysis = self._strip.getSize()[0], self._solver.analysis
         self._whole, self._part, self._found = np.zeros(len(is_lone)), *np.zeros((2, len(self._rows)))
         self._vectors = [
@@ -117,6 +109,7 @@ class StiffRegion:
         self._solver.solve(part, found)
         self._strip.multTranspose(found, whole)
         np.subtract(residual, self._whole, out=self._whole)
+        self._whole[self._rows] = 0  # so that the transposed strip serves, if the asymmetry lies within it
         cycle(self._whole, result)
         self._whole[:] = result
         self._strip.mult(whole, part)

@@ -112,6 +112,13 @@ def _entries_in(part: Csr, chosen: Array, block: int, numbers: Array) -> tuple[A
 
 def chosen_rows(matrix: PETSc.Mat, chosen: Array) -> PETSc.Mat:
     """These of each rank's rows, as AIJ. For MPIBAIJ, MatCreateSubMatrix would gather all columns."""
+    if "baij" not in matrix.getType():
+        (first, last), comm = matrix.getOwnershipRange(), matrix.getComm()
+        numbers = (first + chosen).astype(PETSc.IntType)
+        roll_call(comm)
+        with owned(PETSc.IS().createGeneral(numbers, comm)) as wanted:
+            with owned(PETSc.IS().createStride(last - first, first, 1, comm)) as columns:
+                return matrix.createSubMatrix(wanted, columns)
     with local_rows(matrix) as stored:
         block = matrix.getBlockSize() if stored.own.is_blocked else 1
         own = np.arange(*(each // block for each in matrix.getOwnershipRangeColumn()))

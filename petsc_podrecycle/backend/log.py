@@ -42,11 +42,11 @@ class Log:
     def note(self, text: str) -> None:
         self.add(Kind.NOTE, text)
 
-    def warn(self, text: str, topic: str | None = None) -> None:
-        """A note that a user without the monitor must hear too."""
+    def warn(self, text: str, aloud: str | None = None) -> None:
+        """A note that a user without the monitor must hear too, in its own words or in those of `aloud`."""
         self.note(text)
         if not self.is_monitored:
-            self.say(text, topic)
+            self.say(aloud or text)
 
     def warn_once(self, text: str) -> None:
         if text not in self._said:

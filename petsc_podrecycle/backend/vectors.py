@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 
 import numpy as np
 from petsc4py import PETSc
@@ -58,7 +58,8 @@ def diagonal_entries(matrix: PETSc.Mat) -> Array:
 def image_under(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     """A v or Aᵀv, for this rank's entries. Collective."""
     roll_call(matrix.getComm())
-    with owned(matrix.createVecRight()) as source, owned(matrix.createVecLeft()) as target:
+    with owned(matrix.createVecRight()) as right, owned(matrix.createVecLeft()) as left:
+        source, target = (left, right) if transposed else (right, left)
         source.setArray(values)
         (matrix.multTranspose if transposed else matrix.mult)(source, target)
         return entries_of(target)
@@ -68,3 +69,10 @@ def view_of(values: Array, comm: PETSc.Comm) -> AbstractContextManager[PETSc.Vec
     """A Vec on the memory of this rank's entries. Collective."""
     roll_call(comm)
     return owned(PETSc.Vec().createWithArray(values, (len(values), None), comm=comm))
+
+
+def scale(matrix: PETSc.Mat, rows: Array | None, columns: Array | None) -> None:
+    """A <- diag(rows) A diag(columns). Collective."""
+    with ExitStack() as cleanup:
+        views = (None if each is None else view_of(each, matrix.getComm()) for each in (rows, columns))
+        matrix.diagonalScale(*(each and cleanup.enter_context(each) for each in views))

@@ -101,13 +101,11 @@ class Reordering:
 
 
 class Canonical:
-    """Has the pattern of `stored`. With `symmetrises` it holds (A + Aᵀ) / 2. The methods are collective."""
+    """Has the pattern of `stored`. The methods are collective."""
 
-    def __init__(
-        self, users: PETSc.Mat, stored: Stored, nodes: Nodes, symmetrises: bool, cleanup: ExitStack
-    ) -> None:
+    def __init__(self, users: PETSc.Mat, stored: Stored, nodes: Nodes, cleanup: ExitStack) -> None:
         (first, last), comm = users.getOwnershipRange(), users.getComm()
-        self._weight, self._is_mirrored = 0.5 if symmetrises else 1.0, symmetrises or stored.is_upper
+        self._is_mirrored = stored.is_upper
         rows = np.concatenate(
             [
                 np.arange(first, last, dtype=PETSc.IntType).repeat(np.diff(part.starts))
@@ -139,9 +137,7 @@ class Canonical:
         """Both arrays go by slots. The rows and columns that are `is_lone` keep their diagonal alone."""
         start = 0
         for part, _ in stored.parts * (1 + self._is_mirrored):
-            np.multiply(
-                part.values, self._weight, out=self._values[start : (start := start + len(part.values))]
-            )
+            self._values[start : (start := start + len(part.values))] = part.values
         capi.set_values_coo(self.matrix, self._values)
         with owned(self.matrix.createVecLeft()) as vector:
             if is_lone is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,8 @@ from ..backend.collectives import Collectives
 from ..backend.likeness import logs_of
 from ..backend.owned import owned
 from ..backend.vectors import diagonal_entries, image_under
+from . import kernels
+from .halo import Addresses, Halo
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,8 @@ class Diagonal:
     ----------
     scales
         Positive. |dᵢ| in the definite rows. Any other row, such as a constraint, adds the size of its entry
-        in the diagonal Schur complement, Σⱼ |aᵢⱼ aⱼᵢ| / |dⱼ|. An empty row has 1.
+        in the diagonal Schur complement, Σⱼ |aᵢⱼ aⱼᵢ| / |dⱼ|. A row that reaches no
+        definite one, such as an empty row, has 1.
     sign
         That of most entries. The rows that have it are the definite ones.
     """
@@ -53,10 +57,7 @@ def diagonal_of(matrix: PETSc.Mat, collectives: Collectives) -> Diagonal:
     (negative,) = collectives.sum(np.count_nonzero(values.real < 0))
     diagonal = Diagonal(values, abs(values), 1 if matrix.getSize()[0] - others >= negative else -1, False)
     is_definite, scales = diagonal.is_definite, diagonal.scales
-    probe = 1 + np.random.default_rng(collectives.comm.rank).random(len(values))
-    is_linked = image_under(matrix, probe) != values * probe
-    if collectives.sum((is_linked & ~is_definite).any())[0]:
-        _add_schur_complement(matrix, scales, is_definite, collectives)
+    _add_schur_complement(matrix, scales, is_definite, collectives)
     return replace(diagonal, scales=np.where(scales == 0, 1, scales))
 
 
@@ -64,20 +65,54 @@ def _add_schur_complement(
     matrix: PETSc.Mat, scales: Array, is_known: Array, collectives: Collectives
 ) -> None:
     """A constraint may act on multipliers alone, as a mean pressure does, so this goes on in rounds."""
-    with owned(csr.aij_copy(matrix)) as squares:
-        with csr.local_rows(squares) as rows:
-            for part in (rows.own, rows.others):
-                part.values[:] = abs(part.values) ** 2
-
-        def sums(weights: Array) -> Array:
-            """√(Σⱼ aᵢⱼ² wⱼ · Σⱼ aⱼᵢ² wⱼ), which is Σⱼ |aᵢⱼ aⱼᵢ| wⱼ if the row is a multiple of the column."""
-            row, column = (np.sqrt(image_under(squares, weights, side).real) for side in (False, True))
-            return np.where(row * column > 0, row * column, (row + column) ** 2)
-
+    with csr.as_aij(matrix) as aij:
         while True:
-            added = sums(is_known / np.where(is_known, scales, 1)) * ~is_known
-            if not collectives.sum((added > 0).any())[0]:
-                break
+            by_row, by_column = coupling_squares(aij, is_known / np.where(is_known, scales, 1))
+            product = by_row * by_column
+            added = np.where(product > 0, np.sqrt(product), by_row + by_column)
             scales += added
             is_known = is_known | (added > 0)
-        scales += np.sqrt(sums(1.0 * ~is_known)) * (scales == 0)  # for rows that reach no definite one
+            if not all(collectives.sum((added > 0).any(), (scales == 0).any())):
+                return
+
+
+def coupling_squares(matrix: PETSc.Mat, weights: Array) -> tuple[Array, Array]:
+    """Σⱼ |aᵢⱼ|² wⱼ and Σⱼ |aⱼᵢ|² wⱼ in the rows of an AIJ matrix that have no weight, and 0 in the others.
+
+    Their geometric mean is Σⱼ |aᵢⱼ aⱼᵢ| wⱼ if the row is a multiple of the column. Collective.
+    """
+    with ExitStack() as cleanup:
+        if matrix.getType() not in csr.TYPES or PETSc.ScalarType != np.float64 or not kernels.are_compiled():
+            squares = with_absolute_values(matrix, 2, cleanup)
+            by_row, by_column = (
+                image_under(squares, weights, side).real * (weights == 0) for side in (False, True)
+            )
+            return by_row, by_column
+        rows, comm = cleanup.enter_context(csr.local_rows(matrix)), matrix.getComm()
+        (by_row, by_column), (of_ghosts, by_ghost) = (
+            np.zeros((2, len(weights))),
+            np.zeros((2, len(rows.ghosts))),
+        )
+        halo = Halo(
+            len(weights),
+            Addresses.of(rows.ghosts, len(weights), comm),
+            np.arange(len(by_ghost)),
+            comm,
+            cleanup,
+        )
+        halo.fetch(weights, of_ghosts)
+        for part, of_columns, sums in ((rows.own, weights, by_column), (rows.others, of_ghosts, by_ghost)):
+            kernels.run(
+                "sum_squares", kernels.Source(part, 0), len(weights), weights, of_columns, by_row, sums
+            )
+        halo.add_back(by_column, by_ghost)
+    return by_row, by_column
+
+
+def with_absolute_values(matrix: PETSc.Mat, power: int, cleanup: ExitStack) -> PETSc.Mat:
+    """A copy with the entries |aᵢⱼ|^power."""
+    copy = cleanup.enter_context(owned(csr.aij_copy(matrix)))
+    with csr.local_rows(copy) as rows:
+        for part in (rows.own, rows.others):
+            part.values[:] = abs(part.values) ** power
+    return copy

@@ -55,6 +55,8 @@ class Inspection:
         A row that is not lone has a zero diagonal entry or one of the rarer sign, as in a saddle point.
     is_new
         It differs from the matrix inspected before.
+    is_second
+        Marks the rows of the second field, if there are two.
     pair, probe, image
         Two random vectors; the first one over √S; its product with A.
     """
@@ -70,6 +72,7 @@ class Inspection:
     pair: Array
     probe: Array
     image: Array
+    is_second: Array | None = None
 
     @property
     def symmetry(self) -> Symmetry:

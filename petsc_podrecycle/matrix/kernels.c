@@ -175,6 +175,72 @@ int count_bodies(const Source *source, int64_t rows, int64_t block, const double
   return count;
 }
 
+/* For links.py. Label the parts that links with |a_ij a_ji| > (limits[i] limits[j])^2 make, breadth first, and return
+ * their number. The two entries of a link may differ by `most_ratio` of one. Each row's columns are sorted. */
+int follow_links(const Source *source, int64_t rows, const double *limits, double most_ratio, int32_t *labels,
+                 double *factors, int32_t *queue)
+{
+  const Source s = *source;
+  int count = 0;
+  for (int64_t i = 0; i < rows; i++) labels[i] = -1;
+  for (int64_t root = 0; root < rows; root++) {
+    if (labels[root] >= 0) continue;
+    labels[root] = count++, queue[0] = root;
+    for (int64_t head = 0, tail = 1; head < tail; head++)
+      for (int64_t i = queue[head], k = at(&s, s.starts, i), end = at(&s, s.starts, i + 1); k < end; k++) {
+        const int64_t j = at(&s, s.columns, k);
+        if (labels[j] >= 0 || s.values[k] == 0) continue;
+        int64_t low = at(&s, s.starts, j), high = at(&s, s.starts, j + 1);
+        for (int64_t middle; low < high;) at(&s, s.columns, middle = (low + high) / 2) < i ? (low = middle + 1) : (high = middle);
+        if (low == at(&s, s.starts, j + 1) || at(&s, s.columns, low) != i) continue;
+        const double forth = s.values[k], back = s.values[low], least = limits[i] * limits[j];
+        if (!(fabs(forth * back) > least * least) || fabs(forth - back) > most_ratio * fabs(forth)) continue;
+        labels[j] = labels[i], factors[j] = factors[i] * (forth / back), queue[tail++] = j;
+      }
+  }
+  return count;
+}
+
+/* For diagonal.py. Where i has no weight, by_row[i] += a_ij^2 of_columns[j], and by_column likewise. */
+KERNEL void sum_squares(const Source *source, int64_t rows, const double *of_rows, const double *of_columns,
+                        double *by_row, double *by_column)
+{
+  const Source s = *source;
+  for (int64_t i = 0; i < rows; i++) {
+    double sum = 0;
+    for (int64_t k = at(&s, s.starts, i), end = at(&s, s.starts, i + 1); k < end; k++) {
+      const int64_t j = at(&s, s.columns, k);
+      const double square = s.values[k] * s.values[k];
+      if (of_columns[j] == 0) by_column[j] += square * of_rows[i];
+      else if (of_rows[i] == 0) sum += square * of_columns[j];
+    }
+    by_row[i] += sum;
+  }
+}
+
+/* For blocks.py. Deal the entries out to the values of four blocks, by the fields of their row and their column. */
+KERNEL void split_values(const Source *source, int64_t rows, const uint8_t *of_rows, const uint8_t *of_columns,
+                         double *first, double *upper, double *lower, double *second)
+{
+  const Source s = *source;
+  double *ends[2][2] = {{first, upper}, {lower, second}};
+  for (int64_t i = 0; i < rows; i++) {
+    double *left = ends[of_rows[i]][0], *right = ends[of_rows[i]][1];
+    for (int64_t k = at(&s, s.starts, i), end = at(&s, s.starts, i + 1); k < end; k++)
+      *(of_columns[at(&s, s.columns, k)] ? right++ : left++) = s.values[k];
+    ends[of_rows[i]][0] = left, ends[of_rows[i]][1] = right;
+  }
+}
+
+/* For symmetric_part.py: b <- (a + b) / 2, or the one that is nearer to 0, which is 0 itself if it lies between them. */
+KERNEL void symmetrise(int64_t count, const double *a, double *b, int64_t takes_smaller)
+{
+  for (int64_t k = 0; k < count; k++) {
+    const double smaller = (a[k] > 0) != (b[k] > 0) ? 0 : fabs(a[k]) < fabs(b[k]) ? a[k] : b[k];
+    b[k] = takes_smaller ? smaller : (a[k] + b[k]) / 2;
+  }
+}
+
 /* For nodes.py. Add to each row's hash the keys of its columns. */
 void hash_rows(const Source *source, int64_t rows, const uint32_t *keys, uint32_t *hashes)
 {

@@ -21,6 +21,9 @@ from .inspection import Inspection
 from .modes import attached_modes, null_space_of, orthonormal
 from .nodes import Nodes, find_nodes
 from .symmetric_blocks import SymmetricBlocks, typical_size
+from .symmetric_part import symmetric_part
+
+TRANSPOSED = 0.15  # the memory of a transposed copy, over that of one into nodal order
 
 
 class Structure:
@@ -43,49 +46,55 @@ class Structure:
         kind = matrix.getType()
         is_readable = "baij" not in kind or (kind in csr.TYPES and nodes.size in kernels.PADDED)
         self._needs_copy = nodes.places is not None or not is_readable
-        self._was_skew = self.is_copied = False
+        self._symmetric, self.is_copied = cleanup.enter_context(ExitStack()), False
         self._canonical: Canonical | None = None
         self._form: object = None
         self._modes: object = None
         self._changes: list[str] = []
 
-    def copies_for_blocks(self, found: Inspection) -> int:
-        """How often each entry is copied on its way into blocks, which can isolate lone rows themselves."""
-        return 2 if found.symmetry else int(self._needs_copy)
+    def copies_for_blocks(self, found: Inspection) -> float:
+        """In copies into nodal order. Blocks can isolate lone rows themselves."""
+        return self.copies(found) + TRANSPOSED if found.symmetry else float(self._needs_copy)
 
-    def copies(self, found: Inspection, keeps_skew: bool = False) -> bool:
-        is_skew = bool(found.symmetry) and not keeps_skew
-        return self._needs_copy or found.keeps_columns or found.has_empty_rows or is_skew
+    def copies(self, found: Inspection) -> bool:
+        return self._needs_copy or found.keeps_columns or found.has_empty_rows
 
-    def canonical(self, matrix: PETSc.Mat, found: Inspection, keeps_skew: bool) -> tuple[PETSc.Mat, Array]:
-        """The matrix for a method, valid until the next call, and its diagonal."""
+    def canonical(self, matrix: PETSc.Mat, found: Inspection) -> tuple[PETSc.Mat, Array]:
+        """The matrix with whole nodes and no kept columns, valid until the next call, and its diagonal."""
         assert found.diagonal is not None
         collectives, diagonal, is_lone = self._collectives, found.diagonal.values, found.is_lone
-        is_skew = bool(found.symmetry) and not keeps_skew
-        self.is_copied = self.copies(found, keeps_skew)
+        self._symmetric.close()
+        self.is_copied = self.copies(found)
         changes = {
             "in nodal order": self.nodes.places is not None,
             "without the columns of Dirichlet rows": found.keeps_columns,
-            f"as its symmetric part, at an asymmetry of {found.asymmetry:.1e}": is_skew,
         }
         self._changes = [change for change, is_made in changes.items() if is_made]
         if not self.is_copied:
             return matrix, diagonal
-        self._was_skew |= is_skew  # a change of the copy's form costs more than a needless mean
-        symmetrises, eliminates = self._was_skew and not keeps_skew, found.keeps_columns
         to_slots = self.reordering.to_slots
         is_unit = to_slots(1.0 * ~(is_lone & (diagonal == 0))) == 0  # an empty row, or a slot without one
         diagonal = np.where(is_unit, typical_size(diagonal), to_slots(diagonal))
         with stored_entries(matrix) as stored:
-            form = stored.pattern, symmetrises
-            if collectives.sum(form != self._form)[0] or self._canonical is None:
+            if collectives.sum((pattern := stored.pattern) != self._form)[0] or self._canonical is None:
                 self._copy.close()
                 self._form = self._modes = None
-                self._canonical = Canonical(matrix, stored, self.nodes, symmetrises, self._copy)
-                self._form = form
-            self._canonical.fill(stored, diagonal, to_slots(1.0 * is_lone) if eliminates else None)
+                self._canonical = Canonical(matrix, stored, self.nodes, self._copy)
+                self._form = pattern
+            self._canonical.fill(stored, diagonal, to_slots(1.0 * is_lone) if found.keeps_columns else None)
         self._attach_spaces(matrix, self._canonical.matrix)
         return self._canonical.matrix, diagonal
+
+    def symmetric(self, canonical: PETSc.Mat, found: Inspection, takes_smaller: bool) -> PETSc.Mat:
+        """Its symmetric stand-in, valid until the next matrix."""
+        self.is_copied = True
+        self._changes.append(f"as its symmetric part, at an asymmetry of {found.asymmetry:.1e}")
+        with csr.as_aij(canonical) as aij:
+            result = symmetric_part(aij, takes_smaller, self._collectives, self._symmetric)
+        with owned(canonical.getNullSpace()) as kernel, owned(canonical.getNearNullSpace()) as near:
+            result.setNullSpace(kernel)
+            result.setNearNullSpace(near)
+        return result
 
     def _attach_spaces(self, users: PETSc.Mat, copy: PETSc.Mat) -> None:
         with ExitStack() as cleanup:

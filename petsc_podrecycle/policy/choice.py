@@ -47,9 +47,8 @@ class Choice:
     def offer(self, estimates: Mapping[str, CostEstimate]) -> None:
         self.estimates = {name: cost for name, cost in estimates.items() if cost.entry < math.inf}
 
-    def _rivals(self, with_reserve: bool = False) -> list[str]:
-        allowed = (name for name, cost in self.estimates.items() if with_reserve or not cost.objection)
-        return [name for name in allowed if name != self.current]
+    def _rivals(self) -> list[str]:
+        return [name for name, cost in self.estimates.items() if not cost.objection and name != self.current]
 
     def _expected(self, name: str, is_new_matrix: bool) -> float:
         cost = self.estimates[name]
@@ -71,11 +70,11 @@ class Choice:
             rivals = [name for name in rivals if self._pays(name, self._losses[name].foreseen)]
         return min(rivals, key=self._first_solve, default=self.current)
 
-    def is_overdue(self, work: float, is_new_matrix: bool, with_reserve: bool) -> bool:
+    def is_overdue(self, work: float, is_new_matrix: bool) -> bool:
         """Within a solve that will take `work`, as the next will. It saves 12% of a solid with ν = 0.499."""
         if self.current not in self.estimates or self.estimates[self.current].is_exact:
             return False
-        rivals = self._rivals(with_reserve)
+        rivals = self._rivals()
         return any(self._pays(name, 2 * (work - self._expected(name, is_new_matrix))) for name in rivals)
 
     def note_method(self, name: str) -> None:
@@ -94,7 +93,7 @@ class Choice:
         if self._is_paid_for or self.current is None:
             self._is_paid_for = False
             return
-        for name in self._rivals(with_reserve=True):
+        for name in self._rivals():
             before, loss = self._losses[name], work - self._expected(name, is_new_matrix)
             is_run = loss > 0 and before.last > 0
             foreseen = before.foreseen + LASTING * (2 - is_new_matrix) * loss if is_run else 0.0

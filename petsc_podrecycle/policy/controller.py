@@ -5,7 +5,6 @@ It sees counts and prices alone, so it decides alike on all ranks and in every r
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from enum import Enum, auto
 from typing import NamedTuple
@@ -43,7 +42,7 @@ class Controller:
         self._prices, self._set_up_work = Prices(), 0.0
         self._is_new_matrix = self._may_choose = False
         self.needs_factor = self.needs_skew = False
-        self._failures_of_cg, self._cause_of_failure, self._bearable_asymmetry = Backoff(), "", math.inf
+        self._failures_of_cg, self._cause_of_failure = Backoff(), ""
         self.negative_direction: Array | None = None  # of the matrix on which CG last failed
 
     # The preconditioner.
@@ -99,9 +98,9 @@ class Controller:
 
     def is_overdue(self, progress: Progress) -> bool:
         """Would a rebuild or another method end this solve sooner?"""
-        work, with_reserve = self._work_of(progress.projected), progress.in_fallback
+        work = self._work_of(progress.projected)
         return self._ageing.is_overdue(progress) or (
-            self._may_choose and self._choice.is_overdue(work, self._is_new_matrix, with_reserve)
+            self._may_choose and self._choice.is_overdue(work, self._is_new_matrix)
         )
 
     def would_search(self, progress: Progress) -> bool:
@@ -112,7 +111,6 @@ class Controller:
         """Ahead of a set-up within the solve. Returns the iterations that reuse has cost."""
         if self.is_overdue(progress) and not self._ageing.is_overdue(progress):
             self._choice.note_solve(2 * self._work_of(progress.projected), self._is_new_matrix)
-            self.needs_factor = progress.in_fallback
             return 0.0
         if self._prices.search:
             self._set_up_work = self._work_of(progress)
@@ -142,24 +140,19 @@ class Controller:
 
     # The route of a solve.
 
-    def plan_solve(
-        self, payoff: Payoff, is_exact: bool, obstacle: str | None, asymmetry: float | None
-    ) -> Plan:
-        """`obstacle` says why CG cannot run. `asymmetry` is None without a fallback."""
+    def plan_solve(self, payoff: Payoff, is_exact: bool, has_fallback: bool, obstacle: str | None) -> Plan:
+        """`obstacle` says why CG cannot run."""
         if is_exact:
             return Plan(route=Route.DIRECT)
-        if asymmetry is not None and not obstacle:
-            if asymmetry > self._bearable_asymmetry or self._failures_of_cg.sits_out():
-                obstacle = self._cause_of_failure
+        if has_fallback and not obstacle and self._failures_of_cg.sits_out():
+            obstacle = self._cause_of_failure
         if obstacle:
             return Plan(route=Route.FALLBACK, cause=obstacle)
         return Plan(route=Route.PLAIN if payoff.cause else Route.RECYCLED, cause=payoff.cause)
 
-    def note_failure_of_cg(self, cause: str, asymmetry: float, negative_direction: Array | None) -> None:
-        """Half of the asymmetry that CG could not bear is not tried again: 15% of a non-associated flow."""
+    def note_failure_of_cg(self, cause: str, negative_direction: Array | None) -> None:
         self._failures_of_cg.fail()
-        self.negative_direction = negative_direction
-        self._cause_of_failure, self._bearable_asymmetry = cause, asymmetry / 2 or self._bearable_asymmetry
+        self._cause_of_failure, self.negative_direction = cause, negative_direction
 
     def note_success_of_cg(self) -> None:
         self._failures_of_cg.succeed()

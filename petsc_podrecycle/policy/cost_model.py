@@ -198,3 +198,9 @@ class CostEstimate(NamedTuple):
         # Besides the coarsening: the copy, the first coarse problem, and the calls of a set-up.
         entry = (CYCLE.coarsening + 60) * entries + 3000 * rows + 60 * CYCLE.waiting(ranks)
         return cls(entry, 10 * iteration, 7 * iteration)
+
+    @classmethod
+    def of_fallback(cls, rows: float, entries: float, ranks: int) -> CostEstimate:
+        """Multigrid on copies, under GCR."""
+        entry, new_matrix, same_matrix, *_ = cls.of_multigrid(rows, entries, ranks)
+        return cls(entry + 30 * entries, 2 * new_matrix + 20 * entries, 2 * same_matrix)

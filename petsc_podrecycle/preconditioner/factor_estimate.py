@@ -51,7 +51,7 @@ class FactorEstimate:
     def _excess(self, problem: Problem) -> str | None:
         settings = problem.request.settings
         others = problem.request.other_factors
-        if not settings.is_memory_given and (problem.is_beyond_cg or self._bytes + others < NEGLIGIBLE):
+        if not settings.is_memory_given and (problem.needs_factor or self._bytes + others < NEGLIGIBLE):
             return None
         multiple = (self._bytes + others) / (AIJ_ENTRY * max(self._stored, 1))
         if multiple <= settings.factor_memory:
@@ -76,7 +76,7 @@ class FactorEstimate:
 
     def budgeted_bytes(self, problem: Problem, own_bytes: float) -> float:
         """With a copy of the matrix, if it takes one."""
-        is_copied = problem.structure.copies(problem.inspection, problem.request.has_fallback)
+        is_copied = problem.structure.copies(problem.inspection)
         copy = copy_bytes(problem.own_size[1] * is_copied, self._collectives.comm.size)
         return own_bytes + copy
 
@@ -89,7 +89,7 @@ class FactorEstimate:
         self._require_room(problem, self._bytes, own_bytes)
 
     def _require_room(self, problem: Problem, total: float, own: float, subject: str = "it") -> None:
-        share = NEEDED_SHARE if problem.is_beyond_cg else WANTED_SHARE
+        share = NEEDED_SHARE if problem.needs_factor else WANTED_SHARE
         if total > NEGLIGIBLE and not has_room(own, share, self._collectives):
             raise NoFactor(
                 f"{subject} would take {total / 1e6:.0f} MB, more than {share:.0%} of the free memory"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,9 +19,11 @@ from ..backend.likeness import Drift
 from ..backend.log import Log
 from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
-from ..matrix.inspection import Inspection
+from ..matrix.fields import Coupling, Labels
+from ..matrix.inspection import Inspection, Symmetry
 from ..matrix.mass import least_mass
 from ..matrix.structure import Structure
+from ..matrix.symmetric_part import skew_rows
 from ..policy.ageing import Part
 from ..policy.budget import Budget
 from ..policy.cost_model import CostEstimate
@@ -65,8 +67,27 @@ class Request:
     has_fallback: bool
     budget: Budget
     log: Log
+    get_labels: Callable[[], Labels | None] = lambda: None
+    pmat: PETSc.Mat | None = (
+        None  # if the matrix is the operator, and this may hold the user's Schur complement
+    )
+    must_be_symmetric: bool = False  # for the KSP that applies the PC
+    stiff_rows: Array | None = None  # of a block
     other_factors: float = 0.0
     is_inner: bool = False  # the matrix is a block of the user's
+
+    def for_block(self, taken: float, given_modes: int, stiff_rows: Array | None = None) -> Request:
+        """For an inner preconditioner, beside which the outer one takes so many bytes."""
+        return replace(
+            self,
+            settings=replace(self.settings, factor="never"),
+            given_modes=given_modes,
+            budget=self.budget._replace(taken=self.budget.taken + taken),
+            get_labels=lambda: None,
+            pmat=None,
+            stiff_rows=stiff_rows,
+            is_inner=True,
+        )
 
 
 @dataclass(frozen=True)
@@ -75,7 +96,7 @@ class Problem:
 
     `drift` is that of the diagonal since the running method built its values.
     `needs_skew` says that a preconditioner for the symmetric part has failed.
-    `is_beyond_cg` says that it is known not to be positive definite, or that the fallback makes no headway.
+    `needs_factor` says that the fallback makes no headway, or that no other method is made for the matrix.
     `has_new_bodies` says that a part has come loose since the last matrix.
     """
 
@@ -85,11 +106,11 @@ class Problem:
     inspection: Inspection
     drift: Drift | None
     request: Request
-    is_beyond_cg: bool
+    coupling: Coupling
+    needs_factor: bool
     needs_skew: bool
     has_new_bodies: bool
     get_structure: Callable[[], Structure]
-    _latest: dict[bool, tuple[PETSc.Mat, Array]] = field(default_factory=dict)
 
     @functools.cached_property
     def structure(self) -> Structure:
@@ -102,7 +123,7 @@ class Problem:
 
     @property
     def wants_factor(self) -> bool:
-        return self.is_beyond_cg or self.request.settings.factor == "always"
+        return self.needs_factor or self.request.settings.factor == "always"
 
     @functools.cached_property
     def collectives(self) -> Collectives:
@@ -125,13 +146,25 @@ class Problem:
             raise OverBudget(self.collectives.extremes(np.array([headroom * own_bytes + budget.taken]))[1])
         budget.make_room(budget.limit - budget.taken - own_bytes)
 
+    @functools.cached_property
+    def skew_rows(self) -> Array | None:
+        """Those of friction, if the solver can take a preconditioner that is not symmetric. Collective."""
+        is_exposed = self.inspection.symmetry > Symmetry.FAINT and self.request.has_fallback
+        return skew_rows(self.matrix, self.inspection, self.collectives) if is_exposed else None
+
+    @functools.cached_property
+    def _whole(self) -> tuple[PETSc.Mat, Array]:
+        return self.structure.canonical(self.matrix, self.inspection)
+
+    @functools.cached_property
+    def _symmetric(self) -> PETSc.Mat:
+        return self.structure.symmetric(self._whole[0], self.inspection, self.skew_rows is not None)
+
     def canonical(self, keeps_skew: bool = False) -> tuple[PETSc.Mat, Array]:
-        """The matrix with whole nodes, and its diagonal. It is the symmetric part unless `keeps_skew`."""
-        keeps_skew &= bool(self.inspection.symmetry)
-        if keeps_skew not in self._latest:
-            self._latest.clear()
-            self._latest[keeps_skew] = self.structure.canonical(self.matrix, self.inspection, keeps_skew)
-        return self._latest[keeps_skew]
+        """The matrix with whole nodes, and its diagonal. It is made symmetric unless `keeps_skew`."""
+        return (
+            self._whole if keeps_skew or not self.inspection.symmetry else (self._symmetric, self._whole[1])
+        )
 
 
 def obstacle_to_kernels(matrix: PETSc.Mat, of_any_type: bool = False) -> str | None:

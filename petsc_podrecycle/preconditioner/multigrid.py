@@ -41,7 +41,7 @@ class Signature(NamedTuple):
 
 class Multigrid(FinestLevel):
     def __init__(self, comm: PETSc.Comm) -> None:
-        self._hierarchy, self.region = Hierarchy(), KeptRegion()
+        self._hierarchy, self.region = Hierarchy(), KeptRegion(comm)
         super().__init__(comm)
 
     def close(self) -> None:
@@ -77,7 +77,9 @@ class Multigrid(FinestLevel):
         self._tell(problem)
         prices = replace(self._sizes, region=self.region.size).prices
         built = self._built(problem, prices._replace(search=SEARCH * prices.iteration), self.region.own_bytes)
-        has_region_moved = None if self.region.rows is None else has_moved
+        has_region_moved = None if self.region.found is None else has_moved
+        if problem.skew_rows is not None:
+            built = built._replace(state=built.state._replace(is_definite=False))
         return built._replace(parts=self._parts, work=self._work, has_region_moved=has_region_moved)
 
     def _foresees_gamg(self, problem: Problem) -> bool:
@@ -206,9 +208,15 @@ class Multigrid(FinestLevel):
         if must_seek:
             self._parts |= Part.REGION
             self._work += SEARCH * self._sizes.prices.iteration
-        if must_seek or (region.rows is not None and (is_new or not region.solver)):
+        given = problem.skew_rows if problem.request.stiff_rows is None else problem.request.stiff_rows
+        if given is not None:
+            given = problem.structure.reordering.to_slots(1.0 * given) > 0
+        region.choose_rows(given, self._level.matrix)
+        if must_seek or is_new or not region.solver:
+            if problem.skew_rows is not None:
+                matrix = problem.canonical(keeps_skew=True)[0]
             is_lone = problem.inspection.is_lone
-            if self._is_copied:
+            if problem.structure.nodes.places is not None:
                 is_lone = np.zeros(self._level.matrix.main_diagonal.size, bool)
             region.factor(matrix, is_lone, problem, self._bytes)
             if region.solver:

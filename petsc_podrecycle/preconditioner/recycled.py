@@ -27,6 +27,7 @@ from ..backend.owned import owned
 from ..backend.signals import deliver_interrupt, interrupts_deferred
 from ..direct.packages import Form, is_offered, package_for
 from ..direct.solver import USERS_OPTIONS
+from ..matrix.fields import labels_from
 from ..matrix.modes import count_modes, lending, rigid_body_modes
 from ..policy.ageing import REBUILT, Part
 from ..policy.budget import (
@@ -46,6 +47,7 @@ from ..settings import MULTIGRID_PREFIX, PREFIX, MultigridSettings, Settings
 from ..space.block import SCALAR
 from ..space.recycled import RecycledSpace
 from ..space.sharing import companion
+from .given import holds_schur_complement, labels_of, modes_of
 from .interface import Cause, Context, Outcome, State
 from .method import Broken, Built, Request
 from .pool import Lease, Pool
@@ -53,6 +55,8 @@ from .selector import Selector
 
 # With a fixed count of steps these are linear operators, on which an enclosing solver may rely.
 STATIONARY = ("chebyshev", "preonly", "richardson")
+# These need a symmetric and positive preconditioner.
+SYMMETRIC = ("cg", "cr", "groppcg", "minres", "pipecg", "pipecr", "symmlq")
 
 _by_handle: dict[int, RecycledPC] = {}
 atexit.register(capi.outlive_python, _by_handle)
@@ -81,6 +85,8 @@ class RecycledPC:
         self._space: Callable[[], RecycledSpace | None] = lambda: None
         self._is_mid_solve = False
         self._coordinates: Array | None = None
+        self._fields: list[Array] | None = None
+        self._must_be_symmetric = False  # for the KSP of the last solve
         self._has_built = self._has_served = self._is_inner = False
         self._first_rho = self._last_rho = 0.0
         self._applications = 0
@@ -128,6 +134,11 @@ class RecycledPC:
     def set_coordinates(self, points: Array) -> None:
         self._coordinates = points
 
+    def set_fields(self, fields: list[Array]) -> None:
+        self._fields, self._has_built = fields, False
+        self.lease.end()
+        capi.forget_set_up(self._handle)
+
     def reset(self) -> None:
         self.lease.end()
         self._has_built, self._coordinates = False, None
@@ -149,7 +160,7 @@ class RecycledPC:
                 operator, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
                 cleanup.enter_context(np.errstate(all="ignore"))
                 with events.PC_UPDATE:
-                    self._build(pc, matrix, self._sequences_of_space(operator, matrix))
+                    self._build(pc, operator, matrix)
             self._has_built = True
         except Broken as cause:
             self.broken = str(cause)
@@ -165,26 +176,42 @@ class RecycledPC:
             return None
         return space.sequences if space.layout == Layout.of_rows(matrix) else None
 
-    def _build(self, pc: PETSc.PC, matrix: PETSc.Mat, sequences: Interleaving | None) -> None:
-        collectives, (rows, columns), modes = self._collectives, matrix.getSize(), None
+    def _build(self, pc: PETSc.PC, operator: PETSc.Mat, pmat: PETSc.Mat) -> None:
+        collectives, (rows, columns), modes = self._collectives, pmat.getSize(), None
         if rows != columns:
             raise ValueError(f"RecycledGAMG needs a square matrix, not {rows} x {columns}")
-        if capi.is_assembled(matrix) and collectives.sum(not matrix.isAssembled())[0]:
+        if capi.is_assembled(pmat) and collectives.sum(not pmat.isAssembled())[0]:
             raise ValueError(
                 "RecycledGAMG got a matrix with values that are not assembled: call MatAssemblyEnd"
             )
         self.lease.renew()
         if self._version is None:
             self._read_direct_options(pc)
+        is_for_cg = self._has_own_solver and not self._has_fallback
+        matrix = operator if not is_for_cg and holds_schur_complement(pmat, operator, collectives) else pmat
         if self._coordinates is not None and rows:
             modes = rigid_body_modes(self._coordinates, matrix, collectives)
+        elif matrix is not pmat or matrix.getType() == "nest":
+            modes = modes_of((pmat, operator), collectives)
+        labels = self._fields and labels_from(self._fields, matrix, "set_fields", collectives)
         with csr.as_aij(matrix, or_blocked=True) as stored, lending(modes, stored):
-            given = self.gamg, self._direct_options, count_modes(stored, collectives)
-            solver = self._has_own_solver, self._has_fallback
-            request = Request(pc, self.settings, *given, *solver, self._budget(matrix), self._log)
+            request = Request(
+                pc,
+                self.settings,
+                self.gamg,
+                self._direct_options,
+                count_modes(stored, collectives),
+                self._has_own_solver,
+                self._has_fallback,
+                self._budget(matrix),
+                self._log,
+                get_labels=lambda: labels or labels_of(pc, matrix, collectives),
+                pmat=None if matrix is pmat else pmat,
+                must_be_symmetric=self._must_be_symmetric,
+            )
             try:
                 with collectives.failing_together():
-                    self.lease.pool.update(stored, request, sequences)
+                    self.lease.pool.update(stored, request, self._sequences_of_space(operator, matrix))
                     deliver_interrupt()
             except Broken:
                 raise
@@ -192,7 +219,10 @@ class RecycledPC:
                 capi.align_tags(pc)
                 self.selector.close()  # it may be half built
                 raise
-        self._version = capi.version_of(matrix)
+        self._version, found = capi.version_of(matrix), self.selector.inspection
+        if labels and found and found.is_second is None:
+            cause = f"-{PREFIX}fallback is none" if is_for_cg else "one method takes this matrix whole"
+            self._log.say(f"set_fields has no effect, since {cause}")
         if rows >= LARGE and not request.budget.option and capi.is_tracked(matrix):
             self._watch_default_bound(matrix)
 
@@ -259,6 +289,10 @@ class RecycledPC:
     def before_solve(self, ksp: PETSc.KSP) -> None:
         self._applications, self._is_measured, self._is_inner = 0, False, capi.is_inner(ksp)
         self.lease.is_busy = True
+        was_symmetric, self._must_be_symmetric = self._must_be_symmetric, ksp.getType() in SYMMETRIC
+        found = self.selector.inspection
+        if was_symmetric != self._must_be_symmetric and found and (found.has_constraints or found.symmetry):
+            self._has_built = False  # a set-up does not know its KSP, so the first application repeats it
 
     def after_solve(self, ksp: PETSc.KSP) -> None:
         self.lease.is_busy = self._is_inner

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 
 from petsc4py import PETSc
 
@@ -18,25 +19,28 @@ from ..backend.log import Kind, Log
 from ..backend.vectors import image_under
 from ..matrix.bodies import Bodies
 from ..matrix.diagonal import Diagonal, diagonal_of
-from ..matrix.inspection import Inspection, inspect
+from ..matrix.fields import Coupling, find_coupling
+from ..matrix.inspection import Inspection, Symmetry, inspect
 from ..matrix.structure import Structure
 from ..policy.ageing import REBUILT, Part
 from ..policy.controller import Controller
 from ..policy.cost_model import SMALL, CostEstimate, Prices
 from ..policy.reuse import USUAL_DIGITS, Progress
+from .block_triangle import BlockTriangle
 from .factor import KeptFactor
-from .method import Broken, Built, InnerPC, Method, OverBudget, Problem, Refusal, Request
+from .method import Broken, Built, InnerPC, Method, OverBudget, Problem, Refusal, Request, obstacle_to_kernels
 from .multigrid import Multigrid
 from .plain_gamg import PlainGamg
-from .saddle_point import SaddlePoint
+from .scaled_rows import ScaledRows
 from .smoother import SmootherAlone
 
 # Where no price decides, the first method that can take a matrix does. A block method gets its inner ones.
 METHODS: dict[str, Callable[[PETSc.Comm, Callable[[], InnerPC]], Method]] = {
     "multigrid": lambda comm, _: Multigrid(comm),
     "smoother": lambda comm, _: SmootherAlone(comm),
+    "block triangle": BlockTriangle,
+    "scaled rows": ScaledRows,
     "factor": lambda comm, _: KeptFactor(comm),
-    "saddle point": SaddlePoint,
     "GAMG": lambda comm, _: PlainGamg(comm),
 }
 USUAL, DIRECT, LAST_RESORT = "multigrid", "factor", "GAMG"
@@ -66,6 +70,8 @@ class Selector:
         self.inspection: Inspection | None = None
         self._refusals: dict[str, str] = {}
         self._structure: Structure | None = None
+        self._coupling: Coupling | None = None
+        self._kind = False, False  # of the matrix that has shown it: with constraints, and unsymmetric
         self._built_logs: Array | None = None  # of the diagonal that the method's values stand for
         self._layout: object = None
 
@@ -123,7 +129,10 @@ class Selector:
         drift = None if self._built_logs is None else Drift(diagonal.logs, self._built_logs, collectives)
         if found.is_new:
             controller.note_matrix(drift.greatest if drift else 0.0)
-        is_beyond_cg = found.has_constraints or controller.needs_factor or not self.built.state.is_definite
+        coupling = self._coupling_of(matrix, found, request)
+        if coupling.is_second is not None:
+            self.inspection = found = replace(found, is_second=coupling.is_second)
+        is_stranded = found.has_constraints and coupling.is_second is None
 
         def structure() -> Structure:
             if self._structure is None:
@@ -137,10 +146,33 @@ class Selector:
             found,
             drift,
             request,
-            is_beyond_cg=is_beyond_cg and request.has_fallback,
+            coupling=coupling,
+            needs_factor=request.has_fallback and bool(controller.needs_factor or is_stranded),
             needs_skew=controller.needs_skew and bool(found.symmetry),
             has_new_bodies=found.is_new and self._bodies.have_multiplied(matrix, diagonal, collectives),
             get_structure=structure,
+        )
+
+    def _coupling_of(self, matrix: PETSc.Mat, found: Inspection, request: Request) -> Coupling:
+        """Fields are kept while the constraints stay within the second. Each matrix has its own scaling."""
+        assert found.diagonal is not None
+        is_for_cg = request.has_own_solver and not request.has_fallback
+        if is_for_cg or obstacle_to_kernels(matrix) or not (found.has_constraints or found.symmetry):
+            self._coupling = None
+            return Coupling()
+        kind = found.has_constraints, found.symmetry > Symmetry.FAINT
+        is_stray = ~found.diagonal.is_definite & ~found.is_lone
+        if self._coupling is not None and self._coupling.is_second is not None:
+            is_stray &= ~self._coupling.is_second
+        is_known = self._coupling is not None and self._coupling.factors is None and kind == self._kind
+        if not is_known or self._collectives.sum(is_stray.any())[0]:
+            self._coupling, self._kind = (
+                find_coupling(matrix, found, request.get_labels(), self._collectives),
+                kind,
+            )
+        assert self._coupling is not None
+        return (
+            Coupling() if self._coupling.factors is not None and request.must_be_symmetric else self._coupling
         )
 
     def _estimates(self, problem: Problem) -> dict[str, CostEstimate]:
@@ -174,7 +206,7 @@ class Selector:
         self.controller.note_built(
             built.parts, built.state.prices or Prices(), built.work, built.has_region_moved
         )
-        self._may_factor = problem.request.settings.factor != "never" and not problem.is_beyond_cg
+        self._may_factor = problem.request.settings.factor != "never" and not problem.needs_factor
 
     def _tell(self, problem: Problem, before: str, failed: list[str]) -> None:
         log, name = problem.request.log, self.name

@@ -58,7 +58,9 @@ class FinestLevel:
             return Refusal(obstacle_to_kernels(problem.matrix) or "the matrix is far from symmetric")
         if obstacle := obstacle_to_kernels(problem.matrix):
             return Refusal(obstacle)
-        return Refusal(NOT_DEFINITE) if problem.inspection.has_constraints and has_fallback else None
+        if problem.coupling.is_second is not None or (problem.inspection.has_constraints and has_fallback):
+            return Refusal(NOT_DEFINITE)
+        return None if problem.coupling.factors is None else Refusal("its rows are scaled")
 
     @property
     def _bytes(self) -> float:

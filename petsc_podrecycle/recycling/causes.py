@@ -31,12 +31,12 @@ def obstacle_to_cg(x: Iterate) -> str | None:
     """As far as three products can tell. Collective, as are the others."""
     operator = x.operator
     if not operator.is_matrix_free:
-        if operator.symmetry > (Symmetry.FAINT if operator.known is None else Symmetry.SLIGHT):
+        if operator.symmetry > Symmetry.FAINT:
             return UNSYMMETRIC
         if operator.inspection.has_constraints:
             return UNSYMMETRIC if operator.symmetry else INDEFINITE
     if not x.preconditioner.state.is_definite:
-        return INDEFINITE_PC
+        return UNSYMMETRIC if not operator.is_matrix_free and operator.symmetry else INDEFINITE_PC
     # Where CG failed last is the place to look. That saves 3% of the iterations of `buckling`.
     direction = x.preconditioner.reusable.controller.negative_direction
     return INDEFINITE if direction is not None and has_negative_curvature(operator, direction) else None

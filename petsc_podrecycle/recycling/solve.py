@@ -22,6 +22,7 @@ from ..solver.augmentation import Augmentation
 from ..solver.cg import ITERATION_LIMIT, NAN_OR_INF, NEGATIVE_CURVATURE, PC_FAILED, Reason
 from ..solver.convergence import Convergence
 from ..solver.fallback import Fallback
+from ..solver.gcr import RecycledGCR
 from ..solver.iterate import Iterate
 from ..solver.recovery import Recovery
 from ..solver.scaling import Scaling
@@ -30,6 +31,7 @@ from ..solver.values import Norms, Point
 from ..space.block import SCALAR
 from ..space.recycled import LastSolve, RecycledSpace
 from . import causes
+from .gcr_update import keep_after_gcr
 from .ledger import APPLICATIONS, PRODUCTS, REST, SET_UP, TRUNCATION, Spent
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
@@ -61,6 +63,8 @@ class Solve:
         self._has_fallback = settings.fallback == "auto" and not self._test.accepts_negative_curvature
         self._plan = self._planned(is_nested, self._pc.state.is_exact and settings.adaptive)
         self._informs_space = self._plan.route in (Route.RECYCLED, Route.PLAIN) and not is_nested
+        self._may_recycle = settings.adaptive and not is_nested
+        self._vectors_used = self._gcr_vectors = 0
         self._update: SpaceUpdate | None = None
         if self._plan.route is Route.RECYCLED:
             output = None
@@ -75,13 +79,8 @@ class Solve:
         self._true_norms: Norms | None = None
 
     def _planned(self, is_nested: bool, is_exact: bool) -> Plan:
-        operator, obstacle, asymmetry = self._operator, None, None
-        if self._has_fallback and not is_exact:
-            obstacle = causes.obstacle_to_cg(self._x)
-            asymmetry = (
-                0.0 if operator.is_matrix_free or not operator.symmetry else operator.inspection.asymmetry
-            )
-        plan = self._controller.plan_solve(self._payoff, is_exact, obstacle, asymmetry)
+        obstacle = causes.obstacle_to_cg(self._x) if self._has_fallback and not is_exact else None
+        plan = self._controller.plan_solve(self._payoff, is_exact, self._has_fallback, obstacle)
         self._is_resting = False
         if plan.route in (Route.DIRECT, Route.FALLBACK):
             return plan
@@ -89,7 +88,7 @@ class Solve:
             cause = "an enclosing solver is using the space"
             self._log.note(f"plain CG: {cause}")
         elif cause := self._payoff.hindrance or causes.obstacle_to_space(self._x, self._test) or "":
-            self._log.warn(f"plain CG: {cause}")
+            self._log.warn(f"plain CG: {cause}", f"plain CG, since {cause}")
         elif cause := plan.cause * self._settings.adaptive:
             self._log.note(f"plain CG: {cause}")
             self._is_resting = True
@@ -185,13 +184,10 @@ class Solve:
 
     def _note_failure_of_cg(self, cause: str) -> None:
         operator, last_two = self._operator, (self._cg.cg.direction.array, self._x.work.z.array)
-        is_skew = cause == causes.UNSYMMETRIC and not operator.is_matrix_free
         negative = next(
             (each.copy() for each in last_two if causes.has_negative_curvature(operator, each)), None
         )
-        self._controller.note_failure_of_cg(
-            cause, operator.inspection.asymmetry if is_skew else 0.0, negative
-        )
+        self._controller.note_failure_of_cg(cause, negative)
 
     def _solve_directly(self) -> int:
         """x <- x + M⁻¹r, for an M that is A itself."""
@@ -207,6 +203,9 @@ class Solve:
         x, self._informs_space = self._x, False
         if not x.course.has_penalty_rows:
             x.solve_penalty_rows(self._scaling.fixed_values(x.first_residual))
+        if self._may_recycle and self._operator.scales is not None:
+            if reason := self._solve_by_gcr(cause, self._operator.scales):
+                return reason
         fallback = Fallback(x, self._stopping, self._settings.restart)
         is_skew = not self._operator.is_matrix_free and self._operator.symmetry
         reason = fallback.solve(cause != causes.UNSYMMETRIC and not is_skew, reached)
@@ -214,6 +213,26 @@ class Solve:
         self._log.note(f"{fallback.method or 'no fallback'}: {cause}")
         if reason in (ITERATION_LIMIT, Reason.DIVERGED_BREAKDOWN):
             self._diagnose(fallback.method or "CG", reason, cause)
+        return reason
+
+    def _solve_by_gcr(self, cause: str, scales: Array) -> int:
+        """0 if MINRES or GMRES must go on. They begin at its x if that is much better than the guess."""
+        x, space, gcr = self._x, self._space, RecycledGCR(self._x, self._stopping, self._space, scales)
+        self._vectors_used, reason = space.size, gcr.solve()
+        self._gcr_vectors = 2 * len(gcr.transform)
+        if reason in (0, NAN_OR_INF):
+            x.move_to(x.values.copy())
+            self._stopping.measure()
+            if not self._operator.norm(x.work.r.array) < self._operator.norm(x.first_residual) / 10:
+                self._stopping.back_to_guess()
+            return 0
+        self._log.note(f"GCR: {cause}")
+        if reason > 0:
+            with self._truncation:
+                keep_after_gcr(space, gcr, x.increment, self._settings.keep, self._operator.collectives)
+            space.note_solve(self._operator.version, None, {})
+        elif reason == ITERATION_LIMIT:
+            self._diagnose("GCR", reason, cause)
         return reason
 
     def _diagnose(self, method: str, reason: int, cause: str | None) -> None:
@@ -241,7 +260,7 @@ class Solve:
             payoff.note_paused()
         elif was_hindered and (cause := causes.hindrance(x)):
             payoff.note_hindrance(cause)
-            self._log.warn(f"recycling pauses: {cause}", topic=f"plain CG: {cause}")
+            self._log.warn(f"recycling pauses: {cause}", f"plain CG, since {cause}")
         elif not update.is_abandoned and self._settings.recycles:
             with self._truncation:
                 three_stage.update_space(update)
@@ -254,7 +273,7 @@ class Solve:
     @property
     def _peak_vectors(self) -> int:
         waiting = sum(len(state["is_direct"]) + 1 for state in self._space.waiting.values())
-        in_space = waiting + (self._update.peak_vectors if self._update else 0)
+        in_space = waiting + max(self._gcr_vectors, self._update.peak_vectors if self._update else 0)
         return self._operator.work_vectors + COPIES + in_space + self.gmres_vectors
 
     def _spent(self, seconds: float) -> Spent:
@@ -295,7 +314,7 @@ class Solve:
             stage2_residual=stopping.stage2_norm,
             final_residual=stopping.norm,
             true_residual=self._true_norms.plain if self._true_norms else None,
-            vectors_used=update.vectors_used if update else 0,
+            vectors_used=self._vectors_used or (update.vectors_used if update else 0),
             space_size=self._space.size,
             truncations=self._space.truncations,
             peak_vectors=self._peak_vectors,

@@ -141,7 +141,11 @@ def _is_accurate_without_cg(v: Values) -> bool:
     if point is Point.FACTOR and not test.uses_true_norm:
         # A factor that only just meets the tolerance is inexact, and a step is cheap: test_a_factor_of_…
         return is_at_limit or v.norm <= far_below(test.tolerance) * test.target
-    if point is Point.FALLBACK and not is_at_limit:  # its M underrates the error: test_an_unsymmetric_strip_…
+    if point in (Point.GCR, Point.FALLBACK) and not is_at_limit and (errors := v.errors_by_field):
+        return max(errors) <= max(test.relative_target, EPSILON)
+    if (
+        point in (Point.GCR, Point.FALLBACK) and not is_at_limit
+    ):  # its M underrates the error: test_an_unsymmetric_strip_…
         return _last_step_was_small(v, CAUTION) or _passes_cg_test(v, CAUTION)
     return _last_step_was_small(v, _share(v)) or _passes_cg_test(v, 1.0)
 

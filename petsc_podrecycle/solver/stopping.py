@@ -46,14 +46,14 @@ class Stopping:
         if point is not Point.GUESS:
             self.norm = test.measure(x.work)
         x.publish()
-        if point in (Point.GUESS, Point.STEP, Point.FACTOR, Point.FALLBACK):
+        if point in (Point.GUESS, Point.STEP, Point.FACTOR, Point.GCR, Point.FALLBACK):
             reason = test.report(x.course.iterations, self.norm)
         else:
             reason = 0 if point.is_stall else test.test_projection(self.norm)
         v = self.latest = self.values(point, reason)
         if point in (Point.STEP, Point.FACTOR):
             v.step, v.contraction = step, min(1.0, self.norm / before) if before else 1.0
-        elif point in (Point.FALLBACK, Point.BREAKDOWN):
+        elif point in (Point.GCR, Point.FALLBACK, Point.BREAKDOWN):
             v.step, v.contraction = step, 1.0
         v.is_repeat = point is Point.REPEAT or (point is Point.PROJECTION and self.may_be_repeat)
         if last is not None and last.true_norms is not None and test.tolerance >= last.tolerance:

@@ -45,7 +45,8 @@ class Point(Enum):
     BREAKDOWN = auto()  # of CG
     BEST = auto()  # an earlier iterate of CG, once the iterations are spent
     FACTOR = auto()  # a solve with a fresh one
-    FALLBACK = auto()  # a step of that
+    GCR = auto()  # a step of that
+    FALLBACK = auto()  # a step of MINRES or GMRES
     STALL = auto()  # a look on its way, since rounding may keep the goal out of reach
     FULL_STALL = auto()  # b − A x no longer falls
     LAST_STALL = auto()  # and nothing stronger can be had
@@ -61,7 +62,7 @@ class Point(Enum):
     @property
     def has_true_residual(self) -> bool:
         """Else r comes from a recurrence."""
-        return self not in (Point.PROJECTION, Point.STEP, Point.BREAKDOWN, Point.BEST)
+        return self not in (Point.PROJECTION, Point.STEP, Point.BREAKDOWN, Point.BEST, Point.GCR)
 
 
 class Values:
@@ -184,6 +185,20 @@ class Values:
         left, first = collectives.sum(*map(self._scaling.balanced, (self.true_residual, rhs)))
         energy, terms = self.energies(self.true_residual)
         return bool(left < FAR**2 * first and energy > EPSILON / FAR * terms)
+
+    @property
+    def errors_by_field(self) -> list[float]:
+        """‖M⁻¹r‖ / ‖x‖ in each field, in the norm of the diagonal. A field that is all rounding has none."""
+        known = self._operator.known
+        if known is None or known.is_second is None or known.diagonal is None:
+            return []
+        terms = (
+            known.diagonal.scales * abs(each) ** 2
+            for each in (self._x.work.precondition().array, self._x.values)
+        )
+        sums = (np.bincount(known.is_second, each, 2) for each in terms)
+        errors, sizes = np.sqrt(self._operator.collectives.sum_arrays(*sums)).reshape(2, 2)
+        return [error / size for error, size in zip(errors, sizes) if error > NULL * sizes.max() and size]
 
     @property
     def has_vanished(self) -> bool:

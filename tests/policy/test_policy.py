@@ -122,8 +122,8 @@ def test_a_fallback_without_headway_gets_a_factor_then_a_rebuild_then_the_skew_p
 def test_each_failure_of_cg_in_a_row_doubles_the_solves_that_do_not_try_it():
     controller, trials = Controller(), []
     for number in range(20):
-        if controller.plan_solve(Payoff(), False, None, 0.0).route is Route.RECYCLED:
-            controller.note_failure_of_cg("it has stalled", 0.0, None)
+        if controller.plan_solve(Payoff(), False, True, None).route is Route.RECYCLED:
+            controller.note_failure_of_cg("it has stalled", None)
             trials.append(number)
     assert trials == [0, 1, 3, 7, 15]
 

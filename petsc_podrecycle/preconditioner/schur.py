@@ -1,0 +1,131 @@
+"""Sparse stand-ins for the Schur complement C − F A⁻¹ E of [A E; F C], from the matrix or from the Pmat."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..backend import csr
+from ..backend.arrays import Array
+from ..backend.owned import owned
+from ..backend.vectors import diagonal_entries, image_under, scale, view_of
+from ..matrix.blocks import FieldBlocks
+from ..matrix.diagonal import coupling_squares, with_absolute_values
+from .method import Problem
+
+# Multipliers that touch at most this share of the first field lie on a surface, where no sparse S is good.
+ON_SURFACE = 0.3
+# So A gets the penalty E W F with W = PENALTY / diag(G), and S is nearly W⁻¹: M. Benzi and M. A. Olshanskii,
+# "An augmented Lagrangian-based approach to the Oseen problem", SIAM J. Sci. Comput. 28(6), 2006.
+PENALTY = 100.0
+MASS_LIKE = 1.2  # row sums over the diagonal, from which C is the mass matrix of a continuous pressure
+
+
+class StandIns(NamedTuple):
+    """The positive matrices that the inner preconditioners are built for.
+
+    S⁻¹ is `second`⁻¹ diag(`factors`), or diag(`factors`) alone if `first` holds a penalty in `stiff_rows`.
+    """
+
+    kind: str
+    first: PETSc.Mat
+    second: PETSc.Mat | None
+    factors: Array
+    stiff_rows: Array | None = None
+    is_lower: bool = False  # the second field does not act on the first
+
+
+class SchurComplement:
+    """G = |F| diag(A)⁻¹ |E| stands for F A⁻¹ E. It is like the mass matrix of a continuous pressure.
+
+    Its pattern and shape come from the first matrix, and its diagonal from each. The methods are collective.
+    """
+
+    def __init__(self, blocks: FieldBlocks, cleanup: ExitStack) -> None:
+        self._blocks, self._cleanup = blocks, cleanup
+        self._shape: PETSc.Mat | None = None
+
+    def stand_ins(self, problem: Problem, cleanup: ExitStack) -> StandIns:
+        """The first block must be positive by now."""
+        blocks, found, collectives = self._blocks, problem.inspection, problem.collectives
+        (u, p), first = blocks.rows, blocks.blocks[0, 0]
+        inverse, diagonal, is_linked = (
+            1 / problem.diagonal.scales[u],
+            problem.diagonal.values[p],
+            ~found.is_lone[p],
+        )
+        pushed = blocks.times(0, 1, found.probe[p] * is_linked).copy()
+        pulled = blocks.times(0, 1, found.probe[p] * is_linked, transposed=True) * ~found.is_lone[u]
+        touched, pulls, curvature, filled = collectives.sum(
+            np.count_nonzero(pushed), pulled.any(), pulled @ (inverse * pushed), diagonal[is_linked].any()
+        )
+        sign = -problem.diagonal.sign * (1.0 if curvature >= 0 else -1.0)  # of −F A⁻¹ E
+        signs, lumped = np.where(diagonal != 0, np.sign(diagonal), sign), self._lumped(problem) * is_linked
+        if (users := self._users(problem, cleanup)) is not None:
+            return StandIns("the second block of the Pmat", first, users, signs)
+        if not (filled or problem.request.must_be_symmetric) and touched < ON_SURFACE * first.getSize()[0]:
+            weights = np.divide(PENALTY, lumped, out=np.zeros_like(lumped), where=lumped > 0)
+            factors = np.where(lumped > 0, sign * weights, 1 / np.where(diagonal != 0, diagonal, 1))
+            augmented = self._augmented(-problem.diagonal.sign * sign * weights, ~found.is_lone[u], cleanup)
+            return StandIns("an augmented Lagrangian", augmented, None, factors, stiff_rows=pushed != 0)
+        collectives.roll_call()
+        schur = cleanup.enter_context(owned(blocks.blocks[1, 1].copy()))
+        schur.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        scale(schur, signs, None)
+        lumped[(lumped == 0) & (diagonal == 0)] = 1
+        (excess,) = collectives.sum(
+            (image_under(schur, 1.0 * is_linked) - MASS_LIKE * abs(diagonal))[is_linked].sum()
+        )
+        kind = "C plus a diagonal" if touched and pulls else "C"
+        if touched and pulls and excess >= 0:  # with a pressure in each cell, G itself takes twice the steps
+            kind, coupling = "C + |F| diag(A)⁻¹ |E|", self._with_diagonal(lumped, inverse, cleanup)
+            schur.axpy(1.0, coupling)
+            lumped = lumped * (diagonal_entries(coupling) == 0)
+        with view_of(lumped, schur.getComm()) as added:
+            schur.setDiagonal(added, PETSc.InsertMode.ADD)
+        return StandIns(kind, first, schur, signs, is_lower=bool(pulls and not touched))
+
+    def _lumped(self, problem: Problem) -> Array:
+        """diag(G). The rows of a saddle point have it in their scales."""
+        diagonal, is_second = problem.diagonal, self._blocks.is_second
+        if not problem.collectives.sum(
+            (diagonal.is_definite & is_second & ~problem.inspection.is_lone).any()
+        )[0]:
+            return np.asarray(diagonal.scales - abs(diagonal.values))[is_second]
+        with csr.as_aij(problem.matrix) as matrix:
+            by_row, by_column = coupling_squares(matrix, ~is_second / diagonal.scales)
+        return np.sqrt(by_row[is_second] * by_column[is_second])
+
+    def _with_diagonal(self, lumped: Array, inverse: Array, cleanup: ExitStack) -> PETSc.Mat:
+        if self._shape is None:
+            with ExitStack() as once:
+                half = with_absolute_values(self._blocks.blocks[1, 0], 1, once)
+                scale(half, None, np.sqrt(inverse))
+                other = once.enter_context(owned(half.transpose(PETSc.Mat())))
+                product = once.enter_context(owned(half.matMult(other)))
+                self._shape = self._cleanup.enter_context(owned(product.copy()))  # without its factors
+        old = diagonal_entries(self._shape)
+        factors = np.sqrt(np.divide(lumped, old, out=np.zeros_like(old), where=old != 0))
+        scale(copy := cleanup.enter_context(owned(self._shape.copy())), factors, factors)
+        return copy
+
+    def _users(self, problem: Problem, cleanup: ExitStack) -> PETSc.Mat | None:
+        if problem.request.pmat is None:
+            return None
+        with csr.as_aij(problem.request.pmat) as pmat:
+            schur = cleanup.enter_context(owned(self._blocks.block_of(pmat, 1, 1)))
+        scale(schur, np.where(diagonal_entries(schur) < 0, -1.0, 1.0), None)
+        return schur
+
+    def _augmented(self, weights: Array, is_free: Array, cleanup: ExitStack) -> PETSc.Mat:
+        """A + E diag(weights) F, without the columns that Dirichlet rows have kept in F."""
+        first, upper, lower, _ = self._blocks.blocks.values()
+        scale(weighted := cleanup.enter_context(owned(lower.copy())), weights, 1.0 * is_free)
+        product = cleanup.enter_context(owned(upper.matMult(weighted)))
+        result = cleanup.enter_context(owned(product.copy()))
+        result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        result.axpy(1.0, first)
+        return result
