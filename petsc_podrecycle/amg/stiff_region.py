@@ -1,6 +1,7 @@
 """An exact solve on the nodes whose error the cycle C leaves, as in stiff contact, ties and cut cells.
 
 With R the inverse of A on those rows, z = R r + (I − R A) C (I − A R) r. That is positive definite if C is.
+Where the solver needs no symmetry, z = R r + (I − R A) C r takes as few steps, at one solve for two.
 """
 
 from __future__ import annotations
@@ -47,14 +48,14 @@ def find_stiff_nodes(fine: SymmetricBlocks, cycle: Cycle) -> tuple[Array, Array]
                 return None
         left += own / RUNS
     for least in (LEFT, STANDING_OUT * LEFT):
-        region = with_neighbours(fine, left > least)
+        region = _with_neighbours(fine, left > least)
         total, nodes = fine.collectives.sum(np.count_nonzero(region), fine.nodes)
         if 0 < total <= MOST_NODES * nodes:
             return left > least, region
     return None
 
 
-def with_neighbours(fine: SymmetricBlocks, marks: Array) -> Array:
+def _with_neighbours(fine: SymmetricBlocks, marks: Array) -> Array:
     near, lower, coupling, result = fine.padded_vector(), fine.lower, fine.coupling, marks.copy()
     near[: fine.nodes, 0] = marks
     fine.update_ghosts(near)
@@ -103,14 +104,16 @@ class StiffRegion:
             cleanup.enter_context(view_of(each, comm)) for each in (self._whole, self._part, self._found)
         ]
 
-    def apply(self, cycle: Cycle, residual: Array, result: Array) -> None:
+    def apply(self, cycle: Cycle, residual: Array, result: Array, is_symmetric: bool) -> None:
         whole, part, found = self._vectors
-        self._part[:] = residual[self._rows]
-        self._solver.solve(part, found)
-        self._strip.multTranspose(found, whole)
-        np.subtract(residual, self._whole, out=self._whole)
-        self._whole[self._rows] = 0  # so that the transposed strip serves, if the asymmetry lies within it
-        cycle(self._whole, result)
+        if is_symmetric:
+            self._part[:] = residual[self._rows]
+            self._solver.solve(part, found)
+            self._strip.multTranspose(found, whole)
+            np.subtract(residual, self._whole, out=self._whole)
+            cycle(self._whole, result)
+        else:
+            cycle(residual, result)
         self._whole[:] = result
         self._strip.mult(whole, part)
         np.subtract(residual[self._rows], self._part, out=self._part)

@@ -13,6 +13,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import view_of
+from ..space.block import dense_view
 from . import kernels
 from .halo import Addresses, fetched
 
@@ -70,6 +71,17 @@ class FieldBlocks:
         source.stateIncrease()
         (self.blocks[j, i].multTranspose if transposed else self.blocks[i, j].mult)(source, target)
         return self._work[i][1]
+
+    def times_block(self, i: int, j: int, columns: Array) -> Array:
+        block = self.blocks[i, j]
+        (rows, total), comm = block.getSizes()[0], block.getComm()
+        columns, images = np.asfortranarray(columns), np.empty((rows, columns.shape[1]), order="F")
+        with (
+            owned(dense_view(columns, block.getSize()[1], comm)) as source,
+            owned(dense_view(images, total, comm)) as target,
+        ):
+            block.matMult(source, target)
+        return images
 
     def solved(self, apply: Application, i: int, values: Array, transposed: bool) -> Array:
         """By a preconditioner for field i."""

@@ -123,9 +123,17 @@ def _with_lone_rows(
             return np.where(is_linked, is_second, np.tile(seconds > firsts, len(is_second) // size))
     if collectives.sum((is_still & found.is_lone).any())[0]:
         return np.where(is_linked, is_second, is_still)
-    linked = np.flatnonzero(is_linked)
-    if not len(linked):
-        return np.zeros(len(is_linked), bool)
-    after = np.searchsorted(linked, np.arange(len(is_linked)))
-    sides = (is_second[linked[each.clip(0, len(linked) - 1)]] for each in (after - 1, after))
-    return np.where(is_linked, is_second, np.logical_and(*sides))
+    # A row of a node stores the column of a row beside it, unless it stores nothing. An open contact does not.
+    lone = np.flatnonzero(found.is_lone)
+    with csr.as_aij(matrix) as aij, owned(csr.chosen_rows(aij, lone)) as strip:
+        starts, columns, _ = strip.getValuesCSR()
+    places = np.arange(len(lone)).repeat(np.diff(starts))
+    is_beside = abs(columns - matrix.getOwnershipRange()[0] - lone[places]) == 1
+    result = is_second & is_linked
+    result[lone] = (np.diff(starts) > 1) & (np.bincount(places, is_beside, len(lone)) == 0)
+    if len(linked := np.flatnonzero(is_linked)):  # amid the rows of the second field
+        after = np.searchsorted(linked, lone)
+        result[lone] |= np.logical_and(
+            *(is_second[linked[each.clip(0, len(linked) - 1)]] for each in (after - 1, after))
+        )
+    return np.asarray(result)

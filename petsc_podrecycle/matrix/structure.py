@@ -34,6 +34,7 @@ class Structure:
         matrix: PETSc.Mat,
         first: Inspection,
         given_modes: int,
+        known: Nodes | None,
         collectives: Collectives,
         cleanup: ExitStack,
     ) -> None:
@@ -41,7 +42,7 @@ class Structure:
         if first.has_constraints:  # only a factor takes the whole, and has no use for nodes
             self.nodes = nodes = Nodes(matrix.getBlockSize(), matrix.getLocalSize()[0])
         else:
-            self.nodes = nodes = find_nodes(matrix, given_modes, collectives)
+            self.nodes = nodes = known or find_nodes(matrix, given_modes, collectives)
         self.reordering = Reordering(nodes, matrix.getLocalSize()[0], matrix.getComm(), cleanup)
         kind = matrix.getType()
         is_readable = "baij" not in kind or (kind in csr.TYPES and nodes.size in kernels.PADDED)

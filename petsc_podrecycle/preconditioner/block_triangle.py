@@ -36,23 +36,19 @@ class _Product:
     def __init__(self, blocks: FieldBlocks, first: FastCopy, sign: int) -> None:
         self._blocks, self._first, self._sign = blocks, first, sign
 
-    def _add_others(self, x: Array, of_first: Array, y: Array) -> None:
-        blocks, (u, p) = self._blocks, self._blocks.rows
-        y[u] = blocks.times(0, 1, x[p]) + (of_first if self._sign > 0 else -of_first)
-        of_second = blocks.times(1, 0, x[u]).copy()
-        y[p] = of_second + blocks.times(1, 1, x[p])
-
     def multiply(self, x: Array, y: Array) -> None:
-        self._first.multiply(
-            source := np.ascontiguousarray(x[self._blocks.rows[0]]), image := np.empty_like(source)
-        )
-        self._add_others(x, image, y)
+        blocks, (first, second) = self._blocks, self._blocks.rows
+        u, p = np.ascontiguousarray(x[first]), x[second]
+        self._first.multiply(u, image := np.empty_like(u))
+        y[first] = blocks.times(0, 1, p) + self._sign * image
+        y[second] = blocks.times(1, 0, u).copy() + blocks.times(1, 1, p)
 
     def multiply_block(self, columns: Array, images: Array) -> None:
-        sources = np.asfortranarray(columns[self._blocks.rows[0]])
-        self._first.multiply_block(sources, found := np.empty_like(sources))
-        for x, of_first, y in zip(columns.T, found.T, images.T):
-            self._add_others(x, of_first, y)
+        blocks, (first, second) = self._blocks, self._blocks.rows
+        u, p = (np.asfortranarray(columns[rows]) for rows in blocks.rows)
+        self._first.multiply_block(u, found := np.empty_like(u))
+        images[first] = blocks.times_block(0, 1, p) + self._sign * found
+        images[second] = blocks.times_block(1, 0, u) + blocks.times_block(1, 1, p)
 
 
 class BlockTriangle:
@@ -92,12 +88,12 @@ class BlockTriangle:
         if self._sign < 0:
             blocks.blocks[0, 0].scale(-1.0)
         with ExitStack() as cleanup:
-            self._kind, first, second, self._factors, stiff_rows, self._is_lower = self._schur.stand_ins(
+            self._kind, first, second, self._factors, penalty, self._is_lower = self._schur.stand_ins(
                 problem, cleanup
             )
             self._is_augmented = second is None
             modes = self._attach_modes(problem.matrix, first, blocks.rows[0], cleanup)
-            built = [self._inner[0].update(first, request.for_block(copies, modes, stiff_rows))]
+            built = [self._inner[0].update(first, request.for_block(copies, modes, penalty))]
             if second is not None:
                 built.append(self._inner[1].update(second, request.for_block(copies + built[0].own_bytes, 0)))
         self._counts = blocks.blocks[0, 1].getSize()

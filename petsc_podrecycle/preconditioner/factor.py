@@ -72,7 +72,10 @@ class KeptFactor:
         request, is_new = problem.request, problem.inspection.is_new or not self.matrices
         self.matrices, self._is_stale, self._work = self.matrices + is_new, self._is_stale or is_new, 0.0
         self._entries_of_matrix, self._structure = problem.entries, problem.structure
-        why = cause if parts & REBUILT else self._fault(problem)
+        has_new_bodies = problem.has_new_bodies  # always counted, for the next matrix to be compared with
+        why = (
+            cause if parts & REBUILT else "a part has come loose" if has_new_bodies else self._fault(problem)
+        )
         if why:
             try:
                 with BlasLimit().applied(PETSc.COMM_WORLD.size > 1), events.PC_SET_UP:
@@ -103,7 +106,7 @@ class KeptFactor:
         if (held := problem.inspection.dirichlet_rows) is not None:
             if self._collectives.sum(not np.isin(np.flatnonzero(held), self._held).all())[0]:
                 return "there are new Dirichlet rows"
-        if problem.drift.spread > MOST_SPREAD or problem.has_new_bodies:
+        if problem.drift.spread > MOST_SPREAD:
             return "the matrix has changed too much"
         if self._probe.still_suits(partial(image_under, problem.matrix), self._solved):
             return None

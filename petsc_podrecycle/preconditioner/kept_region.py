@@ -7,11 +7,10 @@ from contextlib import ExitStack
 from petsc4py import PETSc
 
 from ..amg.cycle import Cycle
-from ..amg.stiff_region import StiffRegion, find_stiff_nodes, with_neighbours
+from ..amg.stiff_region import StiffRegion, find_stiff_nodes
 from ..backend.arrays import Array, any_of_node
 from ..direct.packages import WITH_PETSC, Form, NoFactor, is_offered
 from ..direct.solver import STIFF, Analysis, DirectSolver
-from ..matrix.symmetric_blocks import SymmetricBlocks
 from ..policy.budget import AIJ_ENTRY, FOOTPRINT, LARGE
 from ..policy.cost_model import FactorSize
 from .method import OverBudget, Problem
@@ -48,12 +47,12 @@ class KeptRegion:
         is_stiff, self.found = (marks.repeat(fine.size) for marks in found)
         return bool(fine.collectives.sum(before is None or (is_stiff > before).any())[0])
 
-    def choose_rows(self, given: Array | None, fine: SymmetricBlocks) -> None:
-        """Those that a search has found, and the `given` ones with their neighbours."""
+    def choose_rows(self, given: Array | None, size: int) -> None:
+        """Those that a search has found, and the nodes of `size` rows that have a `given` one."""
         self.rows = self.found
         if given is not None:
-            around = with_neighbours(fine, any_of_node(given, fine.size)).repeat(fine.size)
-            self.rows = around if self.found is None else around | self.found
+            nodes = any_of_node(given, size).repeat(size)
+            self.rows = nodes if self.found is None else nodes | self.found
 
     def factor(self, matrix: PETSc.Mat, is_lone: Array, problem: Problem, other_bytes: float) -> None:
         """If memory allows it beside the `other_bytes` of the multigrid."""

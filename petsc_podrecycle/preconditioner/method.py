@@ -22,6 +22,7 @@ from ..matrix.diagonal import Diagonal
 from ..matrix.fields import Coupling, Labels
 from ..matrix.inspection import Inspection, Symmetry
 from ..matrix.mass import least_mass
+from ..matrix.nodes import Nodes
 from ..matrix.structure import Structure
 from ..matrix.symmetric_part import skew_rows
 from ..policy.ageing import Part
@@ -50,6 +51,13 @@ class Broken(Exception):
     """No method can take the matrix. Raised on all ranks, with the cause as its message."""
 
 
+class Penalty(NamedTuple):
+    """That a block method has added to a matrix. It hides the `nodes`, which are those without it."""
+
+    rows: Array
+    nodes: Nodes
+
+
 @dataclass(frozen=True)
 class Request:
     """What a set-up is given besides the matrix.
@@ -72,11 +80,11 @@ class Request:
         None  # if the matrix is the operator, and this may hold the user's Schur complement
     )
     must_be_symmetric: bool = False  # for the KSP that applies the PC
-    stiff_rows: Array | None = None  # of a block
+    penalty: Penalty | None = None
     other_factors: float = 0.0
     is_inner: bool = False  # the matrix is a block of the user's
 
-    def for_block(self, taken: float, given_modes: int, stiff_rows: Array | None = None) -> Request:
+    def for_block(self, taken: float, given_modes: int, penalty: Penalty | None = None) -> Request:
         """For an inner preconditioner, beside which the outer one takes so many bytes."""
         return replace(
             self,
@@ -85,7 +93,7 @@ class Request:
             budget=self.budget._replace(taken=self.budget.taken + taken),
             get_labels=lambda: None,
             pmat=None,
-            stiff_rows=stiff_rows,
+            penalty=penalty,
             is_inner=True,
         )
 
@@ -97,7 +105,6 @@ class Problem:
     `drift` is that of the diagonal since the running method built its values.
     `needs_skew` says that a preconditioner for the symmetric part has failed.
     `needs_factor` says that the fallback makes no headway, or that no other method is made for the matrix.
-    `has_new_bodies` says that a part has come loose since the last matrix.
     """
 
     matrix: PETSc.Mat
@@ -109,12 +116,17 @@ class Problem:
     coupling: Coupling
     needs_factor: bool
     needs_skew: bool
-    has_new_bodies: bool
+    count_bodies: Callable[[], bool]
     get_structure: Callable[[], Structure]
 
     @functools.cached_property
     def structure(self) -> Structure:
         return self.get_structure()
+
+    @functools.cached_property
+    def has_new_bodies(self) -> bool:
+        """Has a part come loose since the last count? Collective."""
+        return self.inspection.is_new and self.count_bodies()
 
     @functools.cached_property
     def least_mass(self) -> float:

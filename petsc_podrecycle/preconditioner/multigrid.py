@@ -118,6 +118,7 @@ class Multigrid(FinestLevel):
 
     def _fault_of_interpolation(self, problem: Problem, recipe: Recipe, parts: Part) -> str | None:
         """Why the one that is kept does not suit this matrix."""
+        has_new_bodies = problem.has_new_bodies  # always counted, for the next matrix to be compared with
         # Modes that a later matrix lacks are still the best that are known.
         modes = max(problem.request.given_modes, self._signature.given_modes)
         signature = Signature(self._level.matrix.size, modes, recipe.is_singular, recipe.coarsest.stride)
@@ -128,7 +129,7 @@ class Multigrid(FinestLevel):
         if self._has_outgrown_interpolation():
             self.region.forget()
             return "it knows too few of the linked rows"
-        if problem.has_new_bodies and self.region.rows is None:  # stiff links come and go within a region
+        if has_new_bodies and self.region.rows is None:  # stiff links come and go within a region
             return "a part has come loose"
         if Part.MODES in parts and self._hierarchy.have_modes_turned(self._level, recipe):
             return "the rigid-body modes have turned"
@@ -208,10 +209,11 @@ class Multigrid(FinestLevel):
         if must_seek:
             self._parts |= Part.REGION
             self._work += SEARCH * self._sizes.prices.iteration
-        given = problem.skew_rows if problem.request.stiff_rows is None else problem.request.stiff_rows
+        given = problem.skew_rows if problem.request.penalty is None else problem.request.penalty.rows
         if given is not None:
             given = problem.structure.reordering.to_slots(1.0 * given) > 0
-        region.choose_rows(given, self._level.matrix)
+        self._is_symmetric = given is None
+        region.choose_rows(given, self._level.matrix.size)
         if must_seek or is_new or not region.solver:
             if problem.skew_rows is not None:
                 matrix = problem.canonical(keeps_skew=True)[0]
@@ -227,7 +229,7 @@ class Multigrid(FinestLevel):
     def _precondition(self, residual: Array, result: Array) -> None:
         assert self.cycle is not None
         if self.region.solver:
-            self.region.solver.apply(self.cycle.apply, residual, result)
+            self.region.solver.apply(self.cycle.apply, residual, result, self._is_symmetric)
         else:
             self.cycle.apply(residual, result)
 

@@ -14,27 +14,28 @@ from ..backend.owned import owned
 from ..backend.vectors import diagonal_entries, image_under, scale, view_of
 from ..matrix.blocks import FieldBlocks
 from ..matrix.diagonal import coupling_squares, with_absolute_values
-from .method import Problem
+from ..matrix.nodes import Nodes, find_nodes
+from .method import Penalty, Problem
 
 # Multipliers that touch at most this share of the first field lie on a surface, where no sparse S is good.
 ON_SURFACE = 0.3
 # So A gets the penalty E W F with W = PENALTY / diag(G), and S is nearly W⁻¹: M. Benzi and M. A. Olshanskii,
 # "An augmented Lagrangian-based approach to the Oseen problem", SIAM J. Sci. Comput. 28(6), 2006.
-PENALTY = 100.0
+PENALTY = 10.0  # 3 and 100 each take a fifth more steps on mortar contact or a fault
 MASS_LIKE = 1.2  # row sums over the diagonal, from which C is the mass matrix of a continuous pressure
 
 
 class StandIns(NamedTuple):
     """The positive matrices that the inner preconditioners are built for.
 
-    S⁻¹ is `second`⁻¹ diag(`factors`), or diag(`factors`) alone if `first` holds a penalty in `stiff_rows`.
+    S⁻¹ is `second`⁻¹ diag(`factors`), or diag(`factors`) alone if `first` holds a `penalty`.
     """
 
     kind: str
     first: PETSc.Mat
     second: PETSc.Mat | None
     factors: Array
-    stiff_rows: Array | None = None
+    penalty: Penalty | None = None
     is_lower: bool = False  # the second field does not act on the first
 
 
@@ -47,6 +48,7 @@ class SchurComplement:
     def __init__(self, blocks: FieldBlocks, cleanup: ExitStack) -> None:
         self._blocks, self._cleanup = blocks, cleanup
         self._shape: PETSc.Mat | None = None
+        self._nodes: Nodes | None = None  # of the first field
 
     def stand_ins(self, problem: Problem, cleanup: ExitStack) -> StandIns:
         """The first block must be positive by now."""
@@ -70,7 +72,10 @@ class SchurComplement:
             weights = np.divide(PENALTY, lumped, out=np.zeros_like(lumped), where=lumped > 0)
             factors = np.where(lumped > 0, sign * weights, 1 / np.where(diagonal != 0, diagonal, 1))
             augmented = self._augmented(-problem.diagonal.sign * sign * weights, ~found.is_lone[u], cleanup)
-            return StandIns("an augmented Lagrangian", augmented, None, factors, stiff_rows=pushed != 0)
+            self._nodes = self._nodes or find_nodes(first, problem.request.given_modes, collectives)
+            return StandIns(
+                "an augmented Lagrangian", augmented, None, factors, Penalty(pushed != 0, self._nodes)
+            )
         collectives.roll_call()
         schur = cleanup.enter_context(owned(blocks.blocks[1, 1].copy()))
         schur.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)

@@ -136,7 +136,10 @@ class Selector:
 
         def structure() -> Structure:
             if self._structure is None:
-                self._structure = Structure(matrix, found, request.given_modes, collectives, self._resources)
+                nodes = request.penalty.nodes if request.penalty else None
+                self._structure = Structure(
+                    matrix, found, request.given_modes, nodes, collectives, self._resources
+                )
             return self._structure
 
         return Problem(
@@ -149,7 +152,7 @@ class Selector:
             coupling=coupling,
             needs_factor=request.has_fallback and bool(controller.needs_factor or is_stranded),
             needs_skew=controller.needs_skew and bool(found.symmetry),
-            has_new_bodies=found.is_new and self._bodies.have_multiplied(matrix, diagonal, collectives),
+            count_bodies=functools.partial(self._bodies.have_multiplied, matrix, diagonal, collectives),
             get_structure=structure,
         )
 

@@ -229,7 +229,7 @@ class Solve:
         self._log.note(f"GCR: {cause}")
         if reason > 0:
             with self._truncation:
-                keep_after_gcr(space, gcr, x.increment, self._settings.keep, self._operator.collectives)
+                keep_after_gcr(space, gcr, x, self._settings.keep)
             space.note_solve(self._operator.version, None, {})
         elif reason == ITERATION_LIMIT:
             self._diagnose("GCR", reason, cause)

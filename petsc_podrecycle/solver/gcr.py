@@ -51,7 +51,8 @@ class RecycledGCR:
             space.clear_rows(rows)
         self._collectives.everywhere(space.images.reserve, space.size)
         images = space.images.array[:, : space.size]
-        self._operator.apply_block(space.basis, images)
+        if space.size:
+            self._operator.apply_block(space.basis, images)
         images *= self.weights[:, None]
         gram = self._collectives.sum_to_root(local_gram(images, images))
         (self.transform,) = self._collectives.arrays_from_root(lambda: [orthonormalising(gram)])
