@@ -32,14 +32,14 @@ def _element(corners: Array, is_solid: bool) -> Array:
     return elastic + SHEAR * np.kron(laplace, np.eye(dimension))
 
 
-def _bump(places: Array, time: float) -> Array:
+def bump(places: Array, time: float) -> Array:
     return np.exp(
         -25 * ((places - 0.3 - 0.03 * time * np.arange(1, places.shape[1] + 1) / 2) ** 2).sum(axis=1)
     )
 
 
 def spreading_damage(places: Array, step: int) -> Array:
-    return 1 - 0.8 * _bump(places, step)
+    return 1 - 0.8 * bump(places, step)
 
 
 def growing_notch(places: Array, step: int) -> Array:
@@ -86,12 +86,12 @@ def bricks(
             matrix.assemble()
             system.rhs.setArray(1.0 * is_held)
             matrix.setDiagonal(system.rhs, addv=True)
-            forces = np.outer(0.1 + _bump(1 - own / counts, step), [1, np.cos(step / 3), 0.5][:width])
+            forces = np.outer(0.1 + bump(1 - own / counts, step), [1, np.cos(step / 3), 0.5][:width])
             system.rhs.setArray(forces.ravel() * ~is_held)
             yield system
 
 
-LARGE: dict[str, Callable[..., Run]] = {
+BRICKS: dict[str, Callable[..., Run]] = {
     "solid": partial(bricks, (128, 50, 50), spreading_damage),
     "solid_no_modes": partial(bricks, (128, 50, 50), spreading_damage, has_modes=False),
     "notched_solid": partial(bricks, (128, 50, 50), growing_notch),

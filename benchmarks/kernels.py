@@ -16,10 +16,10 @@ from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.cli.display import markdown_table
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
-from .bricks import LARGE
+from .bricks import BRICKS
 from .peers import MODELS
 
-SEQUENCES = MODELS | LARGE
+SEQUENCES = MODELS | BRICKS
 COLUMNS = 24
 
 

@@ -1,4 +1,4 @@
-"""Our defaults at a million unknowns, against kept GAMG and kept BoomerAMG with a guess."""
+"""Our defaults at a million unknowns, against kept GAMG and BoomerAMG with a guess, or a kept fieldsplit."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ import argparse
 from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
-from petsc_podrecycle.sequences.peers import BOTH, kept_multigrids, tuned_cg
+from petsc_podrecycle.sequences.peers import BOTH, kept_multigrids, tuned_cg, with_options
 from petsc_podrecycle.sequences.race import race
 
-from .bricks import LARGE
+from .bricks import BRICKS
+from .taylor_hood import kept_fieldsplit, taylor_hood
 
+LARGE = {**BRICKS, "taylor_hood": taylor_hood}
 GAMG = {"pc_gamg_coarse_eq_limit": 2000}
 if PETSc.Sys.getVersion() < (3, 25):  # in 3.18 a coarse level gets empty rows, on which SOR fails
     GAMG["mg_levels_pc_sor_diagonal_shift"] = 1e-12
@@ -26,7 +28,13 @@ def main() -> None:
     for name in arguments.sequences:
         # We have no configuration of BoomerAMG for solids that would be fair to it.
         peers = kept_multigrids(tuned_cg(packages=(), **GAMG))[: 1 + (name == "heat")]
-        results = race(LARGE[name](arguments.size), [BOTH, *peers], {"ksp_max_it": 1000})
+        ours = BOTH
+        if name == "taylor_hood":
+            ours, peers = (
+                with_options(BOTH, BOTH.name, ksp_podrecycle_fallback="auto"),
+                [kept_fieldsplit(GAMG)],
+            )
+        results = race(LARGE[name](arguments.size), [ours, *peers], {"ksp_max_it": 1000})
         for each in results:
             lead = "failed" if each.failures else f"{each.time / results[0].time:.1f}"
             figures = f"{each.time:.1f}", f"{each.seconds[0]:.1f}", str(sum(each.iterations))

@@ -104,18 +104,20 @@ class StiffRegion:
             cleanup.enter_context(view_of(each, comm)) for each in (self._whole, self._part, self._found)
         ]
 
-    def apply(self, cycle: Cycle, residual: Array, result: Array, is_symmetric: bool) -> None:
+    def apply(self, cycle: Cycle, residual: Array, result: Array, before: bool, after: bool) -> None:
+        """The solve `before` the cycle is the transpose of the one `after` it."""
         whole, part, found = self._vectors
-        if is_symmetric:
+        if before:
             self._part[:] = residual[self._rows]
-            self._solver.solve(part, found)
+            self._solver.solve(part, found, transposed=True)
             self._strip.multTranspose(found, whole)
             np.subtract(residual, self._whole, out=self._whole)
             cycle(self._whole, result)
         else:
             cycle(residual, result)
-        self._whole[:] = result
-        self._strip.mult(whole, part)
-        np.subtract(residual[self._rows], self._part, out=self._part)
-        self._solver.solve(part, found)  # R (r − A z) makes up for the R r that z lacks
+        if after:
+            self._whole[:] = result
+            self._strip.mult(whole, part)
+            np.subtract(residual[self._rows], self._part, out=self._part)
+            self._solver.solve(part, found)  # R (r − A z) makes up for the R r that z lacks
         result[self._rows] += self._found

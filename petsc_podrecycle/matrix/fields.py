@@ -123,7 +123,7 @@ def _with_lone_rows(
             return np.where(is_linked, is_second, np.tile(seconds > firsts, len(is_second) // size))
     if collectives.sum((is_still & found.is_lone).any())[0]:
         return np.where(is_linked, is_second, is_still)
-    # A row of a node stores the column of a row beside it, unless it stores nothing. An open contact does not.
+    # A node's row stores the column of a row beside it, if it stores any. That of an open contact does not.
     lone = np.flatnonzero(found.is_lone)
     with csr.as_aij(matrix) as aij, owned(csr.chosen_rows(aij, lone)) as strip:
         starts, columns, _ = strip.getValuesCSR()

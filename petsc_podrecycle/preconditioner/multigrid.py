@@ -226,10 +226,12 @@ class Multigrid(FinestLevel):
                 self._work += region.size.analysis + region.size.factorisation
         return has_moved
 
-    def _precondition(self, residual: Array, result: Array) -> None:
+    def _precondition(self, residual: Array, result: Array, transposed: bool = False) -> None:
+        """With rows that were given, the region is solved on one side of the cycle alone."""
         assert self.cycle is not None
         if self.region.solver:
-            self.region.solver.apply(self.cycle.apply, residual, result, self._is_symmetric)
+            before, after = self._is_symmetric or transposed, self._is_symmetric or not transposed
+            self.region.solver.apply(self.cycle.apply, residual, result, before, after)
         else:
             self.cycle.apply(residual, result)
 

@@ -23,6 +23,7 @@ ON_SURFACE = 0.3
 # "An augmented Lagrangian-based approach to the Oseen problem", SIAM J. Sci. Comput. 28(6), 2006.
 PENALTY = 10.0  # 3 and 100 each take a fifth more steps on mortar contact or a fault
 MASS_LIKE = 1.2  # row sums over the diagonal, from which C is the mass matrix of a continuous pressure
+SWEEPS, STEADY = (3, 30), 2.0  # of Jacobi on C, for those two fields; the most growth: test_a_finer_mesh_…
 
 
 class StandIns(NamedTuple):
@@ -49,6 +50,7 @@ class SchurComplement:
         self._blocks, self._cleanup = blocks, cleanup
         self._shape: PETSc.Mat | None = None
         self._nodes: Nodes | None = None  # of the first field
+        self._growth: float | None = None  # of F A⁻¹ E against C, from a rough field to a smooth one
 
     def stand_ins(self, problem: Problem, cleanup: ExitStack) -> StandIns:
         """The first block must be positive by now."""
@@ -84,8 +86,10 @@ class SchurComplement:
         (excess,) = collectives.sum(
             (image_under(schur, 1.0 * is_linked) - MASS_LIKE * abs(diagonal))[is_linked].sum()
         )
-        kind = "C plus a diagonal" if touched and pulls else "C"
-        if touched and pulls and excess >= 0:  # with a pressure in each cell, G itself takes twice the steps
+        kind = "C plus a diagonal"
+        if not (touched and pulls) or self._is_dominated(problem, schur, lumped):
+            kind, lumped = "C", lumped * (diagonal == 0)
+        elif excess >= 0:  # with a pressure in each cell, G itself takes twice the steps
             kind, coupling = "C + |F| diag(A)⁻¹ |E|", self._with_diagonal(lumped, inverse, cleanup)
             schur.axpy(1.0, coupling)
             lumped = lumped * (diagonal_entries(coupling) == 0)
@@ -103,6 +107,37 @@ class SchurComplement:
         with csr.as_aij(problem.matrix) as matrix:
             by_row, by_column = coupling_squares(matrix, ~is_second / diagonal.scales)
         return np.sqrt(by_row[is_second] * by_column[is_second])
+
+    def _is_dominated(self, problem: Problem, corner: PETSc.Mat, lumped: Array) -> bool:
+        """Does F A⁻¹ E stay below C, here `corner`, for smooth fields too? Then G would only swamp those.
+
+        It does for a piezoelectric potential, where both are Laplacians, but not for a pore pressure.
+        """
+        own, is_linked = diagonal_entries(corner), ~problem.inspection.is_lone[self._blocks.rows[1]]
+        has_mass = image_under(corner, 1.0 * is_linked) > lumped / 10  # beside which G does no harm
+        excess, massive, lacks = problem.collectives.sum(
+            (lumped - own)[is_linked].sum(), (has_mass - 0.5)[is_linked].sum(), (own[is_linked] <= 0).any()
+        )
+        if lacks or excess > 0 or massive > 0:
+            return False
+        if self._growth is None:
+            field, shares = problem.inspection.probe[self._blocks.rows[1]] * is_linked, []
+            for sweeps in SWEEPS:
+                for _ in range(sweeps):
+                    field = field - image_under(corner, field) / (2 * np.where(is_linked, own, 1))
+                shares.append(self._share(problem, corner, field * is_linked))
+            self._growth = shares[1] / shares[0] if shares[0] else np.inf
+        return self._growth < STEADY
+
+    def _share(self, problem: Problem, corner: PETSc.Mat, field: Array) -> float:
+        """pᵀ Eᵀ A⁻¹ E p / pᵀ C p, by one step of steepest descent, which is exact for a single wave."""
+        blocks, rows = self._blocks, self._blocks.rows[0]
+        force = blocks.times(0, 1, field).copy()
+        step = force / problem.diagonal.scales[rows]
+        work, energy, own = problem.collectives.sum(
+            step @ force, step @ blocks.times(0, 0, step), field @ image_under(corner, field)
+        )
+        return float(work**2 / (energy * own)) if energy * own > 0 else 0.0
 
     def _with_diagonal(self, lumped: Array, inverse: Array, cleanup: ExitStack) -> PETSc.Mat:
         if self._shape is None:

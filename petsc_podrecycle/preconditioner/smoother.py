@@ -157,9 +157,9 @@ class FinestLevel:
         with self._structure.reordering.in_slots(source, target) as (residual, result):
             if len(residual) != (rows := self._level.matrix.main_diagonal.size):  # the kernels cannot tell
                 raise ValueError(f"RecycledGAMG was set up for {rows} rows here, not {len(residual)}")
-            self._precondition(residual, result)
+            self._precondition(residual, result, transposed)
 
-    def _precondition(self, residual: Array, result: Array) -> None:
+    def _precondition(self, residual: Array, result: Array, transposed: bool = False) -> None:
         self._level.smoother.before(residual)
         self._level.smoother.after(result)  # its correction stays zero
 

@@ -22,7 +22,7 @@ from ..solver.augmentation import Augmentation
 from ..solver.cg import ITERATION_LIMIT, NAN_OR_INF, NEGATIVE_CURVATURE, PC_FAILED, Reason
 from ..solver.convergence import Convergence
 from ..solver.fallback import Fallback
-from ..solver.gcr import RecycledGCR
+from ..solver.gcr import SLOWEST_MODE, RecycledGCR
 from ..solver.iterate import Iterate
 from ..solver.recovery import Recovery
 from ..solver.scaling import Scaling
@@ -203,7 +203,8 @@ class Solve:
         x, self._informs_space = self._x, False
         if not x.course.has_penalty_rows:
             x.solve_penalty_rows(self._scaling.fixed_values(x.first_residual))
-        if self._may_recycle and self._operator.scales is not None:
+        is_in_reach = min(x.course.slowest, x.course.known_slowest) > SLOWEST_MODE
+        if self._may_recycle and is_in_reach and self._operator.scales is not None:
             if reason := self._solve_by_gcr(cause, self._operator.scales):
                 return reason
         fallback = Fallback(x, self._stopping, self._settings.restart)

@@ -51,6 +51,8 @@ def check(v: Values) -> Status:
         return GO_ON
     if v.point.is_of_cg and not v.is_known_good and (objection := _objection_to_recurrence(v)):  # 8
         return objection
+    if v.point is Point.GCR and not v.course.restarts and (_may_hide_errors(v) or not _recurrence_holds(v)):
+        return RESTART  # 8
     return Status(v.reason or int(Reason.CONVERGED_RTOL)) if _true_residual_agrees(v) else RESTART  # 9, 10
 
 
@@ -141,12 +143,12 @@ def _is_accurate_without_cg(v: Values) -> bool:
     if point is Point.FACTOR and not test.uses_true_norm:
         # A factor that only just meets the tolerance is inexact, and a step is cheap: test_a_factor_of_…
         return is_at_limit or v.norm <= far_below(test.tolerance) * test.target
-    if point in (Point.GCR, Point.FALLBACK) and not is_at_limit and (errors := v.errors_by_field):
-        return max(errors) <= max(test.relative_target, EPSILON)
-    if (
-        point in (Point.GCR, Point.FALLBACK) and not is_at_limit
-    ):  # its M underrates the error: test_an_unsymmetric_strip_…
-        return _last_step_was_small(v, CAUTION) or _passes_cg_test(v, CAUTION)
+    if point in (Point.GCR, Point.FALLBACK) and not is_at_limit:
+        # Such an M underrates the error: test_an_unsymmetric_strip_…
+        share = CAUTION * CAUTION ** (point is Point.GCR and _may_hide_errors(v))
+        if (errors := v.errors_by_field) is not None:  # a norm of the whole would mix their units
+            return max(errors, default=0) <= share * max(test.relative_target, EPSILON)
+        return _last_step_was_small(v, share) or _passes_cg_test(v, share)
     return _last_step_was_small(v, _share(v)) or _passes_cg_test(v, 1.0)
 
 
@@ -156,6 +158,10 @@ def _is_far_below(v: Values, share_for_cg: float) -> bool:
     if v.norm <= share * v.test.target and (not v.test.is_default or _last_step_was_small(v, share**2)):
         return True
     return _passes_cg_test(v, share_for_cg)
+
+
+def _may_hide_errors(v: Values) -> bool:
+    return bool(v.course.has_penalty_rows or v.contrast > ONE_MATERIAL)
 
 
 def _share(v: Values) -> float:
@@ -189,7 +195,7 @@ def _rules_out_slow_modes(v: Values) -> bool:
     if _may_lack_supports(v):
         return False
     course, is_plain = v.course, not v.is_augmented
-    may_hide = course.has_penalty_rows or v.contrast > ONE_MATERIAL
+    may_hide = _may_hide_errors(v)
     has_own_norm = bool(v.contrast) and not v.test.uses_true_norm
     # A guess from our last answer is better than CG's, so its first steps show less: test_a_kept_pc_in_…
     is_ahead = v.has_guess and course.known_slowest < 3 * SLOW

@@ -25,6 +25,8 @@ CANCELLED = 1e-3  # share of its length that Gram-Schmidt leaves of a vector, be
 # After a step that leaves more of ‖W r‖, M⁻¹r is nearly in the basis, so the last image serves in its place:
 # P. Jiránek and M. Rozložník, "Adaptive version of Simpler GMRES", Numer. Algorithms 53, 2010.
 STAGNANT = 0.9
+# An eigenvalue of M⁻¹A below which rounding in the images blows x up along that mode: test_gcr_leaves_…
+SLOWEST_MODE = 1e-8
 RESTART_GAIN = 1e-2  # of ‖W r‖, for a restart to be worth more than a method with a longer memory
 
 

@@ -37,6 +37,8 @@ class Operator:
     def __init__(self, context: Context, state: State, cleanup: ExitStack) -> None:
         matrix, collectives, transposed = context.matrix, context.collectives, context.transposed
         template, fast_copy, known = context.solution, state.fast_copy, state.inspection
+        if transposed and known is not None and known.symmetry:
+            fast_copy = None  # it multiplies by A alone
         self.matrix, self.transposed, self.collectives = matrix, transposed, collectives
         self._template, self._limit, self._cleanup = template, context.limit, cleanup
         self._fast_copy, self.known = fast_copy, known

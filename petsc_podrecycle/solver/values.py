@@ -187,18 +187,18 @@ class Values:
         return bool(left < FAR**2 * first and energy > EPSILON / FAR * terms)
 
     @property
-    def errors_by_field(self) -> list[float]:
-        """‖M⁻¹r‖ / ‖x‖ in each field, in the norm of the diagonal. A field that is all rounding has none."""
+    def errors_by_field(self) -> list[float] | None:
+        """‖M⁻¹r‖ / ‖x‖ in each field, unless that error is all rounding of the other. None for one field."""
         known = self._operator.known
         if known is None or known.is_second is None or known.diagonal is None:
-            return []
-        terms = (
-            known.diagonal.scales * abs(each) ** 2
-            for each in (self._x.work.precondition().array, self._x.values)
+            return None
+        squares = abs(self._x.work.precondition().array) ** 2, abs(self._x.values) ** 2
+        terms = (weights * each for weights in (1, known.diagonal.scales) for each in squares)
+        sums = self._operator.collectives.sum_arrays(
+            *(np.bincount(known.is_second, each, 2) for each in terms)
         )
-        sums = (np.bincount(known.is_second, each, 2) for each in terms)
-        errors, sizes = np.sqrt(self._operator.collectives.sum_arrays(*sums)).reshape(2, 2)
-        return [error / size for error, size in zip(errors, sizes) if error > NULL * sizes.max() and size]
+        errors, sizes, energies, of_x = np.sqrt(sums).reshape(4, 2)
+        return [errors[i] / sizes[i] for i in (0, 1) if sizes[i] and energies[i] > EPSILON * of_x[1 - i]]
 
     @property
     def has_vanished(self) -> bool:

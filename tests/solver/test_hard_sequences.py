@@ -191,3 +191,13 @@ def test_an_island_goes_and_leaves_a_slow_mode_in_the_preconditioned_norm():
 
 def test_a_factor_of_a_singular_matrix_takes_another_step():
     holds_for(1466, "fallback", "balance=null space attached", "factor=auto")
+
+
+@pytest.mark.parametrize("seed", [2386, 2957])
+def test_gcr_leaves_a_nearly_singular_strip_to_minres(seed):
+    holds_for(seed, "fallback", "contrast=1000000000.0", ", 2)")
+
+
+@pytest.mark.parametrize("seed", [124, 232, 523, 844])
+def test_gcr_does_not_end_on_a_recurrence_that_may_hide_errors(seed):
+    holds_for(seed, "fallback")
