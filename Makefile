@@ -55,7 +55,7 @@ test-matrix: lint test test-clients test-builds test-newest test-current
 # On the newest PETSc: make test-newest, then make test-differential STACK=.venv-newest
 STACK ?= .venv
 test-differential: .venv/installed-test
-	printf '%s\n' gamg multigrid recycled stiff forms fallback mixed | xargs -P $(RANKS) -I LINEUP $(STACK)/bin/python tests/differential.py LINEUP $(ARGS)
+	printf '%s\n' gamg multigrid recycled stiff forms fallback coupled mixed | xargs -P $(RANKS) -I LINEUP $(STACK)/bin/python tests/differential.py LINEUP $(ARGS)
 
 # In a copy of the package, so that the usual kernels stay. ASan's own memory would break the budgets.
 test-sanitized: .venv/installed-test

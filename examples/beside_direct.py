@@ -13,6 +13,7 @@ from petsc_podrecycle import options  # noqa: E402
 IS_ALONE = PETSc.COMM_WORLD.size == 1
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CHOLESKY = {**LU, "pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod" if IS_ALONE else "mumps"}
+NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_error_if_not_converged": None}
 LINEAR_SOLVE = PETSc.Log.Event("LinearSolve")
 SIZE = PETSc.Options().getReal("size", 1.0)  # scales the cells along each edge
 
@@ -31,8 +32,7 @@ def newton_problem(residual, u, petsc_options, **forms):
     """Full Newton steps, with the rigid-body modes on the tangent."""
     from dolfinx.fem.petsc import NonlinearProblem
 
-    newton = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_error_if_not_converged": None}
-    problem = NonlinearProblem(residual, u, petsc_options={**petsc_options, **newton}, **forms)
+    problem = NonlinearProblem(residual, u, petsc_options={**petsc_options, **NEWTON}, **forms)
     problem.A.setNearNullSpace(rigid_body_modes(u.function_space))
     return problem
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from coupled import KINDS, coupled
 from grids import (
     MASS,
     MULTIGRID,
@@ -37,6 +38,7 @@ LINEUPS = {  # what this solver runs with; CG then has GAMG
     "stiff": MULTIGRID,  # with a zone of stiff springs that moves
     "forms": MULTIGRID,  # with the matrices stored in other ways
     "fallback": {**RECYCLED_GAMG, "ksp_podrecycle_fallback": "auto"},  # on spoilt systems, against GMRES
+    "coupled": {**RECYCLED_GAMG, "ksp_podrecycle_fallback": "auto"},  # on two fields
 }
 FORMS = ["by component", "kept columns", "empty rows"]
 FAULTS = ["indefinite", "unsymmetric"]
@@ -310,7 +312,32 @@ def fallback_traits(seed):
     return {"load_size": random.choice(LOAD_SIZES), **random.choice([{}, {}, {}, saddle_point, singular])}
 
 
+def check_coupled(seed):
+    """In SI units. The error is that of the worse field, and may be WORSE times the tolerance."""
+    random = np.random.default_rng(seed)
+    kind = {
+        "kind": KINDS[seed % len(KINDS)],
+        "cells": tuple(random.integers(6, 30, 2).tolist()),
+        "sign": random.choice([1, -1]),
+        "order": random.choice(["by field", "by node", "second first"]),
+        "guess": random.choice([None, "last"]),
+        "has_modes": random.random() < 0.5,
+    }
+    rtol, factor = 10.0 ** -random.integers(3, 10), random.choice(["auto", "never"])
+    options = {**SOLVER, **LINEUPS["coupled"], "ksp_rtol": rtol, "pc_recycledgamg_factor": factor}
+    steps, grid = np.cumsum(random.integers(0, 3, 5)), Grid(*kind["cells"])
+    sequence = [coupled(kind["kind"], grid, step, kind["sign"], kind["order"]) for step in steps]
+    modes = sequence[0].modes if kind["has_modes"] else None
+    ours = run_sequence([each.for_a_run(kind["guess"]) for each in sequence], options, modes=modes)
+    outcome = Outcome(described(kind, options), iterations=(0, sum(ours.iterations)))
+    if min(ours.reasons) < 0 or max(ours.errors) > WORSE * rtol:
+        outcome.fault = f"reasons {ours.reasons}, error {max(ours.errors):.1e}"
+    return outcome
+
+
 def check(seed, lineup):
+    if lineup == "coupled":
+        return check_coupled(seed)
     random, traits = np.random.default_rng(seed), fallback_traits(seed) if lineup == "fallback" else {}
     traits |= {"ties_stiffness": 10.0 ** (2 + seed % 5)} if lineup == "stiff" else {}
     traits |= sudden_traits(seed) if traits.get("fault") != "singular" else {}

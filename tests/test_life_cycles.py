@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from changing import CONVERTED, KINDS, OF_PATTERN, OF_VALUES, Changing, membrane
-from grids import MULTIGRID, Grid, configured, tied
+from coupled import KINDS as COUPLINGS
+from coupled import coupled
+from grids import MULTIGRID, Grid, configured, sparse_mat, tied
 from hypothesis import HealthCheck, Phase, Verbosity, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule, run_state_machine_as_test
 from petsc4py import PETSc
-from problems import IS_COMPLEX, WORLD, gathered, raises
+from problems import IS_COMPLEX, WORLD, gathered, raises, to_vec
 
 from petsc_podrecycle import release_space
 from petsc_podrecycle.clients import RECYCLED_GAMG, SOLVER
@@ -251,6 +253,23 @@ class LifeCycle(RuleBasedStateMachine):
         job.matrix.refill(forms[form])
         job.solve(job.ksp.getPC().getType() == "python", loaded=~is_held if form == "empty rows" else True)
         job.matrix.refill(sound)
+
+    @rule(kind=st.sampled_from(COUPLINGS), sign=st.sampled_from([1, -1]), is_reset=st.booleans())
+    def solve_a_coupled_solid_in_between(self, kind, sign, is_reset):
+        job = self.job
+        if not job.lineup.startswith("fallback") or job.is_reused or IS_COMPLEX:
+            return
+        job.reset()
+        for step in range(2):
+            system = coupled(kind, Grid(12, 8), step, sign)
+            mat = sparse_mat(system.matrix)
+            x = mat.createVecRight()
+            job.ksp.setOperators(mat)
+            job.ksp.solve(to_vec(mat, system.rhs), x)
+            assert job.ksp.getConvergedReason() > 0 and system.for_a_run()[3](gathered(x.array_r)) < 10 * RTOL
+            if is_reset:
+                job.reset()
+        job.reset()
 
     @rule(rank=st.integers(0, 2))
     def fail_on_one_rank(self, rank):

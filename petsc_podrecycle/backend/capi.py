@@ -93,6 +93,21 @@ def is_inner(ksp: PETSc.KSP) -> bool:
     return bool(_get(name, ksp.handle, c_int64) if hasattr(_library, name) else ksp.getTabLevel())
 
 
+def fields_of(dm: PETSc.DM) -> list[Array]:
+    """This rank's rows in each. petsc4py 3.18 crashes on a DM whose fields have no DMs of their own."""
+    index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+    count, sets, fields = index(0), ctypes.POINTER(c_void_p)(), []
+    call("DMCreateFieldDecomposition", c_void_p(dm.handle), byref(count), None, byref(sets), None)
+    for each in map(c_void_p, sets[: count.value]):
+        size, rows = _get("ISGetLocalSize", each.value or 0, index), ctypes.POINTER(index)()
+        call("ISGetIndices", each, byref(rows))
+        fields.append(np.ctypeslib.as_array(rows, (size,)).copy() if size else np.zeros(0, PETSc.IntType))
+        call("ISRestoreIndices", each, byref(rows))
+        call("ISDestroy", byref(each))
+    call("PetscFreeA", 1, 0, b"", b"", byref(sets))
+    return fields
+
+
 def compose_function(item: PETSc.Object, name: str, function: Any) -> None:
     """The macro PetscObjectComposeFunction. None removes the function."""
     call("PetscObjectComposeFunction_Private", c_void_p(item.handle), name.encode(), function)

@@ -21,7 +21,7 @@ from ..matrix import kernels
 from ..matrix.blocks import FieldBlocks
 from ..matrix.modes import attached_modes, null_space_of, orthonormal
 from ..policy.ageing import Part
-from ..policy.budget import AIJ_ENTRY
+from ..policy.budget import AIJ_ENTRY, FOOTPRINT, multigrid_bytes
 from ..policy.cost_model import CostEstimate, Prices
 from .interface import FastCopy, State
 from .method import Built, InnerPC, Problem, Refusal
@@ -78,7 +78,8 @@ class BlockTriangle:
     def update(self, problem: Problem, parts: Part, cause: str) -> Built:
         self._inner, request = self._inner or [self._new_inner(), self._new_inner()], problem.request
         copies = COPIES * AIJ_ENTRY * problem.own_size[1]
-        problem.require_budget(copies)
+        of_inner = multigrid_bytes(*problem.own_size, 2, uses_gamg=False) + FOOTPRINT.coarsest
+        problem.require_budget(copies + of_inner)
         blocks, self._sign, self._origin = (
             self._split(problem),
             problem.diagonal.sign,

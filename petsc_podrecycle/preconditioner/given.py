@@ -32,10 +32,7 @@ def labels_of(pc: PETSc.PC, matrix: PETSc.Mat, collectives: Collectives) -> Labe
         if not (dm := cleanup.enter_context(owned(pc.getDM()))).handle:
             return None
         collectives.roll_call()
-        _, index_sets, dms = dm.createFieldDecomposition()
-        for each in filter(None, dms):
-            each.destroy()
-        fields = _rows_of(index_sets)
+        fields = capi.fields_of(dm)
     # The components of a DMDA are no fields, and a part of a fieldsplit may have the whole's DM.
     fits = len(fields) not in (0, matrix.getBlockSize()) and sum(map(len, fields)) == matrix.getLocalSize()[0]
     return None if collectives.sum(not fits)[0] else labels_from(fields, matrix, "the DM", collectives)

@@ -73,6 +73,15 @@ def test_dolfinx_agrees_with_its_direct_solver(job, ranks):
     assert ("indefinite" in output) == (job == "buckling")
 
 
+@pytest.mark.parametrize(("client", "forms"), [("dolfinx", 2), ("firedrake", 1)])
+def test_rubber_agrees_with_its_direct_solver(client, forms, ranks):
+    if client == "dolfinx":
+        require_current_dolfinx()
+    output = python(EXAMPLES / f"{client}_rubber.py", "-size", 0.4, ranks=ranks).stdout
+    differences = re.findall(r"differ by (\S+)", output)
+    assert len(differences) == forms and max(map(float, differences)) < 1e-5
+
+
 @pytest.mark.parametrize(
     "name", ["snes_solid", "ts_heat", "dolfinx_solid", "legacy_fenics", "firedrake_solid"]
 )

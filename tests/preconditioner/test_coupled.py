@@ -209,9 +209,9 @@ def test_the_pmat_gives_the_schur_complement(capfd):
 def test_a_budget_is_refused_or_suffices():
     system = coupled("rubber", GRID, 0)
     mat = sparse_mat(system.matrix)
-    with raises(MemoryError, "needs 1[0-9] MB"):
+    with raises(MemoryError, "needs 4[0-9] MB"):
         solve(solver_for(mat, ksp_podrecycle_memory=0.01), mat, system)
-    assert solve(solver_for(mat, ksp_podrecycle_memory=20), mat, system) <= FEW
+    assert solve(solver_for(mat, ksp_podrecycle_memory=49), mat, system) <= FEW
 
 
 def one_field(matrices, method, **options):
