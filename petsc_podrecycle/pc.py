@@ -17,11 +17,11 @@ HANDOVER = "recycledgamg"
 class RecycledGAMG:
     """GAMG's hierarchy, kept from system to system and applied by a tuned cycle.
 
-    This is the context of a PC of type "python", for symmetric positive definite matrices. The smoother
-    follows every new matrix; the coarse problem and the interpolation are rebuilt when that pays. Where a
-    sparse factor is cheaper, it keeps that instead; `factor="never"` forbids it. The
-    `-pc_gamg_*` options, `PCSetCoordinates` and the matrix's block size and near null space act as they do
-    on GAMG.
+    This is the context of a PC of type "python", for symmetric positive definite matrices and for coupled
+    solids, whose fields it finds. The smoother follows every new matrix; the coarse problem and the
+    interpolation are rebuilt when that pays. Where a sparse factor is cheaper, it keeps that instead;
+    `factor="never"` forbids it. The `-pc_gamg_*` options, `PCSetCoordinates` and the matrix's block size and
+    near null space act as they do on GAMG.
 
     Parameters
     ----------

@@ -47,7 +47,7 @@ class SolveReport:
         and with the space taken out. None if the solve took no step. They are Ritz values, so a short solve
         gives too narrow a range; the first pair's least value comes from earlier systems too.
     method : str
-        At the end: multigrid, smoother, factor, saddle point or GAMG, or the type of another PC.
+        At the end: multigrid, smoother, factor, block triangle, scaled rows, GAMG, or another PC's type.
     rebuilt : tuple of str
         Its parts that were built for this solve.
     seconds : float

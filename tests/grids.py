@@ -147,12 +147,13 @@ def skewed(matrix, share):
     return (matrix + share * (upper - upper.T)).tocsr()
 
 
-def stokes(side):
-    """On a staggered grid, with all velocities ahead of all pressures, of which one is left out."""
+def stokes(side, is_pinned=True):
+    """On a staggered grid, with all velocities ahead of all pressures, of which a pin leaves one out."""
     slopes = [sp.diags([1.0, -1.0], [0, -1], (n + 1, n)) for n in (side - 1, side)]
     short, long = (slope.T @ slope for slope in slopes)
     viscous, same = sp.block_diag([sp.kronsum(long, short), sp.kronsum(short, long)]), sp.eye(side)
-    divergence = sp.hstack([sp.kron(slopes[0], same, "csr"), sp.kron(same, slopes[0], "csr")], "csr")[1:]
+    divergence = sp.hstack([sp.kron(slopes[0], same, "csr"), sp.kron(same, slopes[0], "csr")], "csr")
+    divergence = divergence[int(is_pinned) :]
     return sp.bmat([[viscous, divergence.T / side], [divergence / side, None]], "csr")
 
 

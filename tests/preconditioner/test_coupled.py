@@ -4,7 +4,17 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from coupled import KINDS, Coupled, coupled
-from grids import MULTIGRID, Grid, buckled, clamped, configured, run_sequence, sparse_mat
+from grids import (
+    MULTIGRID,
+    Grid,
+    buckled,
+    clamped,
+    configured,
+    exact_solution,
+    run_sequence,
+    sparse_mat,
+    stokes,
+)
 from petsc4py import PETSc
 from problems import WORLD, gathered, printed, raises, to_vec
 
@@ -82,6 +92,36 @@ def test_the_units_of_a_field_do_not_change_the_iterations(kind):
     ]
     plain, other = run(systems), run(scaled)
     assert max(other.errors) < RTOL and np.allclose(plain.iterations, other.iterations, atol=5)
+
+
+def test_three_fields():
+    """A temperature acts on a soil."""
+    soil, heat = coupled("soil", GRID, 0), coupled("thermal", GRID, 0)
+    is_heat, count = heat.is_second, GRID.size
+    expansion = sp.vstack([1e-3 * heat.matrix[~is_heat][:, is_heat], sp.csr_matrix((count, count))])
+    matrix = sp.bmat([[soil.matrix, expansion], [None, heat.matrix[is_heat][:, is_heat]]], "csr")
+    rhs, numbers = np.append(soil.rhs, heat.rhs[is_heat]), np.repeat([0, 0, 1, 2], count)
+    systems = [
+        Coupled(matrix, rhs, numbers == each, np.pad(soil.modes, [(0, count), (0, 0)])) for each in (1, 2)
+    ]
+    for system in systems:
+        holds(run([system]))
+
+
+def test_an_enclosed_incompressible_body_with_its_null_space():
+    viscous = stokes(24, is_pinned=False)
+    is_pressure = viscous.diagonal() == 0
+    load = np.sin(np.arange(len(is_pressure)) / 50) * ~is_pressure
+    kernel = 1.0 * is_pressure[:, None]
+    exact = np.append(exact_solution(viscous[:-1, :-1], load[:-1]), 0)
+    exact -= exact[is_pressure].mean() * is_pressure
+    holds(run_sequence([(viscous, load, None, exact, kernel)], OURS))
+
+
+def test_no_factor_beyond_its_limit_is_made_while_the_iteration_succeeds():
+    holds(
+        run(sequence("soil"), {**OURS, "pc_recycledgamg_factor": "auto", "pc_recycledgamg_factor_memory": 1})
+    )
 
 
 def test_a_coupled_sequence_is_recycled_and_a_checkpoint_keeps_it(tmp_path):
