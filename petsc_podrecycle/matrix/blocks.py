@@ -44,9 +44,7 @@ class FieldBlocks:
         self.blocks = {
             (i, j): cleanup.enter_context(owned(self.block_of(matrix, i, j))) for i in (0, 1) for j in (0, 1)
         }
-        with csr.local_rows(matrix) as rows:
-            ghosts = Addresses.of(rows.ghosts, len(is_second), comm)
-        self._is_ghost_second = fetched(is_second.astype(np.int32), ghosts, comm).astype(bool)
+        self._is_ghost_second: Array | None = None
 
     def block_of(self, matrix: PETSc.Mat, i: int, j: int) -> PETSc.Mat:
         self._collectives.roll_call()
@@ -58,6 +56,10 @@ class FieldBlocks:
             source, *targets = (
                 cleanup.enter_context(csr.local_rows(each)) for each in (matrix, *self.blocks.values())
             )
+            if self._is_ghost_second is None:
+                comm, marks = matrix.getComm(), self.is_second.astype(np.int32)
+                ghosts = Addresses.of(source.ghosts, len(marks), comm)
+                self._is_ghost_second = fetched(marks, ghosts, comm).astype(bool)
             for part, of_columns in enumerate((self.is_second, self._is_ghost_second)):
                 given = kernels.Source(source[:2][part], 0), len(self.is_second), self.is_second, of_columns
                 kernels.run("split_values", *given, *(each[:2][part].values for each in targets))
@@ -75,7 +77,7 @@ class FieldBlocks:
     def times_block(self, i: int, j: int, columns: Array) -> Array:
         block = self.blocks[i, j]
         (rows, total), comm = block.getSizes()[0], block.getComm()
-        columns, images = np.asfortranarray(columns), np.empty((rows, columns.shape[1]), order="F")
+        columns, images = np.asfortranarray(columns), np.empty((rows, columns.shape[1]), columns.dtype, "F")
         with (
             owned(dense_view(columns, block.getSize()[1], comm)) as source,
             owned(dense_view(images, total, comm)) as target,

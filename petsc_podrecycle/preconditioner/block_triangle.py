@@ -24,7 +24,7 @@ from ..policy.ageing import Part
 from ..policy.budget import AIJ_ENTRY, FOOTPRINT, multigrid_bytes
 from ..policy.cost_model import CostEstimate, Prices
 from .interface import FastCopy, State
-from .method import Built, InnerPC, Problem, Refusal
+from .method import Built, InnerPC, Problem, Refusal, obstacle_to_kernels
 from .schur import SchurComplement
 
 COPIES = 1.3  # of the matrix: its blocks, and those that make the Schur complement
@@ -114,15 +114,18 @@ class BlockTriangle:
         is_second = problem.coupling.is_second
         assert is_second is not None
         with csr.as_aij(problem.matrix) as matrix:
-            with csr.local_rows(matrix) as rows:
-                pattern = kernels.digest(rows.pattern)
+            pattern = object()  # without the kernels, PETSc makes the blocks anew for each matrix
+            if not obstacle_to_kernels(matrix):
+                with csr.local_rows(matrix) as rows:
+                    pattern = kernels.digest(rows.pattern)
             has_moved = self._blocks is None or not np.array_equal(is_second, self._blocks.is_second)
             moved, repatterned = self._collectives.sum(has_moved, pattern != self._pattern)
             if moved or repatterned or self._blocks is None:
                 (self.close if moved else self._drop_pattern)()
                 self._blocks = FieldBlocks(matrix, is_second, self._collectives, self._resources)
                 self._schur, self._pattern = SchurComplement(self._blocks, self._resources), pattern
-            self._blocks.fill(matrix)
+            else:
+                self._blocks.fill(matrix)
         return self._blocks
 
     def _attach_modes(

@@ -26,7 +26,7 @@ def labels_of(pc: PETSc.PC, matrix: PETSc.Mat, collectives: Collectives) -> Labe
     """From the blocks of a MatNest, or else from the PC's DM. Collective, as are the others."""
     if matrix.getType() == "nest":
         rows, columns = matrix.getNestISs()
-        _rows_of(columns)
+        _rows_of(columns)  # which destroys them
         return labels_from(_rows_of(rows), matrix, "the MatNest", collectives)
     with ExitStack() as cleanup:
         if not (dm := cleanup.enter_context(owned(pc.getDM()))).handle:
@@ -60,11 +60,11 @@ def modes_of(matrices: Sequence[PETSc.Mat], collectives: Collectives) -> Array |
 
 def holds_schur_complement(pmat: PETSc.Mat, operator: PETSc.Mat, collectives: Collectives) -> bool:
     """Is the operator a saddle point, from which the Pmat differs in its second block alone?"""
-    if pmat.handle == operator.handle or PETSc.ScalarType != np.float64:
+    if pmat.handle == operator.handle:
         return False
     if not all(capi.is_assembled(each) or each.getType() == "nest" for each in (pmat, operator)):
         return False
-    own, others = diagonal_entries(operator), diagonal_entries(pmat)
+    own, others = diagonal_entries(operator).real, diagonal_entries(pmat).real
     differs = ~np.isclose(own, others, atol=0)
     in_first, in_second = collectives.sum((differs & (own > 0)).any(), (differs & (own <= 0)).any())
     return bool(in_second and not in_first)

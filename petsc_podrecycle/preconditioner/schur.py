@@ -15,7 +15,7 @@ from ..backend.vectors import diagonal_entries, image_under, scale, view_of
 from ..matrix.blocks import FieldBlocks
 from ..matrix.diagonal import coupling_squares, with_absolute_values
 from ..matrix.nodes import Nodes, find_nodes
-from .method import Penalty, Problem
+from .method import Penalty, Problem, obstacle_to_kernels
 
 # Multipliers that touch at most this share of the first field lie on a surface, where no sparse S is good.
 ON_SURFACE = 0.3
@@ -58,19 +58,23 @@ class SchurComplement:
         (u, p), first = blocks.rows, blocks.blocks[0, 0]
         inverse, diagonal, is_linked = (
             1 / problem.diagonal.scales[u],
-            problem.diagonal.values[p],
+            problem.diagonal.values[p].real,
             ~found.is_lone[p],
         )
         pushed = blocks.times(0, 1, found.probe[p] * is_linked).copy()
         pulled = blocks.times(0, 1, found.probe[p] * is_linked, transposed=True) * ~found.is_lone[u]
         touched, pulls, curvature, filled = collectives.sum(
-            np.count_nonzero(pushed), pulled.any(), pulled @ (inverse * pushed), diagonal[is_linked].any()
+            np.count_nonzero(pushed),
+            pulled.any(),
+            (pulled @ (inverse * pushed)).real,
+            diagonal[is_linked].any(),
         )
         sign = -problem.diagonal.sign * (1.0 if curvature >= 0 else -1.0)  # of −F A⁻¹ E
         signs, lumped = np.where(diagonal != 0, np.sign(diagonal), sign), self._lumped(problem) * is_linked
         if (users := self._users(problem, cleanup)) is not None:
             return StandIns("the second block of the Pmat", first, users, signs)
-        if not (filled or problem.request.must_be_symmetric) and touched < ON_SURFACE * first.getSize()[0]:
+        has_regions = not (problem.request.must_be_symmetric or obstacle_to_kernels(first))
+        if has_regions and not filled and touched < ON_SURFACE * first.getSize()[0]:
             weights = np.divide(PENALTY, lumped, out=np.zeros_like(lumped), where=lumped > 0)
             factors = np.where(lumped > 0, sign * weights, 1 / np.where(diagonal != 0, diagonal, 1))
             augmented = self._augmented(-problem.diagonal.sign * sign * weights, ~found.is_lone[u], cleanup)
@@ -84,7 +88,7 @@ class SchurComplement:
         scale(schur, signs, None)
         lumped[(lumped == 0) & (diagonal == 0)] = 1
         (excess,) = collectives.sum(
-            (image_under(schur, 1.0 * is_linked) - MASS_LIKE * abs(diagonal))[is_linked].sum()
+            (image_under(schur, 1.0 * is_linked).real - MASS_LIKE * abs(diagonal))[is_linked].sum()
         )
         kind = "C plus a diagonal"
         if not (touched and pulls) or self._is_dominated(problem, schur, lumped):
@@ -113,8 +117,8 @@ class SchurComplement:
 
         It does for a piezoelectric potential, where both are Laplacians, but not for a pore pressure.
         """
-        own, is_linked = diagonal_entries(corner), ~problem.inspection.is_lone[self._blocks.rows[1]]
-        has_mass = image_under(corner, 1.0 * is_linked) > lumped / 10  # beside which G does no harm
+        own, is_linked = diagonal_entries(corner).real, ~problem.inspection.is_lone[self._blocks.rows[1]]
+        has_mass = image_under(corner, 1.0 * is_linked).real > lumped / 10  # beside which G does no harm
         excess, massive, lacks = problem.collectives.sum(
             (lumped - own)[is_linked].sum(), (has_mass - 0.5)[is_linked].sum(), (own[is_linked] <= 0).any()
         )
@@ -134,9 +138,8 @@ class SchurComplement:
         blocks, rows = self._blocks, self._blocks.rows[0]
         force = blocks.times(0, 1, field).copy()
         step = force / problem.diagonal.scales[rows]
-        work, energy, own = problem.collectives.sum(
-            step @ force, step @ blocks.times(0, 0, step), field @ image_under(corner, field)
-        )
+        pairs = (step, force), (step, blocks.times(0, 0, step)), (field, image_under(corner, field))
+        work, energy, own = problem.collectives.sum(*(np.vdot(*pair).real for pair in pairs))
         return float(work**2 / (energy * own)) if energy * own > 0 else 0.0
 
     def _with_diagonal(self, lumped: Array, inverse: Array, cleanup: ExitStack) -> PETSc.Mat:
@@ -147,7 +150,7 @@ class SchurComplement:
                 other = once.enter_context(owned(half.transpose(PETSc.Mat())))
                 product = once.enter_context(owned(half.matMult(other)))
                 self._shape = self._cleanup.enter_context(owned(product.copy()))  # without its factors
-        old = diagonal_entries(self._shape)
+        old = diagonal_entries(self._shape).real
         factors = np.sqrt(np.divide(lumped, old, out=np.zeros_like(old), where=old != 0))
         scale(copy := cleanup.enter_context(owned(self._shape.copy())), factors, factors)
         return copy

@@ -160,7 +160,8 @@ class Selector:
         """Fields are kept while the constraints stay within the second. Each matrix has its own scaling."""
         assert found.diagonal is not None
         is_for_cg = request.has_own_solver and not request.has_fallback
-        if is_for_cg or obstacle_to_kernels(matrix) or not (found.has_constraints or found.symmetry):
+        may_follow_links = found.symmetry and not obstacle_to_kernels(matrix)
+        if is_for_cg or not (found.has_constraints or may_follow_links):
             self._coupling = None
             return Coupling()
         kind = found.has_constraints, found.symmetry > Symmetry.FAINT

@@ -16,12 +16,12 @@ from grids import (
     stokes,
 )
 from petsc4py import PETSc
-from problems import WORLD, gathered, printed, raises, to_vec
+from problems import IS_COMPLEX, WORLD, gathered, printed, raises, to_vec
 
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.clients import SOLVER
 
-pytestmark = pytest.mark.ranks
+pytestmark = [pytest.mark.ranks, pytest.mark.skipif(IS_COMPLEX, reason="these need the kernels")]
 RTOL, GRID = 1e-8, Grid(30, 20)
 OURS = {**SOLVER, **MULTIGRID, "ksp_podrecycle_fallback": "auto", "ksp_rtol": RTOL, "ksp_max_it": 200}
 FEW = 45  # iterations; with one multigrid for the whole matrix these systems take hundreds, or fail
@@ -115,7 +115,8 @@ def test_an_enclosed_incompressible_body_with_its_null_space():
     kernel = 1.0 * is_pressure[:, None]
     exact = np.append(exact_solution(viscous[:-1, :-1], load[:-1]), 0)
     exact -= exact[is_pressure].mean() * is_pressure
-    holds(run_sequence([(viscous, load, None, exact, kernel)], OURS))
+    result = run_sequence([(viscous, load, None, exact, kernel)], OURS)
+    assert result.reasons[0] > 0 and result.errors[0] < RTOL and result.iterations[0] < 2 * FEW
 
 
 def test_no_factor_beyond_its_limit_is_made_while_the_iteration_succeeds():
