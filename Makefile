@@ -9,7 +9,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: demo test lint test-clients test-builds test-current test-newest test-matrix test-differential test-sanitized test-firedrake bench paper
+.PHONY: demo test lint test-clients test-builds test-builds-serial test-builds-parallel test-current test-newest test-matrix test-differential test-sanitized test-firedrake bench paper
 
 demo: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/podrecycle demo $(ARGS)
@@ -30,12 +30,16 @@ test-clients:
 	PETSC_BUILD=real scripts/setup .venv-debian demo,test
 	.venv-debian/bin/python -m pytest tests/clients -k 'not firedrake'
 
-test-builds: export PODRECYCLE_MARKED ?= builds
-test-builds: .venv-complex/installed .venv-64/installed
-	.venv-complex/bin/python -m pytest -m "$$PODRECYCLE_MARKED" --ignore tests/clients --ignore tests/cli \
+test-builds: test-builds-serial test-builds-parallel
+
+MARKED = $${PODRECYCLE_MARKED-builds}
+test-builds-serial: .venv-complex/installed
+	.venv-complex/bin/python -m pytest -m "$(MARKED)" --ignore tests/clients --ignore tests/cli \
 	  --ignore tests/test_benchmarks.py --ignore tests/test_ranks.py
-	.venv-complex/bin/python -m pytest tests/test_ranks.py -k 2-ranks
-	.venv-64/bin/python -m pytest tests/test_ranks.py -k 2-ranks
+
+test-builds-parallel: .venv-complex/installed .venv-64/installed
+	PODRECYCLE_MARKED=$(MARKED) .venv-complex/bin/python -m pytest tests/test_ranks.py -k 2-ranks
+	PODRECYCLE_MARKED=$(MARKED) .venv-64/bin/python -m pytest tests/test_ranks.py -k 2-ranks
 
 # What needs current DOLFINx. The rest runs on the newest PETSc.
 test-current:

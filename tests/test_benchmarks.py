@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 from launching import ROOT, python
 
+from benchmarks.large import GAMG
 from benchmarks.peers import INDEFINITE, MODELS
+from benchmarks.taylor_hood import kept_fieldsplit, taylor_hood
 from petsc_podrecycle.cli.apart import race_apart
 from petsc_podrecycle.sequences.contender import CG, Contender
+from petsc_podrecycle.sequences.peers import BOTH, with_options
 from petsc_podrecycle.sequences.race import race
 
 
@@ -31,6 +34,16 @@ def test_each_model_gives_distinct_symmetric_systems(name):
         system.solution.array[:] = solutions[-1]
     assert (min(least) < 0) == (name in INDEFINITE)
     assert np.linalg.matrix_rank(np.array([x / np.linalg.norm(x) for x in solutions]), 1e-6) >= 4
+
+
+def test_the_taylor_hood_bar_is_a_saddle_point_that_both_solvers_solve():
+    for system in taylor_hood(0.04, count=1):
+        dense, (is_pressure, *_) = system.matrix[:, :], system.matrix.getAttr("fields")
+        np.testing.assert_allclose(dense, dense.T, atol=1e-12)
+        assert np.count_nonzero(np.linalg.eigvalsh(dense) < 0) == np.count_nonzero(is_pressure)
+    ours = with_options(BOTH, "ours", ksp_podrecycle_fallback="auto")
+    for result in race(taylor_hood(0.12, count=2), [ours, kept_fieldsplit(GAMG)], {"ksp_max_it": 100}):
+        assert max(result.residuals) < 1e-6
 
 
 def test_each_solver_drives_its_own_run_of_a_model():

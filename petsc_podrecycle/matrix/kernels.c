@@ -232,13 +232,18 @@ KERNEL void split_values(const Source *source, int64_t rows, const uint8_t *of_r
   }
 }
 
-/* For symmetric_part.py: b <- (a + b) / 2, or the one that is nearer to 0, which is 0 itself if it lies between them. */
-KERNEL void symmetrise(int64_t count, const double *a, double *b, int64_t takes_smaller)
+/* For symmetric_part.py: b <- (a + b) / 2 for the source's entries a. In a marked row or column it is the one of the two
+   that is nearer to 0, or 0 itself if that lies between them. */
+KERNEL void symmetrise(const Source *source, int64_t rows, const uint8_t *of_rows, const uint8_t *of_columns, double *b)
 {
-  for (int64_t k = 0; k < count; k++) {
-    const double smaller = (a[k] > 0) != (b[k] > 0) ? 0 : fabs(a[k]) < fabs(b[k]) ? a[k] : b[k];
-    b[k] = takes_smaller ? smaller : (a[k] + b[k]) / 2;
-  }
+  const Source s = *source;
+  const double *a = s.values;
+  for (int64_t i = 0; i < rows; i++)
+    for (int64_t k = at(&s, s.starts, i), end = at(&s, s.starts, i + 1); k < end; k++)
+      if (of_rows[i] || of_columns[at(&s, s.columns, k)])
+        b[k] = (a[k] > 0) != (b[k] > 0) ? 0 : fabs(a[k]) < fabs(b[k]) ? a[k] : b[k];
+      else
+        b[k] = (a[k] + b[k]) / 2;
 }
 
 /* For nodes.py. Add to each row's hash the keys of its columns. */

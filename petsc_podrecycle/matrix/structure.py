@@ -86,12 +86,15 @@ class Structure:
         self._attach_spaces(matrix, self._canonical.matrix)
         return self._canonical.matrix, diagonal
 
-    def symmetric(self, canonical: PETSc.Mat, found: Inspection, takes_smaller: bool) -> PETSc.Mat:
+    def symmetric(self, canonical: PETSc.Mat, found: Inspection, is_skew: Array | None) -> PETSc.Mat:
         """Its symmetric stand-in, valid until the next matrix."""
         self.is_copied = True
         self._changes.append(f"as its symmetric part, at an asymmetry of {found.asymmetry:.1e}")
         with csr.as_aij(canonical) as aij:
-            result = symmetric_part(aij, takes_smaller, self._collectives, self._symmetric)
+            marks = np.zeros(aij.getLocalSize()[0], bool)
+            if is_skew is not None:
+                marks = self.reordering.to_slots(1.0 * is_skew) > 0
+            result = symmetric_part(aij, marks, self._collectives, self._symmetric)
         with owned(canonical.getNullSpace()) as kernel, owned(canonical.getNearNullSpace()) as near:
             result.setNullSpace(kernel)
             result.setNearNullSpace(near)

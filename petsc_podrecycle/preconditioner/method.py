@@ -24,7 +24,7 @@ from ..matrix.inspection import Inspection, Symmetry
 from ..matrix.mass import least_mass
 from ..matrix.nodes import Nodes
 from ..matrix.structure import Structure
-from ..matrix.symmetric_part import skew_rows
+from ..matrix.symmetric_part import SkewRows, skew_rows
 from ..policy.ageing import Part
 from ..policy.budget import Budget
 from ..policy.cost_model import CostEstimate
@@ -159,10 +159,14 @@ class Problem:
         budget.make_room(budget.limit - budget.taken - own_bytes)
 
     @functools.cached_property
-    def skew_rows(self) -> Array | None:
+    def _skew(self) -> SkewRows | None:
         """Those of friction, if the solver can take a preconditioner that is not symmetric. Collective."""
         is_exposed = self.inspection.symmetry > Symmetry.FAINT and self.request.has_fallback
         return skew_rows(self.matrix, self.inspection, self.collectives) if is_exposed else None
+
+    @property
+    def skew_rows(self) -> Array | None:
+        return self._skew.far if self._skew else None
 
     @functools.cached_property
     def _whole(self) -> tuple[PETSc.Mat, Array]:
@@ -170,7 +174,9 @@ class Problem:
 
     @functools.cached_property
     def _symmetric(self) -> PETSc.Mat:
-        return self.structure.symmetric(self._whole[0], self.inspection, self.skew_rows is not None)
+        return self.structure.symmetric(
+            self._whole[0], self.inspection, self._skew.doubtful if self._skew else None
+        )
 
     def canonical(self, keeps_skew: bool = False) -> tuple[PETSc.Mat, Array]:
         """The matrix with whole nodes, and its diagonal. It is made symmetric unless `keeps_skew`."""

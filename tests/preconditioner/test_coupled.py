@@ -1,5 +1,7 @@
 """Solids with a second field, scaled rows or friction. Each field is judged against a direct solve."""
 
+from contextlib import ExitStack
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -16,10 +18,12 @@ from grids import (
     stokes,
 )
 from petsc4py import PETSc
-from problems import IS_COMPLEX, WORLD, gathered, printed, raises, to_vec
+from problems import IS_COMPLEX, WORLD, dense_of, gathered, printed, raises, to_vec
 
 from petsc_podrecycle import RecycledGAMG
+from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.clients import SOLVER
+from petsc_podrecycle.matrix.symmetric_part import symmetric_part
 
 pytestmark = [pytest.mark.ranks, pytest.mark.skipif(IS_COMPLEX, reason="these need the kernels")]
 RTOL, GRID = 1e-8, Grid(30, 20)
@@ -284,3 +288,14 @@ def test_friction_in_any_axes_keeps_the_multigrid(angle):
         solve(ksp, mat, system, is_transposed=True)
         <= solve(ksp, mat, system._replace(rhs=GRID.y.repeat(2))) + 8
     )
+
+
+def test_the_symmetric_stand_in_is_the_mean_away_from_skew_rows():
+    dense, is_skew = np.random.default_rng(0).standard_normal((12, 12)), np.isin(np.arange(12), [1, 10])
+    smaller = np.where(abs(dense) < abs(dense.T), dense, dense.T) * (dense * dense.T > 0)
+    mat = sparse_mat(sp.csr_matrix(dense))
+    with ExitStack() as cleanup:
+        found = symmetric_part(mat, is_skew[slice(*mat.getOwnershipRange())], Collectives(WORLD), cleanup)
+        assert np.array_equal(
+            dense_of(found), np.where(is_skew | is_skew[:, None], smaller, (dense + dense.T) / 2)
+        )
