@@ -13,25 +13,26 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..matrix.dense_rows import without_dense_rows
-from ..matrix.halo import Addresses, fetched
+from ..matrix.halo import fetched
 from ..matrix.kernels import PADDED
 from ..matrix.modes import lending, orthonormal
 from ..matrix.symmetric_blocks import SymmetricBlocks
 from .aggregation import smoothed_aggregation
 from .cycle import Coarsening
 from .gamg import Aggregates, GamgOptions
+from .merging import Merging
 from .p_coarsening import from_vertices
 from .prolongator import Prolongator
 from .threshold import threshold_for_gamg
 
 COARSEST_ROWS = 2000, 12000  # least and most that are solved exactly
 MOST_LEVELS = 12  # after which a level counts as the coarsest, however slowly the aggregates shrink it
-LEAST_NODES = 200  # of a coarse level on one rank; fewer would cost more in messages than in work
 
 
 def coarsest_rows(rows: float, ranks: int) -> int:
-    """All ranks wait for those that solve the coarsest level."""
-    return int(np.clip(rows // (3 * ranks**2), *COARSEST_ROWS))
+    """All ranks wait for those that solve the coarsest level, so it shrinks as they grow in number."""
+    least, most = COARSEST_ROWS
+    return int(np.clip(rows // (3 * ranks**2), np.clip(3 * least // ranks, least // 4, least), most))
 
 
 def _on_every(stride: int, prolongator: Prolongator, collectives: Collectives) -> Prolongator:
@@ -50,6 +51,7 @@ class BlockCoarsening:
         self._choices = choices
         self._stride = stride
         self._rows, self._aggregated = choices.coarsest_rows, 0
+        self._finest_entries = self._load = 0.0  # the mean over the ranks; this rank's on all levels so far
 
     def __call__(self, matrix: SymmetricBlocks) -> Prolongator | None:
         collectives, ranks = matrix.collectives, matrix.comm.size
@@ -69,14 +71,17 @@ class BlockCoarsening:
             return None
         if total * width <= limit or total == 1 or self._aggregated == MOST_LEVELS:
             return _on_every(self._stride, prolongator._replace(is_last=True), collectives)
-        if (stride := min(ranks, -(-ranks * LEAST_NODES // total))) == 1:
+        return prolongator if ranks == 1 else self._merged(prolongator, matrix)
+
+    def _merged(self, prolongator: Prolongator, matrix: SymmetricBlocks) -> Prolongator:
+        width, self._load = prolongator.width, self._load + matrix.entries
+        if not self._finest_entries:
+            self._finest_entries = matrix.collectives.sum(matrix.entries)[0] / matrix.comm.size
+        merging = Merging(matrix, prolongator.own, width, self._load, self._finest_entries)
+        if not merging.moves_nodes:
             return prolongator
-        gathered = _on_every(stride, prolongator, collectives)
-        nodes = collectives.offset(gathered.own) + np.arange(gathered.own)
-        self._modes = fetched(
-            self._modes, Addresses.of(nodes, prolongator.own, matrix.comm).widened(width), matrix.comm
-        )
-        return gathered
+        self._modes = fetched(self._modes, merging.origins.widened(width), matrix.comm)
+        return prolongator.renumbered(merging.renumbered(prolongator.numbers), merging.own)
 
 
 def obstacle_to_blocks(

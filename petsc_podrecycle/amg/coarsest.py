@@ -18,6 +18,7 @@ from ..backend.vectors import entries_of, view_of
 from ..direct.packages import BadPivot, Form, NoFactor
 from ..direct.solver import COARSE, Analysis, DirectSolver
 from ..matrix.assembly import AijForm
+from ..matrix.program import Step, kernel
 from .interpolation import Interpolation
 
 # Shares of the diagonal that are added until the factor is positive definite.
@@ -123,8 +124,8 @@ class CoarsestSolver:
         energy, terms = Collectives(self._comm.tompi4py()).sum(probe @ solution, diagonal @ solution**2)
         return bool(energy > SINGULAR * terms > 0)
 
-    def solve(self) -> None:
+    def steps(self) -> list[Step]:
+        """Valid until the next `factor`."""
         if self.failure:
-            self._interpolation.solution.fill(0)
-        elif self._takes_part:
-            self._solver.solve(self._rhs, self._solution)
+            return [kernel("clear", self._interpolation.solution.size, self._interpolation.solution)]
+        return [self._solver.solve_step(self._rhs, self._solution)] if self._takes_part else []

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.arrays import Array
+from ..matrix.program import SOURCE, TARGET, Program, Step, kernel
 from ..matrix.symmetric_blocks import DEFINITE, SymmetricBlocks
 from .coarsest import CoarsestSettings, CoarsestSolver
 from .interpolation import Interpolation
@@ -30,6 +31,25 @@ class Level(NamedTuple):
     interpolation: Interpolation | None = None
 
 
+class Spread(NamedTuple):
+    """Of a level over the ranks that hold it. `most` has the entries of the busiest."""
+
+    ranks: int
+    blocks_a_row: float
+    entries: float
+    most: float
+
+    @classmethod
+    def of(cls, matrix: SymmetricBlocks) -> Spread:
+        ranks, nodes, entries = matrix.collectives.sum(matrix.nodes > 0, matrix.nodes, matrix.entries)
+        (most,) = matrix.collectives.greatest(matrix.entries)
+        return cls(int(ranks), entries / matrix.size**2 / max(nodes, 1), entries, most)
+
+    @property
+    def imbalance(self) -> float:
+        return self.most * self.ranks / max(self.entries, 1)
+
+
 class Cycle:
     """Goes on from the caller's finest level. `is_singular` says that A has a null space. Collective."""
 
@@ -43,18 +63,20 @@ class Cycle:
     ) -> None:
         self.levels, self._depth = [level], 0  # the depth counts the interpolations in use
         self.coarsest: CoarsestSolver | None = None
-        (entries,) = level.matrix.collectives.sum(level.matrix.entries)
-        most = max(ALWAYS_ALLOWED, MOST_GROWTH * entries)
+        self.spreads = [Spread.of(level.matrix)]  # of the coarsest level too
+        most = max(ALWAYS_ALLOWED, MOST_GROWTH * self.spreads[0].entries)
         while self.coarsest is None and (prolongator := coarsen(self.levels[-1].matrix)):
             interpolation = Interpolation(prolongator, self.levels[-1].matrix, cleanup, most)
             is_last = prolongator.is_last
             del prolongator  # the interpolation may have made a longer copy
             self.levels[-1] = self.levels[-1]._replace(interpolation=interpolation)
+            self.spreads.append(Spread.of(interpolation.galerkin.coarse))
             if is_last:
                 self.coarsest = CoarsestSolver(interpolation, coarsest, cleanup)
             else:
                 self.levels.append(Level(matrix := interpolation.galerkin.coarse, Smoother(matrix)))
             self._update_below(len(self.interpolations) - 1, None, is_singular)
+        self._compile()
 
     @property
     def interpolations(self) -> list[Interpolation]:
@@ -65,6 +87,7 @@ class Cycle:
         self._depth = 0
         for number in range(len(self.interpolations)):
             has_changed = self._update_below(number, has_changed, is_singular)
+        self._compile()
 
     def _update_below(self, number: int, has_changed: Array | None, is_singular: bool) -> Array | None:
         """The cycle ends above the first level that cannot be smoothed, and so stays definite."""
@@ -72,49 +95,53 @@ class Cycle:
         if number + 1 < len(self.levels):
             matrix, smoother, _ = self.levels[number + 1]
             matrix.note_values()
-            is_usable = (
-                not matrix.collectives.sum(smoother.update() != DEFINITE)[0] and matrix.fits_single_precision
-            )
+            is_usable = smoother.update() == DEFINITE and matrix.fits_single_precision
         elif self.coarsest is not None:
             self.coarsest.factor(is_singular)
         self._depth += is_usable and self._depth == number
         return has_changed
 
-    def apply(self, residual: Array, result: Array, number: int = 0) -> None:
-        smoother = self.levels[number].smoother
-        smoother.before(residual)
-        self._correct(number)
-        smoother.after(result)
+    def _compile(self) -> None:
+        (matrix, smoother, _), correct = self.levels[0], self._correction_steps(0)
+        self.apply = Program(smoother.steps(SOURCE, TARGET, correct), matrix.collectives)
+        self._correct = Program(correct, matrix.collectives)
 
     def roughly(self, residual: Array) -> Array:
         """A Jacobi step plus the coarse correction. At half the cost it treats slow modes as `apply` does."""
         matrix, smoother, _ = self.levels[0]
         nodes = residual.reshape(-1, matrix.size)
-        smoother.residual[:, : matrix.size] = nodes
-        self._correct(0)
+        smoother.residual[: matrix.nodes, : matrix.size], smoother.residual[matrix.nodes :] = nodes, 0
+        self._correct()
         return np.ravel(nodes / matrix.main_diagonal + smoother.correction[: matrix.nodes, : matrix.size])
 
-    def _correct(self, number: int) -> None:
+    def _correction_steps(self, number: int) -> list[Step]:
         """From the residual of a level's smoother to its correction."""
         _, smoother, interpolation = self.levels[number]
-        if interpolation and number < self._depth:
-            interpolation.restrict(smoother.residual)
-            if number + 1 < len(self.levels):
-                self._solve_level(interpolation.rhs, interpolation.solution, number + 1)
-            elif self.coarsest is not None:
-                self.coarsest.solve()
-            interpolation.interpolate(smoother.correction)
+        if not interpolation or number >= self._depth:
+            return [kernel("clear", smoother.correction.size, smoother.correction)]
+        if number + 1 < len(self.levels):
+            solve = self._level_steps(interpolation.rhs, interpolation.solution, number + 1)
         else:
-            smoother.correction.fill(0)
+            solve = self.coarsest.steps() if self.coarsest else []
+        restrict = interpolation.restriction_steps(smoother.residual)
+        return [*restrict, *solve, *interpolation.interpolation_steps(smoother.correction)]
 
-    def _solve_level(self, rhs: Array, solution: Array, number: int) -> None:
+    def _level_steps(self, rhs: Array, solution: Array, number: int) -> list[Step]:
         """The first coarse level gets two cycles, which cost little and come near an exact solve.
 
         Those levels are all of one matrix, so the cycle converges, and two of it are positive definite.
         """
-        self.apply(rhs, solution, number)
-        if number == 1:
-            image, step = np.empty((2, len(rhs)))
-            self.levels[number].matrix.multiply(solution, image)
-            self.apply(rhs - image, step, number)
-            solution += step
+        (matrix, smoother, _), correct = self.levels[number], self._correction_steps(number)
+        first = smoother.steps(rhs, solution, correct)
+        import os
+
+        if number > 1 or os.environ.get("X_V"):
+            return first
+        rest, step = np.empty((2, len(rhs)))
+        return [
+            *first,
+            *matrix.product_steps(solution, rest),
+            kernel("add", len(rhs), rhs, -1, rest, rest),
+            *smoother.steps(rest, step, correct),
+            kernel("add", len(rhs), solution, 1, step, solution),
+        ]

@@ -116,9 +116,10 @@ class Galerkin:
         slots[is_ghost] = len(lower.columns) + own + np.arange(len(coupling.columns))
         return slots
 
-    def update(self, is_wanted: Array) -> None:
-        """The blocks between two of the near nodes that `is_wanted` marks, alike on all ranks."""
+    def update(self, marks: Array | None) -> None:
+        """The blocks between two of the near nodes with `marks`, alike on all ranks. None is all."""
         fine, coarse, width, pattern = self._fine, self.coarse, self._width, self._pattern
+        is_wanted = np.ones(pattern.rows, bool) if marks is None else marks
         values, row = (
             kernels.aligned_zeros(rows, PADDED[width])
             for rows in (len(pattern.columns) * width, pattern.rows * fine.size)
@@ -126,14 +127,17 @@ class Galerkin:
         given = fine.lower, fine.diagonal, fine.coupling, self._blocks, pattern, is_wanted
         mark, hits = np.full((2, pattern.rows + 1), -1, np.int32)
         visited = kernels.run(f"galerkin_{fine.size}_{width}", *given, values, mark, hits, row)
-        visited, nodes = fine.collectives.sum(visited, fine.nodes)
-        self.share, is_own = visited / max(nodes, 1), is_wanted[self._is_own]
-        self._clear(is_own)
+        counts, is_own = fine.collectives.later(visited, fine.nodes), is_wanted[self._is_own]
+        if marks is None:
+            coarse.values.fill(0)
+        else:
+            self._clear(is_own)
         outgoing = zero_blocks(self._outgoing, (width, width))
         for slots, target in ((self._own_slots, coarse.values), (self._far_slots, outgoing)):
             if len(target):
                 kernels.run(f"fold_{width}", pattern, is_wanted, values, slots, target)
         self._post.add_back(coarse.values, outgoing)
+        self.share = counts()[0] / max(counts()[1], 1)
         # An aggregate with fewer unknowns than modes has empty columns.
         diagonal = coarse.main_diagonal
         diagonal[is_own] = np.where(diagonal == 0, typical_size(diagonal.ravel()), diagonal * (1 + SHIFT))[
@@ -142,8 +146,6 @@ class Galerkin:
 
     def _clear(self, is_wanted: Array) -> None:
         coarse = self.coarse
-        if not coarse.collectives.sum(not is_wanted.all())[0]:
-            return coarse.values.fill(0)
         marks = coarse.padded_vector()
         marks[: coarse.nodes, 0] = is_wanted
         coarse.update_ghosts(marks)

@@ -71,7 +71,7 @@ def coordinates_of(fine: SymmetricBlocks, cycle_on: Callable[[Level, ExitStack],
         fine.tally.keep(8 * VECTORS * fine.nodes * fine.size, cleanup)
         traces, diagonal = _traces(fine, cleanup)
         smoother = Smoother(traces)
-        if fine.collectives.sum(smoother.update() != DEFINITE)[0] or not traces.fits_single_precision:
+        if smoother.update() != DEFINITE or not traces.fits_single_precision:
             return None
         return _top_mode(fine, traces, diagonal, cycle_on(Level(traces, smoother), cleanup))
 

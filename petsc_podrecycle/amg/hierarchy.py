@@ -189,8 +189,12 @@ class Hierarchy:
         solver = f"Cholesky by {coarsest.package}" if coarsest else "left out"
         if coarsest and coarsest.failure:
             solver = f"left out, since {coarsest.failure}"
+        spreads = self.cycle.spreads
         return [
             f"unknowns by level: {', '.join(map(str, counts))}",
+            f"ranks by level: {', '.join(str(each.ranks) for each in spreads)}",
+            f"blocks a row by level: {', '.join(f'{each.blocks_a_row:.0f}' for each in spreads)}",
+            f"imbalance by level: {', '.join(f'{each.imbalance:.2f}' for each in spreads)}",
             f"near null space: {self._origin}",
             "coarsening: "
             + (f"by GAMG, since {self.why_gamg}" if self.why_gamg else "smoothed aggregation in blocks"),

@@ -11,6 +11,7 @@ from ..backend.arrays import Array, distinct
 from ..matrix import kernels
 from ..matrix.halo import Addresses, Halo, fetched, lanes
 from ..matrix.kernels import PADDED, Blocks, zero_blocks
+from ..matrix.program import Program, Step, kernel
 from ..matrix.symmetric_blocks import GHOST, SymmetricBlocks
 from .galerkin import Galerkin, product_pattern
 from .prolongator import Prolongator
@@ -73,38 +74,47 @@ class Interpolation:
         self._restricted, self._near = (kernels.aligned_zeros(len(numbers), PADDED[width]) for _ in range(2))
         self._rhs, self._solution = np.zeros((2, own, width))
         self.rhs, self.solution = self._rhs.reshape(-1), self._solution.reshape(-1)
-        self._restrict, self._interpolate = (
-            kernels.bound(f"{name}_{matrix.size}_{width}", blocks, matrix.nodes, vector)
-            for name, vector in (("restrict", self._restricted), ("interpolate", self._near))
-        )
+        begin, end = self._halo.fetch_steps(self.rhs, self._restricted)
+        back = kernel(f"pad_{width}", own, self.rhs, self._restricted[self._own])
+        self._share_hits = Program([*self._summing_steps(), *begin, back, *end], matrix.collectives)
         self.galerkin = Galerkin(matrix, self.prolongator, pattern, addresses, cleanup)
 
-    def restrict(self, residual: Array) -> None:
-        """rhs <- Pᵀ s."""
-        self._restricted.fill(0)
-        self._restrict(residual)
-        self._rhs[:] = self._restricted[self._own, : self._rhs.shape[1]]
-        self._halo.add_back(self.rhs, self._restricted)
+    def _kernel(self, name: str, near: Array, fine: Array) -> Step:
+        matrix, (blocks, *_) = self._matrix, self.prolongator
+        return kernel(f"{name}_{matrix.size}_{self.prolongator.width}", blocks, matrix.reach, near, fine)
 
-    def interpolate(self, correction: Array) -> None:
-        """e <- P · solution."""
-        with self._halo.fetching(self.solution, self._near):
-            self._near[self._own, : self._rhs.shape[1]] = self._solution
-        self._interpolate(correction)
+    def _summing_steps(self) -> list[Step]:
+        """Of all ranks' restricted vectors, into `rhs`."""
+        near, (own, width) = self._restricted, self._rhs.shape
+        unpad = kernel(f"unpad_{width}", own, near[self._own], self.rhs)
+        return [unpad, *self._halo.add_back_steps(self.rhs, near)]
+
+    def restriction_steps(self, residual: Array) -> list[Step]:
+        """rhs <- Pᵀ s. The s of a node is its owner's entry plus those that it has as a ghost."""
+        near = self._restricted
+        return [
+            kernel("clear", near.size, near),
+            self._kernel("restrict", near, residual),
+            *self._summing_steps(),
+        ]
+
+    def interpolation_steps(self, correction: Array) -> list[Step]:
+        """e <- P · solution, on the ghosts too."""
+        near, (own, width) = self._near, self._rhs.shape
+        begin, end = self._halo.fetch_steps(self.solution, near)
+        pad = kernel(f"pad_{width}", own, self.solution, near[self._own])
+        return [*begin, pad, *end, self._kernel("interpolate", near, correction)]
 
     def update(self, has_changed: Array | None) -> Array | None:
         """Of the coarse matrix. It takes and returns marks on the nodes that have changed; None is all."""
         if has_changed is None:
-            self.galerkin.update(np.ones(len(self._near), bool))
+            self.galerkin.update(None)
             return None
         # A change on some nodes reaches only the coarse nodes that P links to them, in rows and in columns.
         blocks, hits = self.prolongator.blocks, self._restricted
         hits.fill(0)
         is_changed = has_changed.repeat(np.diff(blocks.starts[: len(has_changed) + 1]))
         hits[blocks.columns[: len(is_changed)][is_changed], 0] = 1
-        self._rhs[:] = hits[self._own, : self._rhs.shape[1]]
-        self._halo.add_back(self.rhs, hits)
-        self._halo.fetch(self.rhs, hits)
-        hits[self._own, 0] = self._rhs[:, 0]
+        self._share_hits()
         self.galerkin.update(hits[:, 0] > 0)
         return self._rhs[:, 0] > 0

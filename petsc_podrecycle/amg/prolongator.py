@@ -37,6 +37,20 @@ class Prolongator(NamedTuple):
         """The unknowns of a coarse node."""
         return int(self.blocks.singles.shape[2])
 
+    def renumbered(self, numbers: Array, own: int) -> Prolongator:
+        """With these in place of `self.numbers`, in any order."""
+        places = np.argsort(np.argsort(numbers)).astype(np.int32)
+
+        def moved(blocks: Blocks) -> Blocks:
+            result = Blocks(blocks.starts, places[blocks.columns])
+            result.hold(blocks.singles)
+            return result
+
+        tentative = self.tentative and moved(self.tentative)
+        return self._replace(
+            blocks=moved(self.blocks), numbers=np.sort(numbers), own=own, tentative=tentative
+        )
+
     @classmethod
     def of_mat(cls, matrix: PETSc.Mat, size: int) -> Prolongator:
         """For a finer level with blocks of this size."""

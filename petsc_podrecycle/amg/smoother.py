@@ -2,63 +2,60 @@
 
     x = (D̃ + L)⁻¹ r;   s = r − A x;   e = coarse correction for s;   z = x + e + (D̃ + Lᵀ)⁻¹ (s − A e)
 
-Each rank sweeps its own nodes. D̃ is D plus half the ℓ1 norm of G's rows, which keeps the sweep convergent,
-and so the cycle positive definite for any positive semidefinite correction: A. H. Baker, R. D. Falgout,
-T. V. Kolev and U. M. Yang, "Multigrid smoothers for ultraparallel computing", SIAM J. Sci. Comput. 33, 2011.
+Each rank sweeps its own nodes, with D̃ = D + E. The cycle is positive definite, for any positive semidefinite
+correction, if D + 2 E − G is: A. H. Baker, R. D. Falgout, T. V. Kolev and U. M. Yang, "Multigrid smoothers
+for ultraparallel computing", SIAM J. Sci. Comput. 33, 2011. So 2 Eᵢᵢ is Σⱼ |gᵢⱼ| √(dᵢ / dⱼ), which bounds G
+in any units, less a share of what Gershgorin's circles show D to cover.
+
+No sweep waits for a message of its own level. A rank keeps what its x adds to the ghosts' s, and restricts
+that itself. It interpolates e to the ghosts too, and their x travels during the coarse correction.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from ..backend.arrays import Array
 from ..matrix import kernels
-from ..matrix.symmetric_blocks import SymmetricBlocks
+from ..matrix.program import Operand, Step, kernel
+from ..matrix.symmetric_blocks import DEFINITE, INDEFINITE, SINGULAR, SymmetricBlocks
+
+COVERED = 2 / 3  # that share, which must be below 1; it saves 7% of the iterations on small parts
 
 
 class Smoother:
-    """`before` leaves s in `residual`; `after` takes e from `correction`. Both are padded. Collective."""
+    """`residual` has s and `correction` has e. Both are padded, and have rows for the ghosts. Collective."""
 
     def __init__(self, matrix: SymmetricBlocks) -> None:
-        self._matrix, size = matrix, matrix.size
-        self._inverse = np.zeros_like(matrix.diagonal)
-        self._x, self.correction = matrix.padded_vector(), matrix.padded_vector()
-        self.residual = kernels.aligned_zeros(matrix.nodes, self._x.shape[1])
-        self._border = np.flatnonzero(np.diff(matrix.coupling.starts))
-        self._excess = np.zeros((len(self._border), self._x.shape[1]))  # D̃ − D
-        self._forward = kernels.bound(f"forward_{size}", matrix.lower, self._inverse)
-        self._backward = kernels.bound(
-            f"backward_{size}", matrix.lower, self._inverse, self._x, self.correction, self.residual
-        )
+        self._matrix, self._inverse = matrix, np.zeros_like(matrix.diagonal)
+        self._x, self.residual, self.correction = (matrix.padded_vector() for _ in range(3))
+        self._excess = np.zeros((np.count_nonzero(np.diff(matrix.coupling.starts)), matrix.size))
 
     def update(self) -> int:
-        """After the matrix has new values. Returns what this rank's diagonal blocks are."""
-        matrix, size, border = self._matrix, self._matrix.size, self._border
+        """After the matrix has new values. Returns what the worst diagonal block of any rank is."""
+        matrix, size, roots = self._matrix, self._matrix.size, self._x
         status = matrix.invert_diagonal(self._inverse)
+        counts = matrix.collectives.later(status == SINGULAR, status == INDEFINITE)
         if matrix.comm.size > 1:
-            # Σⱼ |gᵢⱼ| √(dᵢ / dⱼ) bounds G as the plain sum does, whatever the units of the unknowns.
-            roots, coupling = self._x, matrix.coupling
-            roots[: matrix.nodes, :size] = np.sqrt(abs(matrix.main_diagonal)).clip(np.finfo(float).tiny)
+            roots[: matrix.nodes, :size] = 1 / np.sqrt(abs(matrix.main_diagonal).clip(np.finfo(float).tiny))
             matrix.update_ghosts(roots)
-            if len(border):
-                sums = np.einsum("kab,kb->ka", abs(coupling.doubles), 1 / roots[coupling.columns, :size])
-                shift = np.add.reduceat(sums, coupling.starts[border]) / 2 * roots[border, :size]
-                blocks, self._excess[:, :size] = matrix.diagonal[border], shift
-                kernels.run(f"invert_{size}", len(border), blocks, shift, blocks)
-                self._inverse[border] = blocks
-        return status
+            given = matrix.coupling, matrix.diagonal, roots, COVERED
+            kernels.run(f"invert_border_{size}", *given, self._excess, self._inverse)
+        singular, indefinite = counts()
+        return SINGULAR if singular else INDEFINITE if indefinite else DEFINITE
 
-    def _couple(self, vector: Array) -> None:
-        """s <- s + (D̃ − D − G) v."""
-        if self._matrix.comm.size > 1:
-            self._matrix.update_ghosts(vector)
-            self._matrix.add_coupling(-1.0, vector, self.residual)
-            self.residual[self._border] += self._excess * vector[self._border]
-
-    def before(self, residual: Array) -> None:
-        self._forward(residual, self._x, self.residual)
-        self._couple(self._x)
-
-    def after(self, result: Array) -> None:
-        self._couple(self.correction)
-        self._backward(result)
+    def steps(self, rhs: Operand, result: Operand, correct: Sequence[Step] = ()) -> list[Step]:
+        """`correct` takes s to e. Without it e stays as it is."""
+        matrix, size, x, s, e = self._matrix, self._matrix.size, self._x, self.residual, self.correction
+        own, border = (matrix.lower, self._inverse), (matrix.coupling, matrix.reach, self._excess)
+        (begin, end), has_ghosts = matrix.halo.fetch_steps(x, x), matrix.reach > matrix.nodes
+        return [
+            kernel(f"forward_{size}", *own, rhs, x, s),
+            *begin,
+            *[kernel(f"send_coupling_{size}", *border, x, s)] * has_ghosts,
+            *correct,
+            *end,
+            *[kernel(f"take_coupling_{size}", *border, x, e, s)] * has_ghosts,
+            kernel(f"backward_{size}", *own, x, e, s, result),
+        ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 from collections.abc import Callable, Iterable
 from ctypes import byref, c_int, c_int64, c_void_p
 from typing import Any
@@ -27,6 +28,7 @@ def call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(code)
 
 
+@functools.cache
 def address_of(name: str) -> int:
     return ctypes.cast(getattr(_library, name), c_void_p).value or 0
 

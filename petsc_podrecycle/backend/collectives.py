@@ -6,6 +6,8 @@ import math
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,9 +19,50 @@ from .arrays import Array
 Result = TypeVar("Result")
 MOST_ARRAYS = 4
 MOST_SUMS = 8  # in one call of `sum` within `failing_together`
+MOST_RIDERS = 16  # real numbers that go with it
+FIRST_BYTES = 8192  # of the root's arrays, which go with their shapes
 
-# For each communicator within `failing_together`: the error that all its ranks know of, once there is one.
-_watched: dict[int, BaseException | None] = {}
+
+class Later:
+    """Values that ride with the next reduction. A call gives the result, and reduces if none has come."""
+
+    def __init__(self, values: Sequence[Any], queue: Callable[[], list[Later]], reduce: Callable[[], object]):
+        self.values, self.result = values, list[Any]()
+        self._queue, self._reduce = queue, reduce
+        queue().append(self)
+
+    def __call__(self) -> list[Any]:
+        if not self.result:
+            if self not in (queue := self._queue()):
+                queue.append(self)
+            self._reduce()
+        return self.result
+
+
+@dataclass
+class _Waiting:
+    """For the next reduction of each kind. `failure` is the error that all ranks know of."""
+
+    sums: list[Later] = field(default_factory=list)
+    maxima: list[Later] = field(default_factory=list)
+    failure: BaseException | None = None
+
+
+_watched: dict[int, _Waiting] = {}  # for each communicator within `failing_together`
+
+
+def _boarded(queue: list[Later]) -> tuple[list[Later], list[Any]]:
+    """Empties the queue. Returns the riders and their values."""
+    riders = queue[:]
+    queue.clear()
+    return riders, [value for each in riders for value in each.values]
+
+
+def _delivered(riders: list[Later], results: list[Any]) -> list[Any]:
+    """Returns what follows the riders' results."""
+    for each in riders:
+        each.result, results = results[: len(each.values)], results[len(each.values) :]
+    return results
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -41,6 +84,7 @@ class Collectives:
         self.count = self.bytes = 0
         self._key = comm.py2f()
         self._failure: BaseException | None = None
+        self._waiting = _Waiting()
 
     def attempt(self, action: Callable[..., Result], *arguments: Any) -> Result | None:
         """Run local work. Its exception waits for the next `sum`, which raises it on every rank."""
@@ -67,7 +111,7 @@ class Collectives:
         if self.alone or self._key in _watched:
             yield
             return
-        _watched[self._key] = None
+        _watched[self._key] = _Waiting()
         try:
             yield
         except (Exception, KeyboardInterrupt) as error:
@@ -83,37 +127,66 @@ class Collectives:
         if self._key in _watched:
             self.sum()
 
+    def _queues(self) -> _Waiting:
+        return _watched.get(self._key, self._waiting)
+
+    def later(self, *values: Any) -> Callable[[], list[Any]]:
+        """As `sum` of real numbers, but it rides with the next one. The function gives the result."""
+        if self.alone:
+            return lambda: list(values)
+        watch = _watched.get(self._key)
+        if watch and sum(len(each.values) for each in watch.sums) + len(values) > MOST_RIDERS:
+            self.sum()
+        return Later(values, lambda: self._queues().sums, self.sum)
+
+    def later_extremes(self, values: Array) -> Callable[[], tuple[float, float]]:
+        """As `extremes`, but it rides with the next `greatest` or `extremes`."""
+        own = [-float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))]
+        bounds = (lambda: own) if self.alone else Later(own, lambda: self._queues().maxima, self.greatest)
+        return lambda: (-np.float64(bounds()[0]), np.float64(bounds()[1]))
+
     def sum(self, *values: Any) -> list[Any]:
         """Sum scalars over the ranks in one reduction."""
         if self.alone:
             self._note(8 * len(values) + 8)
             return list(values)
-        buffer = np.array([*values, 0.0])
-        if self._key not in _watched:
-            return list(self._allreduce(buffer).tolist())
-        if (failure := _watched[self._key]) is not None:
+        if (watch := _watched.get(self._key)) is None:
+            if self._waiting.sums:
+                return list(self.sum_arrays(values).tolist())
+            return list(self._allreduce(np.array([*values, 0.0])).tolist())
+        if watch.failure is not None:
             self._failure = None
-            raise failure
+            raise watch.failure
         # All these sums have one length and type, so that a rank that has failed can join any of them.
-        padded = np.zeros(2 * MOST_SUMS + 1)
-        sums = padded[:-1].view(complex if buffer.dtype.kind == "c" else float)
-        sums[: len(values)] = values
-        self._allreduce(padded)
+        padded, (riders, riding) = np.zeros(MOST_RIDERS + 2 * MOST_SUMS + 1), _boarded(watch.sums)
+        sums = padded[MOST_RIDERS:-1].view(complex if np.array(values).dtype.kind == "c" else float)
+        sums[: len(values)], padded[:MOST_RIDERS][: len(riding)] = values, riding
+        _delivered(riders, self._allreduce(padded)[: len(riding)].tolist())
         return list(sums[: len(values)].tolist())
 
     def sum_arrays(self, *arrays: Any) -> Array:
         """Join one-dimensional arrays and sum them over the ranks in one reduction."""
-        buffer = np.concatenate([*arrays, [0.0]])
         self.roll_call()
-        return self._allreduce(buffer)
+        if not self._waiting.sums:
+            return self._allreduce(np.concatenate([*arrays, [0.0]]))
+        riders, riding = _boarded(self._waiting.sums)
+        summed = self._allreduce(np.concatenate([riding, *arrays, [0.0]]))
+        _delivered(riders, summed[: len(riding)].real.tolist())
+        return summed[len(riding) :]
+
+    def greatest(self, *values: Any) -> list[float]:
+        """Of each value over the ranks, in one reduction."""
+        self.roll_call()
+        riders, riding = _boarded(self._queues().maxima)
+        bounds = np.array([*riding, *values], float)
+        self._note(bounds.nbytes)
+        if not self.alone:
+            self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        return _delivered(riders, bounds.tolist())
 
     def extremes(self, values: Array) -> tuple[float, float]:
         """The least and the greatest of all ranks' values."""
-        bounds = np.array([-values.min(initial=np.inf), values.max(initial=-np.inf)], float)
-        self._note(bounds.nbytes)
-        self.roll_call()
-        self.comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-        return -bounds[0], bounds[1]
+        return self.later_extremes(values)()
 
     def _allreduce(self, buffer: Array) -> Array:
         self._note(buffer.nbytes)
@@ -132,7 +205,7 @@ class Collectives:
         first = self.comm.allreduce(self.comm.rank if own else self.comm.size, MPI.MIN)
         shared: BaseException = self.comm.bcast(own and _portable(own), first)
         if self._key in _watched:
-            _watched[self._key] = own or shared
+            _watched[self._key].failure = own or shared
         return own or shared
 
     def sum_to_root(self, matrix: Array) -> Array:
@@ -143,6 +216,11 @@ class Collectives:
         if not self.alone:
             self.comm.Reduce(*((MPI.IN_PLACE, total) if self.is_root else (total, None)))
         return total
+
+    def gather(self, item: Any) -> list[Any]:
+        """Each rank's, on rank 0. It pickles and grows with the ranks, so it is not for solves."""
+        self.roll_call()
+        return self.comm.gather(item) or []
 
     def on_root(self, action: Callable[..., Result], *arguments: Any) -> Result:
         """Run on rank 0; give every rank its result or its exception. It pickles, so it is not for solves."""
@@ -155,23 +233,28 @@ class Collectives:
 
     def arrays_from_root(self, action: Callable[..., Sequence[Array]], *arguments: Any) -> Sequence[Array]:
         """As `on_root`, without pickling, for up to MOST_ARRAYS vectors and matrices."""
-        arrays = self.everywhere(lambda: action(*arguments) if self.is_root else ())
         if self.alone:
-            return arrays
-        header = np.zeros((MOST_ARRAYS, 4), np.int64)
+            return action(*arguments)
+        arrays = (self.attempt(action, *arguments) if self.is_root else None) or ()
+        self.roll_call()
+        header = np.zeros((MOST_ARRAYS, 4), np.int64)  # it stays empty if the root has failed
         for row, each in zip(header, arrays):
             row[:] = ord(each.dtype.char), each.ndim, *(*each.shape, 1)[:2]
-        self.comm.Bcast(header)
-        kinds = [(np.dtype(chr(code)), shape[:rank]) for code, rank, *shape in header.tolist() if code]
-        ends = np.cumsum([kind.itemsize * math.prod(shape) for kind, shape in kinds])
-        message = np.frombuffer(
-            bytearray(b"".join(each.tobytes() for each in arrays) or int(ends[-1])), np.uint8
-        )
-        self.comm.Bcast(message)
-        self._note(header.nbytes + message.nbytes)
+        message = bytearray(b"".join(each.tobytes() for each in (header, *arrays)).ljust(FIRST_BYTES))
+        self.comm.Bcast(memoryview(message)[:FIRST_BYTES])
+        rows = np.frombuffer(message[: header.nbytes], np.int64).reshape(header.shape).tolist()
+        if not (kinds := [(np.dtype(chr(code)), shape[:rank]) for code, rank, *shape in rows if code]):
+            self.sum()  # which raises the root's error
+        starts = [
+            *accumulate((kind.itemsize * math.prod(shape) for kind, shape in kinds), initial=header.nbytes)
+        ]
+        if starts[-1] > FIRST_BYTES:
+            message = message.ljust(starts[-1])
+            self.comm.Bcast(memoryview(message)[FIRST_BYTES:])
+        self._note(len(message))
         return [
-            part.view(kind).reshape(shape).copy()
-            for part, (kind, shape) in zip(np.split(message, ends), kinds)
+            np.frombuffer(message[start:end], kind).reshape(shape)
+            for start, end, (kind, shape) in zip(starts, starts[1:], kinds)
         ]
 
     def ranges(self, count: int) -> Array:

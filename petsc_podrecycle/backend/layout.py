@@ -7,7 +7,11 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from . import capi
 from .arrays import Array
+
+REMEMBERED = 64
+_seen: dict[tuple[int, int, int], Layout] = {}  # by a matrix's identity and its numbers of rows
 
 
 class Layout(NamedTuple):
@@ -23,7 +27,13 @@ class Layout(NamedTuple):
 
     @classmethod
     def of_rows(cls, matrix: PETSc.Mat) -> Layout:
-        return cls(matrix.getSize()[0], matrix.getLocalSize()[0], _digest(matrix.getOwnershipRanges()))
+        """It reads the ranges of all ranks only for a matrix that it has not just seen."""
+        key = capi.version_of(matrix)[0], matrix.getSize()[0], matrix.getLocalSize()[0]
+        if key not in _seen:
+            if len(_seen) == REMEMBERED:
+                _seen.clear()
+            _seen[key] = cls(*key[1:], _digest(matrix.getOwnershipRanges()))
+        return _seen[key]
 
     @classmethod
     def of_columns(cls, matrix: PETSc.Mat) -> Layout:

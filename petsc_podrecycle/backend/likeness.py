@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,17 +16,20 @@ TINY = float(np.finfo(float).tiny)
 RUN = 16  # rows for each entry of a signature
 
 
-def is_same_product(
+def sameness(
     found: Array, expected: Array, probe: Array, diagonal: Array | None, collectives: Collectives
-) -> bool:
-    """Are both the image of a random `probe` under one matrix? Its |D| evens the rows out. Collective."""
+) -> Callable[[], bool]:
+    """Are both the image of a random `probe` under one matrix? Its |D| evens the rows out. Collective.
+
+    The sums ride with the next reduction.
+    """
     weights, change = 1.0 if diagonal is None else 1 / diagonal, found - expected
-    difference, image, terms = collectives.sum(
+    sums = collectives.later(
         dot(change, weights * change).real,
         dot(expected, weights * expected).real,
         0.0 if diagonal is None else dot(probe, diagonal * probe).real,
     )
-    return bool(difference <= SAME**2 * (image + terms))
+    return lambda: bool(sums()[0] <= SAME**2 * (sums()[1] + sums()[2]))
 
 
 def logs_of(diagonal: Array) -> Array:

@@ -17,6 +17,7 @@ from ..backend.collectives import Collectives, roll_call
 from ..backend.database import Database
 from ..backend.owned import owned
 from ..matrix import kernels
+from ..matrix.program import Step, of_petsc
 from . import packages
 from .isolation import isolated
 from .packages import Form, Mumps, NoFactor, Package, ShortOfWorkSpace
@@ -192,6 +193,11 @@ class DirectSolver:
         self._collectives.roll_call()
         name = "MatSolveTranspose" if transposed and self.form is Form.LU else "MatSolve"
         capi.call(name, self._package.factor, c_void_p(rhs.handle), c_void_p(solution.handle))
+
+    def solve_step(self, rhs: PETSc.Vec, solution: PETSc.Vec) -> Step:
+        """Valid until the next analysis."""
+        assert self._package is not None
+        return of_petsc("MatSolve", self._package.factor.value, rhs.handle, solution.handle)
 
     def close(self) -> None:
         self._held.close()

@@ -23,7 +23,7 @@ CUT = math.log(1.5)
 
 
 def _may_be_cut(drift: Drift, collectives: Collectives) -> bool:
-    return drift.spread >= CUT and collectives.extremes(abs(np.diff(drift.by_row)))[1] >= CUT / 2
+    return bool(collectives.sum((abs(np.diff(drift.by_row)) >= CUT / 2).any())[0]) and drift.spread >= CUT
 
 
 class Bodies:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,7 @@ from petsc4py import PETSc
 from ..backend import csr
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
-from ..backend.likeness import logs_of
+from ..backend.likeness import logs_of, signature_of
 from ..backend.owned import owned
 from ..backend.vectors import diagonal_entries, image_under
 from . import kernels
@@ -29,12 +30,15 @@ class Diagonal:
         Positive. |dᵢ| in the definite rows. Any other row, such as a constraint, adds the size of its entry
         in the diagonal Schur complement, Σⱼ |aᵢⱼ aⱼᵢ| / |dⱼ|. A row that reaches no
         definite one, such as an empty row, has 1.
+    extremes
+        Gives those of the scales. Collective.
     sign
         That of most entries. The rows that have it are the definite ones.
     """
 
     values: Array
     scales: Array
+    extremes: Callable[[], tuple[float, float]]
     sign: int = 1
     is_positive: bool = True
 
@@ -42,6 +46,10 @@ class Diagonal:
     def logs(self) -> Array:
         """Of the scales."""
         return logs_of(self.scales)
+
+    @cached_property
+    def signature(self) -> Array:
+        return signature_of(self.logs)
 
     @property
     def is_definite(self) -> Array:
@@ -53,12 +61,12 @@ def diagonal_of(matrix: PETSc.Mat, collectives: Collectives) -> Diagonal:
     values = diagonal_entries(matrix)
     (others,) = collectives.sum(np.count_nonzero(values.real <= 0))
     if not others:
-        return Diagonal(values, values.real)
+        return Diagonal(values, values.real, collectives.later_extremes(values.real))
     (negative,) = collectives.sum(np.count_nonzero(values.real < 0))
-    diagonal = Diagonal(values, abs(values), 1 if matrix.getSize()[0] - others >= negative else -1, False)
-    is_definite, scales = diagonal.is_definite, diagonal.scales
-    _add_schur_complement(matrix, scales, is_definite, collectives)
-    return replace(diagonal, scales=np.where(scales == 0, 1, scales))
+    sign, scales = 1 if matrix.getSize()[0] - others >= negative else -1, abs(values)
+    _add_schur_complement(matrix, scales, sign * values.real > 0, collectives)
+    scales[scales == 0] = 1
+    return Diagonal(values, scales, collectives.later_extremes(scales), sign, is_positive=False)
 
 
 def _add_schur_complement(

@@ -5,7 +5,6 @@ The second may consist of several fields. Its own preconditioner then splits it 
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -100,8 +99,7 @@ def _two(is_second: Array, origin: str, is_linked: Array, collectives: Collectiv
 
 def _rows_without_modes(matrix: PETSc.Mat, is_lone: Array, collectives: Collectives) -> Array:
     """Rigid-body modes are zero in the other fields. Some programs clear them in all Dirichlet rows too."""
-    with ExitStack() as cleanup:
-        space = cleanup.enter_context(owned(matrix.getNearNullSpace()))
+    with owned(matrix.getNearNullSpace()) as space:
         if not space.handle:
             return np.zeros(len(is_lone), bool)
         lengths = abs(attached_modes(space, matrix)).sum(axis=1)

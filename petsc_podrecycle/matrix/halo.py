@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
+from .program import Operand, Step, of_petsc
 
 UNITS = {"d": MPI.DOUBLE, "f": MPI.INT32_T, "i": MPI.INT32_T, "l": MPI.INT64_T}  # singles are only copied
 
@@ -94,6 +95,21 @@ class Halo:
             self._roll_call()
             self._forest.reduceBegin(*arguments)
             self._forest.reduceEnd(*arguments)
+
+    def _steps(self, kind: str, source: Operand, target: Operand, operation: MPI.Op) -> list[list[Step]]:
+        if self._forest is None:
+            assert not len(self._wanted)
+            return [[], []]
+        given = self._forest.handle, MPI._handleof(MPI.DOUBLE), source, target, MPI._handleof(operation)
+        return [[of_petsc(f"PetscSF{kind}{half}", *given)] for half in ("Begin", "End")]
+
+    def fetch_steps(self, own: Operand, buffer: Operand) -> list[list[Step]]:
+        """Those that begin a `fetch` of doubles from other ranks, and those that end it."""
+        return self._steps("Bcast", own, buffer, MPI.REPLACE)
+
+    def add_back_steps(self, own: Operand, buffer: Operand) -> list[Step]:
+        begin, end = self._steps("Reduce", buffer, own, MPI.SUM)
+        return begin + end
 
     def collect(self, buffer: Array) -> tuple[Array, Array]:
         """For each value in any rank's buffer that goes with an own entry: that entry, and the value."""

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from ..backend.arrays import EPSILON, Array, dot
 from ..backend.collectives import Collectives
-from ..backend.likeness import is_same_product
+from ..backend.likeness import sameness
 from ..backend.vectors import image_under
 from .diagonal import Diagonal
 
@@ -95,7 +95,7 @@ class Inspection:
     def still_describes(self, matrix: PETSc.Mat, collectives: Collectives) -> bool:
         """By one product, since a Mat's values can change while its state stays. Collective."""
         image, scales = image_under(matrix, self.probe), self.diagonal.scales if self.diagonal else None
-        return is_same_product(image, self.image, self.probe, scales, collectives)
+        return sameness(image, self.image, self.probe, scales, collectives)()
 
 
 def random_pair(rows: int, rank: int) -> Array:
@@ -141,16 +141,20 @@ def inspect(
     has_moved = previous is None or not (
         np.array_equal(is_dominated, previous.is_dominated) and np.array_equal(is_lone, previous.is_lone)
     )
-    lone, empty, constraints, moved = collectives.sum(is_lone.any(), is_empty, is_constraint, has_moved)
+    counts = collectives.later(is_lone.any(), is_empty, is_constraint, has_moved)
+    scales = diagonal.scales if diagonal else None
+    is_same = previous and sameness(image, previous.image, probes[0], scales, collectives)
+    skew = asymmetry((u, v), (image / roots, of_v), collectives)
+    lone, empty, constraints, moved = counts()
     found = Inspection(
         diagonal,
-        asymmetry((u, v), (image / roots, of_v), collectives),
+        skew,
         is_lone,
         is_dominated,
         keeps_columns=False,
         has_empty_rows=bool(empty),
         has_constraints=bool(constraints),
-        is_new=True,
+        is_new=not (is_same and is_same()),
         pair=pair,
         probe=probes[0].copy(),
         image=image,
@@ -164,10 +168,7 @@ def inspect(
         (kept,) = collectives.sum(((of_free != image) & ~is_dominated).any())
         free = asymmetry((u * ~is_lone, v), (of_free / roots, of_v), collectives)
         found = replace(found, asymmetry=free, keeps_columns=bool(kept))
-    if previous is None:
-        return found
-    scales = diagonal.scales if diagonal else None
-    return replace(found, is_new=not is_same_product(image, previous.image, found.probe, scales, collectives))
+    return found
 
 
 def _kinds_of_rows(probe: Array, image: Array, diagonal: Diagonal | None) -> tuple[Array, bool, bool]:

@@ -87,6 +87,7 @@ void block_pattern(const Source *source, int64_t rows, int64_t size, int64_t wid
 }
 
 #include "aggregation.h"
+#include "program.h"
 
 /* A 64-bit hash of `count` 32-bit words, as fast as memory gives them. Each round is a bijection of its lane. */
 uint64_t digest(const uint32_t *words, int64_t count)
@@ -630,12 +631,12 @@ KERNEL int NAME(invert)(int64_t rows, const double *diagonal, const double *shif
   return status;
 }
 
-/* y <- y + factor * M x, on padded vectors. */
-KERNEL void NAME(gather)(const Blocks *matrix, double factor, const Node *x, Node *y)
+/* y <- y + M x, for a padded x. */
+KERNEL void NAME(gather)(const Blocks *matrix, const Node *x, double *y)
 {
   const Blocks m = *matrix;
   for (int64_t i = 0; i < m.rows; i++)
-    if (m.starts[i] < m.starts[i + 1]) NAME(gather_row)(m, 0, 1, i, x, factor, (double *)(y + i));
+    if (m.starts[i] < m.starts[i + 1]) NAME(gather_row)(m, 0, 1, i, x, 1, y + i * B);
 }
 
 /* padded_y <- (L + D + L^T) x, and padded_x <- x. Where nodes need no padding, padded_x is x itself. */
@@ -678,6 +679,61 @@ KERNEL void NAME(times_diagonal)(int64_t rows, const double *diagonal, const dou
 KERNEL void NAME(unpad)(int64_t rows, const double *padded, double *x)
 {
   for (int64_t i = 0; i < rows; i++) EACH(a, B) x[i * B + a] = padded[i * W + a];
+}
+
+KERNEL void NAME(pad)(int64_t rows, const double *x, Node *padded)
+{
+  for (int64_t i = 0; i < rows; i++) NAME(store)(x + i * B, padded + i);
+}
+
+/* For each node with a block in G, in turn: `excess` <- E, and its block of `inverse` <- (D + E)^-1. smoother.py gives
+ * the formula. `roots` is padded, and has 1 / sqrt|d| for each row of an own node or a ghost. */
+KERNEL void NAME(invert_border)(const Blocks *coupling, const double *diagonal, const Node *roots, double share, double *excess,
+                                double *inverse)
+{
+  const Blocks g = *coupling;
+  for (int64_t i = 0; i < g.rows; i++) {
+    if (g.starts[i] == g.starts[i + 1]) continue;
+    double sums[B] = {0}, margin = 1;
+    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++)
+      EACH(a, B) EACH(b, B) sums[a] += fabs(g.doubles[OFFSET(k, a, 0) + b]) * ENTRY(roots[g.columns[k]], b);
+    EACH(a, B) {
+      double rest = 2;
+      EACH(b, B) rest -= fabs(diagonal[OFFSET(i, a, 0) + b]) * ENTRY(roots[i], a) * ENTRY(roots[i], b);
+      margin = rest < margin ? rest : margin;
+    }
+    EACH(a, B) {
+      const double rest = sums[a] / ENTRY(roots[i], a) - (margin > 0) * share * margin * fabs(diagonal[OFFSET(i, a, 0) + a]);
+      excess[a] = rest > 0 ? rest / 2 : 0;
+    }
+    NAME(invert)(1, diagonal + i * B * B, excess, inverse + i * B * B);
+    excess += B;
+  }
+}
+
+/* s <- s + E x on the own nodes, and s <- -G^T x on the ghosts, which end at `reach`. */
+KERNEL void NAME(send_coupling)(const Blocks *coupling, int64_t reach, const double *excess, const Node *x, Node *s)
+{
+  const Blocks g = *coupling;
+  for (int64_t j = g.rows; j < reach; j++) s[j] = (Node){0};
+  for (int64_t i = 0; i < g.rows; i++) {
+    if (g.starts[i] == g.starts[i + 1]) continue;
+    for (int32_t k = g.starts[i]; k < g.starts[i + 1]; k++) PREFETCH(g, 1, k, 1);
+    NAME(scatter_row)(g, 1, i, (const double *)(x + i), -1 / g.scale, s);
+    EACH(a, B) ENTRY(s[i], a) += *excess++ * ENTRY(x[i], a);
+  }
+}
+
+/* s <- s + E e - G (x + e) on the own nodes. It spoils the ghosts of x. */
+KERNEL void NAME(take_coupling)(const Blocks *coupling, int64_t reach, const double *excess, Node *x, const Node *e, Node *s)
+{
+  const Blocks g = *coupling;
+  for (int64_t j = g.rows; j < reach; j++) EACH(p, PARTS) x[j].part[p] += e[j].part[p];
+  for (int64_t i = 0; i < g.rows; i++) {
+    if (g.starts[i] == g.starts[i + 1]) continue;
+    NAME(gather_row)(g, 1, 1, i, x, -1 / g.scale, (double *)(s + i));
+    EACH(a, B) ENTRY(s[i], a) += *excess++ * ENTRY(e[i], a);
+  }
 }
 
 /* x <- (D + L)^-1 r and s <- -L^T x. */

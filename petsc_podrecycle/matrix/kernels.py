@@ -6,7 +6,7 @@ import ctypes
 import functools
 import math
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from ctypes import c_double, c_int64, c_void_p
 from pathlib import Path
 from typing import Any
@@ -35,22 +35,24 @@ def are_compiled() -> bool:
     return _library(LIBRARY) is not None
 
 
-def _argument(value: Any) -> Any:
+def word(value: Any) -> int:
+    """The address of an array or a structure, or else the integer itself."""
     if isinstance(value, np.ndarray):
-        return c_void_p(value.ctypes.data)
-    if isinstance(value, ctypes.Structure):
-        return ctypes.byref(value)
-    return c_double(value) if isinstance(value, float) else None if value is None else c_int64(value)
+        try:  # many times quicker than NumPy's own `ctypes`
+            return ctypes.addressof(ctypes.c_char.from_buffer(value))
+        except (TypeError, ValueError):  # it is read-only, empty or not in C's order
+            return int(value.ctypes.data)
+    return ctypes.addressof(value) if isinstance(value, ctypes.Structure) else int(value or 0)
 
 
-def bound(name: str, *arguments: Any) -> Callable[..., int]:
-    """A kernel with its leading arguments, which the caller keeps alive. The arrays that follow vary."""
-    function, leading = getattr(_library(LIBRARY), name), [_argument(value) for value in arguments]
-    return lambda *arrays: function(*leading, *[c_void_p(array.ctypes.data) for array in arrays])
+@functools.cache
+def address_of(name: str) -> int:
+    return ctypes.cast(getattr(_library(LIBRARY), name), c_void_p).value or 0
 
 
 def run(name: str, *arguments: Any) -> int:
-    return bound(name, *arguments)()
+    given = [c_double(each) if isinstance(each, float) else c_int64(word(each)) for each in arguments]
+    return int(getattr(_library(LIBRARY), name)(*given))
 
 
 def digest(indices: Iterable[Array]) -> tuple[int, ...]:
@@ -68,9 +70,7 @@ class Source(ctypes.Structure):
     ]
 
     def __init__(self, csr: Csr, layout: int) -> None:
-        super().__init__(
-            *(a.ctypes.data for a in (csr.starts, csr.columns, csr.values)), csr.starts.itemsize == 8, layout
-        )
+        super().__init__(*map(word, (csr.starts, csr.columns, csr.values)), csr.starts.itemsize == 8, layout)
 
 
 def _require_indices_for(blocks: float) -> None:

@@ -16,23 +16,19 @@ from ..backend.vectors import entries_of
 from ..truncation.whitening import Whitening, whiten
 
 
-def count_modes(matrix: PETSc.Mat, collectives: Collectives) -> int:
-    """Raises on all ranks if they do not fit the matrix: GAMG would read beyond their ends."""
+def count_modes(matrix: PETSc.Mat) -> int:
+    """Raises on this rank if they do not fit the matrix: GAMG would read beyond their ends."""
     with ExitStack() as cleanup:
         space = cleanup.enter_context(owned(matrix.getNearNullSpace()))
         if not space.handle:
             return 0
         lengths = [cleanup.enter_context(owned(vector)).getLocalSize() for vector in space.getVecs()]
         count, rows = len(lengths) + space.hasConstant(), matrix.getLocalSize()[0]
-
-    def check() -> None:
-        if wrong := set(lengths) - {rows}:
-            raise ValueError(
-                f"a vector of the near null space has {wrong.pop()} entries on rank {collectives.comm.rank}, "
-                f"where the matrix has {rows} rows"
-            )
-
-    collectives.everywhere(check)
+    if wrong := set(lengths) - {rows}:
+        raise ValueError(
+            f"a vector of the near null space has {wrong.pop()} entries on rank {matrix.getComm().rank}, "
+            f"where the matrix has {rows} rows"
+        )
     return int(count)
 
 

@@ -7,6 +7,8 @@ from the own ones.
 from __future__ import annotations
 
 import functools
+import math
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import numpy as np
@@ -19,6 +21,7 @@ from . import kernels
 from .halo import Addresses, Halo, fetched, lanes
 from .inspection import random_pair
 from .kernels import PADDED, PANEL, Blocks, Source, zero_blocks
+from .program import SOURCE, TARGET, Given, Operand, Program, Step, kernel
 from .tally import Tally
 
 SINGLE_RANGE = 1e30  # of a row's size over the typical one; single precision ends at 1e38
@@ -30,8 +33,8 @@ DEFINITE, INDEFINITE, SINGULAR = range(3)  # what the diagonal blocks can be
 def typical_size(values: Array) -> float:
     """A median of the nonzero magnitudes, which neither penalties nor unit rows move."""
     sample = abs(values[:: max(1, len(values) // 1009)])
-    sample = sample[np.isfinite(sample) & (sample > 0)]
-    return float(np.median(sample)) if len(sample) else 1.0
+    sample = np.sort(sample[np.isfinite(sample) & (sample > 0)])
+    return float(sample[len(sample) // 2] + sample[(len(sample) - 1) // 2]) / 2 if len(sample) else 1.0
 
 
 class SymmetricBlocks:
@@ -50,10 +53,8 @@ class SymmetricBlocks:
         cleanup: ExitStack,
         tally: Tally,
     ) -> None:
-        # L has two precisions, and a smoother's update a copy of G. A node has D, D⁻¹ and a dozen vectors.
-        blocks = (12 * size**2 + 4) * len(lower.columns) + (16 * size**2 + 16 * size + 4) * len(
-            coupling.columns
-        )
+        # L and G have two precisions. A node has D, D⁻¹ and a dozen vectors.
+        blocks = (12 * size**2 + 4) * (len(lower.columns) + len(coupling.columns))
         nodes = (16 * size**2 + 100 * PADDED[size]) * lower.rows + GHOST * size * len(ghost_numbers)
         tally.keep(blocks + nodes, cleanup)
         self.tally = tally
@@ -65,17 +66,16 @@ class SymmetricBlocks:
         ends = np.cumsum([len(lower.columns), self.nodes, len(coupling.columns)])
         self.values = zero_blocks(ends[-1], (size, size))
         of_lower, self.diagonal, of_coupling = np.split(self.values, ends[:2])
-        lower.hold(of_lower)
-        lower.hold(zero_blocks(ends[0], (size, size), np.float32))
-        coupling.hold(of_coupling)
-        self.fits_single_precision = True
+        for part, doubles in ((lower, of_lower), (coupling, of_coupling)):
+            part.hold(doubles)
+            part.hold(zero_blocks(len(doubles), (size, size), np.float32))
+        self._beyond_range: Callable[[], list[float]] = lambda: [0]
         self.fingerprint = np.zeros(0)  # the image of a fixed probe, so a row that changes shows in it
         self.is_linked = np.zeros(self.nodes * size, bool)  # to another node, for each row
         self._x, self._y = self.padded_vector(), self.padded_vector()
-        self._halo = self._halo_of(size, PADDED[size])
+        self.halo = self._halo_of(size, PADDED[size])  # within a padded vector
         self._unpadded_halo = self._halo_of(size, PADDED[size], size)
-        self._multiply = kernels.bound(f"multiply_{size}", lower, self.diagonal)
-        self._unpad = kernels.bound(f"unpad_{size}", self.nodes, self._y)
+        self.multiply = Program(self.product_steps(SOURCE, TARGET), self.collectives)
 
     def _halo_of(self, width: int, stride: int, owners_stride: int | None = None) -> Halo:
         """For vectors with `width` entries a node. The padding does not travel."""
@@ -86,6 +86,10 @@ class SymmetricBlocks:
     def entries(self) -> int:
         """Of this rank's rows, with the zeros that fill blocks."""
         return (len(self.values) + len(self.lower.columns)) * self.size**2
+
+    @property
+    def fits_single_precision(self) -> bool:
+        return not self._beyond_range()[0]
 
     @property
     def main_diagonal(self) -> Array:
@@ -125,28 +129,25 @@ class SymmetricBlocks:
         return kernels.aligned_zeros(self.reach, PADDED[self.size])
 
     def update_ghosts(self, padded: Array) -> None:
-        self._halo.fetch(padded, padded)
+        self.halo.fetch(padded, padded)
 
     def with_ghosts(self, rows: Array) -> Array:
         """From an array with a row for each own node."""
         return np.concatenate([rows, fetched(rows, self.ghosts, self.comm)]) if self.comm.size > 1 else rows
 
-    def add_coupling(self, factor: float, x: Array, y: Array) -> None:
-        """y <- y + factor · G x, on padded vectors. It reads the ghosts of x alone."""
-        if self.reach > self.nodes:
-            kernels.run(f"gather_{self.size}", self.coupling, factor, x, y)
+    def _coupling_steps(self, x: Operand, y: Operand, meanwhile: Sequence[Step] = ()) -> list[Step]:
+        """y <- y + G x."""
+        begin, end = self._unpadded_halo.fetch_steps(x, self._x)
+        gather = [kernel(f"gather_{self.size}", self.coupling, self._x, y)] * (self.reach > self.nodes)
+        return [*begin, *meanwhile, *end, *gather]
 
-    def multiply(self, x: Array, y: Array) -> None:
-        is_padded = PADDED[self.size] > self.size
-        source, target = (self._x, self._y) if is_padded else (x, y)
-        if self.comm.size == 1:
-            self._multiply(x, source, target)
-        else:
-            with self._unpadded_halo.fetching(x, self._x):
-                self._multiply(x, source, target)
-            self.add_coupling(1.0, self._x, target)
-        if is_padded:
-            self._unpad(y)
+    def product_steps(self, x: Operand, y: Operand) -> list[Step]:
+        """y <- A x."""
+        name, given = f"multiply_{self.size}", (self.lower, self.diagonal, x)
+        if PADDED[self.size] == self.size:
+            return self._coupling_steps(x, y, [kernel(name, *given, x, y)])
+        unpad = kernel(f"unpad_{self.size}", self.nodes, self._y, y)
+        return self._coupling_steps(x, y, [kernel(name, *given, self._x, self._y), unpad])
 
     @functools.cached_property
     def _panels(self) -> tuple[Array, Array, Halo]:
@@ -183,8 +184,9 @@ class SymmetricBlocks:
     def note_values(self) -> None:
         """After a write to `values`."""
         sizes = abs(self.main_diagonal).ravel()
-        self.lower.scale = 2.0 ** -np.frexp(typical_size(sizes))[1]
-        np.multiply(self.lower.doubles, self.lower.scale, out=self.lower.singles, casting="same_kind")
+        for part in (self.lower, self.coupling):
+            part.scale = 2.0 ** -np.frexp(typical_size(sizes))[1]
+            np.multiply(part.doubles, part.scale, out=part.singles, casting="same_kind")
         probe, image = random_pair(len(sizes), self.comm.rank) / np.sqrt(sizes)
         self.multiply(probe, image)
         self._classify(sizes, probe, image)
@@ -203,8 +205,7 @@ class SymmetricBlocks:
             float(SINGLE_RANGE / self.lower.scale),
             self.is_linked,
         )
-        self.fingerprint = image
-        self.fits_single_precision = not self.collectives.sum(is_beyond)[0]
+        self.fingerprint, self._beyond_range = image, self.collectives.later(is_beyond)
 
 
 def _layout(source: Csr, size: int) -> int:
@@ -240,27 +241,30 @@ class BlockCopy(SymmetricBlocks):
         lower = Blocks.covering(rows.own, self._layouts[0], (size, size), nodes, lower=True)
         coupling = Blocks.covering(others, self._layouts[1], (size, size), nodes + len(ghosts))
         super().__init__(lower, coupling, ghosts, size, comm, cleanup, tally)
+        pair = ((Given(SOURCE.number, start), Given(TARGET.number, start)) for start in (0, nodes * size))
+        steps = [step for probe, image in pair for step in self._coupling_steps(probe, image)]
+        self._couple_pair = Program(steps, self.collectives)
 
-    def load(self, rows: LocalRows, diagonal: Array, probes: Array | None = None) -> Array:
+    def load(self, rows: LocalRows | None, diagonal: Array, probes: Array | None = None) -> Array:
         """Returns the images of two random `probes`, which are in the units of 1 / √`diagonal`.
 
-        `rows` must have the pattern that this was made with.
+        `rows` must have the pattern that this was made with. A rank without them only sends its probes.
         """
-        load, place = f"load_{self.size}", np.empty(self.reach, np.int32)
         sizes = abs(diagonal) if diagonal.all() else np.where(diagonal == 0, 1, abs(diagonal))
         probes = random_pair(len(sizes), self.comm.rank) / np.sqrt(sizes) if probes is None else probes
         images = np.empty_like(probes)
-        self.lower.scale = 2.0 ** -np.frexp(typical_size(rows.own.values))[1]
-        own, others = map(
-            Source, (rows.own, rows.others._replace(columns=self._ghost_columns)), self._layouts
-        )
-        kernels.run(load, own, self.lower, self.diagonal, place, probes, images)
-        kernels.run(load, others, self.coupling, None, place, None, None)
-        border = np.flatnonzero(np.diff(self.coupling.starts))
-        for probe, image in zip(probes, images) if self.comm.size > 1 else ():
-            self._unpadded_halo.fetch(probe, self._x)
-            self._y[border] = 0
-            self.add_coupling(1.0, self._x, self._y)
-            image.reshape(-1, self.size)[border] += self._y[border, : self.size]
+        if rows is not None:
+            load, place = f"load_{self.size}", np.empty(self.reach, np.int32)
+            self.lower.scale = self.coupling.scale = 2.0 ** -math.frexp(typical_size(rows.own.values))[1]
+            others = rows.others._replace(columns=self._ghost_columns)
+            kernels.run(
+                load, Source(rows.own, self._layouts[0]), self.lower, self.diagonal, place, probes, images
+            )
+            kernels.run(load, Source(others, self._layouts[1]), self.coupling, None, place, None, None)
+        self._couple_pair(probes, images)
         self._classify(sizes, probes[0], images[0])
         return images
+
+    def _classify(self, sizes: Array, probe: Array, image: Array) -> None:
+        super()._classify(sizes, probe, image)
+        self.linked_extremes = self.collectives.later_extremes(sizes[self.is_linked])  # of the diagonal

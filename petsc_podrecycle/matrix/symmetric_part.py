@@ -49,7 +49,7 @@ def symmetric_part(
 ) -> PETSc.Mat:
     """Of an AIJ matrix: the mean of aᵢⱼ and aⱼᵢ, or beside a skew row the smaller, 0 if their signs differ.
 
-    Elsewhere the smaller would spoil the rigid-body modes. That made a non-associated flow take 95 steps
+    Elsewhere the smaller would spoil the rigid-body modes. A non-associated flow then takes 95 steps
     in place of 17.
     """
     collectives.roll_call()

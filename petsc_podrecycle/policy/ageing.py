@@ -36,10 +36,8 @@ class Ageing:
         self._best_rates: dict[bool, float] = {}  # with this structure
         self._rates_before: dict[bool, float] = {}  # with the last one
         self._lost = self._lost_to_turn = 0.0  # beyond the scatter of the rates, and in all
-        self._vain_rebuilds, self._vain_searches = (
-            Backoff(),
-            Backoff(),
-        )  # 3% of `plane_plasticity`; 15% of `rubber`
+        self._vain_rebuilds = Backoff()  # saves 3% of `plane_plasticity`
+        self._vain_searches = Backoff()  # saves 15% of `rubber`
         self._has_region = self._has_searched_matrix = self._has_searched_structure = False
 
     @property

@@ -38,7 +38,7 @@ class Interleaving:
     def follow(self, signature: Array, distance: Callable[[Array, Array], float]) -> Track:
         """This matrix's sequence, which is then the running one. The same matrix again changes nothing."""
         last = self.running = self.running or Track(signature)
-        if not (here := distance(signature, last.signature)) > 0:
+        if signature is last.signature or not (here := distance(signature, last.signature)) > 0:
             return last
         self._age()
         pairs = ((track, distance(signature, track.signature)) for track in self.waiting)

@@ -50,7 +50,7 @@ def predicted_digits(history: Array, count: int, at_most: float) -> Array:
         left = np.cumsum(parts[::-1])[::-1]
         if left[0] > 0:
             digits = -0.5 * np.log10(np.maximum(left / left[0], 100.0**-at_most))
-            gain[:] = np.pad(digits, (0, count + 1 - len(digits)), mode="edge")
+            gain[: len(digits)], gain[len(digits) :] = digits, digits[-1]
     return np.asarray(gains.mean(axis=0))
 
 

@@ -116,6 +116,7 @@ class Problem:
     coupling: Coupling
     needs_factor: bool
     needs_skew: bool
+    light_rows: Callable[[], list[float]]
     count_bodies: Callable[[], bool]
     get_structure: Callable[[], Structure]
 
@@ -130,7 +131,9 @@ class Problem:
 
     @functools.cached_property
     def least_mass(self) -> float:
-        """Collective."""
+        """0 if a sample has shown `light_rows`, which spares the product that looks at all. Collective."""
+        if self.light_rows()[0]:
+            return 0.0
         return least_mass(self.matrix, self.diagonal.scales, ~self.inspection.is_dominated, self.collectives)
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -118,6 +119,7 @@ class Multigrid(FinestLevel):
 
     def _fault_of_interpolation(self, problem: Problem, recipe: Recipe, parts: Part) -> str | None:
         """Why the one that is kept does not suit this matrix."""
+        has_outgrown = self._outgrowing()
         has_new_bodies = problem.has_new_bodies  # always counted, for the next matrix to be compared with
         # Modes that a later matrix lacks are still the best that are known.
         modes = max(problem.request.given_modes, self._signature.given_modes)
@@ -126,7 +128,7 @@ class Multigrid(FinestLevel):
             self._signature = signature
             self.region.forget()
             return "the nodes, the modes or the options are new" if self.matrices else "there was none"
-        if self._has_outgrown_interpolation():
+        if has_outgrown():
             self.region.forget()
             return "it knows too few of the linked rows"
         if has_new_bodies and self.region.rows is None:  # stiff links come and go within a region
@@ -159,15 +161,13 @@ class Multigrid(FinestLevel):
             probe.accept(self._image)
         self._work += probe.applications * self._sizes.prices.iteration
 
-    def _has_outgrown_interpolation(self) -> bool:
+    def _outgrowing(self) -> Callable[[], bool]:
         """Rows without links are in no aggregate, such as all of a lumped mass matrix. No rate shows that."""
-        if self._was_linked is None:
-            return False
         is_linked = self._level.matrix.is_linked
-        new, linked = self._collectives.sum(
-            np.count_nonzero(is_linked > self._was_linked), np.count_nonzero(is_linked)
-        )
-        return bool(new > NEWLY_LINKED * linked)
+        if self._was_linked is None:
+            return lambda: False
+        counts = self._collectives.later(*map(np.count_nonzero, (is_linked > self._was_linked, is_linked)))
+        return lambda: bool(counts()[0] > NEWLY_LINKED * counts()[1])
 
     def _recipe(self, matrix: PETSc.Mat, problem: Problem) -> Recipe:
         request, ranks = problem.request, self._comm.size

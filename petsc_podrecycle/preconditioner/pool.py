@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from ..backend import csr
 from ..backend.collectives import Collectives
 from ..backend.layout import Layout
-from ..backend.likeness import distance, signature_of
+from ..backend.likeness import distance
 from ..matrix.diagonal import diagonal_of
 from ..policy.budget import LARGE, LEAST_COLUMNS, BudgetMemoryError, default_bound, solver_bytes
 from ..policy.interleaving import Interleaving, Track
@@ -57,7 +57,7 @@ class Pool:
         diagonal = diagonal_of(matrix, self._collectives)
         if not obstacle_to_kernels(matrix):  # GAMG's own cycle keeps nothing that would pay for its memory
             sequences = sequences or self._sequences
-            track = sequences.follow(signature_of(diagonal.logs), partial(distance, self._collectives))
+            track = sequences.follow(diagonal.signature, partial(distance, self._collectives))
             self._select(track, sequences.waiting, lambda: self._has_room(matrix, request))
         if not self._waiting:
             return self.current.update(matrix, request, diagonal)

@@ -47,7 +47,8 @@ class SmoothProbe:
     def has_changed(self, multiply: Map, precondition: Map) -> bool:
         """By one product and one application, which see every entry of A."""
         self.applications += 1
-        return self._size(precondition(multiply(self._vector) - self._image)) > NOTICED
+        change = abs(precondition(multiply(self._vector) - self._image)).max(initial=0)
+        return bool(self._collectives.sum(not change <= NOTICED)[0])
 
     def gain(self, multiply: Map, precondition: Map) -> float:
         """‖M⁻¹A e‖ / ‖e‖ for what the steps e <- e − M⁻¹A e leave of v, or 1 if they remove it."""

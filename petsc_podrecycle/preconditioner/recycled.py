@@ -180,7 +180,8 @@ class RecycledPC:
         collectives, (rows, columns), modes = self._collectives, pmat.getSize(), None
         if rows != columns:
             raise ValueError(f"RecycledGAMG needs a square matrix, not {rows} x {columns}")
-        if capi.is_assembled(pmat) and collectives.sum(not pmat.isAssembled())[0]:
+        given_modes = collectives.attempt(count_modes, pmat) or 0
+        if collectives.sum(capi.is_assembled(pmat) and not pmat.isAssembled())[0]:
             raise ValueError(
                 "RecycledGAMG got a matrix with values that are not assembled: call MatAssemblyEnd"
             )
@@ -200,7 +201,7 @@ class RecycledPC:
                 self.settings,
                 self.gamg,
                 self._direct_options,
-                count_modes(stored, collectives),
+                given_modes if modes is None else modes.shape[1],
                 self._has_own_solver,
                 self._has_fallback,
                 self._budget(matrix),
@@ -338,7 +339,7 @@ class RecycledPC:
 
     def begin(self, context: Context) -> State:
         """What was learned since the last solve is not tested here, since this solve's check will test it."""
-        context.collectives.everywhere(context.pc.setUp)  # older PETSc waits for the first application
+        context.pc.setUp()  # older PETSc waits for the first application
         self.require_set_up(context.pc)
         self._is_measured = True
         may_change, state = not (self._is_inner or capi.is_reused(context.ksp)), self._state(context)

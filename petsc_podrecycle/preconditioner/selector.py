@@ -21,6 +21,7 @@ from ..matrix.bodies import Bodies
 from ..matrix.diagonal import Diagonal, diagonal_of
 from ..matrix.fields import Coupling, find_coupling
 from ..matrix.inspection import Inspection, Symmetry, inspect
+from ..matrix.mass import has_light_row
 from ..matrix.structure import Structure
 from ..policy.ageing import REBUILT, Part
 from ..policy.controller import Controller
@@ -119,11 +120,16 @@ class Selector:
         collectives, controller, load = self._collectives, self.controller, self.built.load
         product = functools.partial(image_under, matrix)
         fused = load and functools.partial(load, matrix, diagonal)
+        stored = collectives.later(csr.own_count(matrix))
         found = inspect(product, len(diagonal.values), diagonal, collectives, self.inspection, fused)
         self.inspection = found
         if math.isnan(found.asymmetry):
             raise Broken("the matrix holds NaN or Inf")
-        entries = csr.stored_count(matrix) * (1 + ("sbaij" in matrix.getType()))
+        entries = float(stored()[0]) * (1 + ("sbaij" in matrix.getType()))
+        is_light = not obstacle_to_kernels(matrix) and has_light_row(
+            matrix, diagonal.scales, ~found.is_dominated
+        )
+        light_rows = collectives.later(is_light)
         is_block = matrix.getSize()[0] < SMALL and not request.has_own_solver  # of a larger PC, as a rule
         controller.note_pattern(entries, USUAL if is_block else None)
         drift = None if self._built_logs is None else Drift(diagonal.logs, self._built_logs, collectives)
@@ -152,6 +158,7 @@ class Selector:
             coupling=coupling,
             needs_factor=request.has_fallback and bool(controller.needs_factor or is_stranded),
             needs_skew=controller.needs_skew and bool(found.symmetry),
+            light_rows=light_rows,
             count_bodies=functools.partial(self._bodies.have_multiplied, matrix, diagonal, collectives),
             get_structure=structure,
         )

@@ -18,6 +18,7 @@ from ..matrix import kernels
 from ..matrix.diagonal import Diagonal
 from ..matrix.inspection import EXACT, Symmetry
 from ..matrix.mass import LEAST_MASS
+from ..matrix.program import SOURCE, TARGET, Program
 from ..matrix.structure import ReorderedCopy
 from ..matrix.symmetric_blocks import INDEFINITE, SINGULAR, BlockCopy, entries_in_blocks
 from ..matrix.tally import Tally
@@ -50,7 +51,8 @@ class FinestLevel:
         self._finest.close()
         self.matrix: BlockCopy | None = None
         self._pattern: object = None
-        vars(self).pop("_level", None)
+        for name in ("_level", "_sweep"):
+            vars(self).pop(name, None)
 
     def _refusal(self, problem: Problem) -> Refusal | None:
         has_fallback = problem.request.has_fallback
@@ -94,10 +96,13 @@ class FinestLevel:
         if self.matrix is None or self._is_copied:
             return None
         with csr.local_rows(matrix) as rows:
-            if self._collectives.sum(kernels.digest(rows.pattern) != self._pattern)[0]:
-                return None
-            self._loaded = diagonal
-            return self.matrix.load(rows, diagonal.values, probes)
+            fits = kernels.digest(rows.pattern) == self._pattern
+            misfits = self._collectives.later(not fits)
+            images = self.matrix.load(rows if fits else None, diagonal.values, probes)
+        if misfits()[0]:
+            return None
+        self._loaded = diagonal
+        return images
 
     def _block_size(self, rows: csr.LocalRows, nodal_size: int) -> int:
         """1 where the components are hardly coupled, so that blocks would mostly hold zeros."""
@@ -113,11 +118,12 @@ class FinestLevel:
                 size = self._block_size(rows, self._nodal_size)
                 fine = BlockCopy(rows, size, self._comm, self._finest, self._tally)
                 self.matrix, self._level, self._pattern = fine, Level(fine, Smoother(fine)), pattern
+                self._sweep = Program(self._level.smoother.steps(SOURCE, TARGET), self._collectives)
             self.matrix.load(rows, diagonal)
 
     def _update_finest(self, problem: Problem) -> PETSc.Mat | Refusal:
         """Copy a new matrix into the level and its smoother. Returns it with its rows in that order."""
-        structure, found, collectives = problem.structure, problem.inspection, self._collectives
+        structure, found = problem.structure, problem.inspection
         self._is_copied = bool(structure.copies_for_blocks(found))
         matrix, diagonal = (
             problem.canonical() if self._is_copied else (problem.matrix, problem.diagonal.values)
@@ -129,7 +135,7 @@ class FinestLevel:
         if not self._is_copied and (found.keeps_columns or found.has_empty_rows):
             fine.isolate(found.is_lone)
         status = smoother.update()
-        singular, indefinite = collectives.sum(status == SINGULAR, status == INDEFINITE)
+        singular, indefinite = status == SINGULAR, status == INDEFINITE
         if singular and not problem.request.has_fallback:
             raise Broken("a diagonal block is singular")
         if singular or indefinite:
@@ -140,11 +146,12 @@ class FinestLevel:
         return matrix
 
     def _built(self, problem: Problem, prices: Prices, other_bytes: float = 0.0) -> Built:
-        fine, found = self._level.matrix, problem.inspection
+        fine, found = self.matrix, problem.inspection
+        assert fine is not None
         if self._is_copied:
             problem.request.log.add(Kind.SET_UP_TIP, COPIED)
         copy: FastCopy = ReorderedCopy(fine, self._structure) if self._is_copied else fine
-        least, most = self._collectives.extremes(abs(fine.main_diagonal.ravel()[fine.is_linked]))
+        least, most = fine.linked_extremes()
         state = State(
             contrast=max(1.0, float(most / least)),
             prices=prices,
@@ -160,8 +167,7 @@ class FinestLevel:
             self._precondition(residual, result, transposed)
 
     def _precondition(self, residual: Array, result: Array, transposed: bool = False) -> None:
-        self._level.smoother.before(residual)
-        self._level.smoother.after(result)  # its correction stays zero
+        self._sweep(residual, result)
 
 
 class SmootherAlone(FinestLevel):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -35,12 +36,19 @@ class SolveMeter:
             self._operator.version is not None and self._operator.version == space.last_matrix
         )
         self._prices = self._preconditioner.state.prices
+        self._final_flops: Callable[[], list[float]] | None = None
+
+    def _later_flops(self) -> Callable[[], list[float]]:
+        is_changed = not (self._is_unchanged or self._operator.was_found_unchanged)
+        return self._operator.collectives.later(self._operator.flops, self._preconditioner.flops, is_changed)
+
+    def note_end(self) -> None:
+        """The flops are final, and can ride with the next reduction."""
+        self._final_flops = self._later_flops()
 
     def _costs(self) -> Costs:
         operator, preconditioner = self._operator, self._preconditioner
-        product, application, changed = operator.collectives.sum(
-            operator.flops, preconditioner.flops, not (self._is_unchanged or operator.was_found_unchanged)
-        )
+        product, application, changed = (self._final_flops or self._later_flops())()
         column = SPACE.block_product if operator.has_block_product else 1
         if self._prices is not None:
             application = self._prices.cycle

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..backend.arrays import EPSILON, Array
+from ..backend.arrays import EPSILON, Array, dot
 from ..backend.events import Stopwatch
 from ..backend.log import Kind
 from ..backend.owned import owned
@@ -106,14 +106,19 @@ class Solve:
             self._note_end(reason)
         if reason == NAN_OR_INF and pc.has_failed():
             reason = PC_FAILED
-        self._operator.collectives.sum()  # raises here if a monitor failed in the last iteration
+        self._meter.note_end()
+        increment = x.increment if reason > 0 and self._informs_space and is_new else None
+        # This sum also raises if a monitor failed in the last iteration.
+        (energy,) = self._operator.collectives.sum(
+            0 if increment is None else dot(increment, x.first_residual).real
+        )
         contraction = self._meter.contraction() if reason > 0 and x.course.iterations else None
         outcome = Outcome(
             x.progress, pc.applications, contraction, self._operator.flops, self._meter.iteration_cost
         )
         lost = pc.reusable.end(pc.context, outcome)
-        if reason > 0 and self._informs_space and is_new:
-            self._learn(sketch, lost)
+        if increment is not None:
+            self._learn(increment, energy, sketch, lost)
         if reason == Reason.DIVERGED_INDEFINITE_MAT and self._test.accepts_negative_curvature:
             reason = NEGATIVE_CURVATURE  # which claims nothing of x
         self._ksp.setConvergedReason(reason)
@@ -251,9 +256,8 @@ class Solve:
             if values.true.plain + max(doubt, 0) > test.target:
                 self._log.note(AT_FLOOR)
 
-    def _learn(self, sketch: Array | None, lost: float) -> None:
-        x, update, payoff, increment = self._x, self._update, self._payoff, self._x.increment
-        (energy,) = self._operator.collectives.sum(np.vdot(increment, x.first_residual).real)
+    def _learn(self, increment: Array, energy: float, sketch: Array | None, lost: float) -> None:
+        x, update, payoff = self._x, self._update, self._payoff
         was_hindered = self._cg.was_hindered or self._meter.was_slower_than_cg(lost)
         if self._settings.adaptive and (update is not None or self._is_resting):
             self._meter.note_payoff(update.vectors_used if update else 0, energy, lost)

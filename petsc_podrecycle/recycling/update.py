@@ -52,6 +52,7 @@ class SpaceUpdate:
         self._recurrences: list[Recurrence] = []
         self._gammas: list[float] = []
         self._pc_gram: Array | None = None  # on rank 0, for the columns before the recurrences
+        self._other_versions = self._collectives.later(space.imaged_matrix != (operator.version or UNTRACKED))
 
     def start(self) -> ReducedSolver:
         if (rows := self._operator.dirichlet_rows) is not None:  # their kept columns would magnify any error
@@ -67,14 +68,20 @@ class SpaceUpdate:
         self.reduced = ReducedSolver(self._operator, space, space.is_direct | truncates, has_images)
         self.vectors_used = space.size * self.reduced.is_usable
         self._count_vectors()
+        self._reserve_next()
         return self.reduced
 
     def _has_images(self) -> bool:
         """Is the stored A Y that of this matrix? A new version says no, but only a product can say yes."""
         space, operator = self._space, self._operator
-        may_be_same = space.imaged_matrix == (operator.version or UNTRACKED)
-        (differing,) = self._collectives.sum(not may_be_same)
-        return not differing and (not space.size or operator.still_maps(*space.sample()))
+        return not self._other_versions()[0] and (not space.size or operator.still_maps(*space.sample()))
+
+    def _reserve_next(self) -> None:
+        """Room for the next direction. The reductions of its step raise any failure."""
+        if len(self._solution) >= min(
+            each.array.shape[1] for each in (self._space.vectors, self._space.images)
+        ):
+            self._collectives.attempt(self.directions.reserve, GROWTH)
 
     def _count_vectors(self) -> None:
         copied = 0 if self.reduced is None or self.reduced.is_whole else self.reduced.basis.size
@@ -101,14 +108,11 @@ class SpaceUpdate:
         self._recurrences.append(Recurrence(coefficients, cg.rho, cg.gamma))
         self._gammas.append(cg.gamma)
         self._solution = np.append(self._solution, cg.alpha * np.sqrt(cg.gamma))
-        if len(self._solution) > min(
-            each.array.shape[1] for each in (self._space.vectors, self._space.images)
-        ):
-            self._collectives.everywhere(self.directions.reserve, GROWTH)
         self.directions.append(cg.direction.array, cg.image.array, cg.gamma)
         self._count_vectors()
         if self.directions.is_full:
             self._make_room()
+        self._reserve_next()
 
     def _make_room(self) -> None:
         space, used = self._space, len(self._solution)

@@ -37,7 +37,7 @@ class Augmentation:
     def __init__(self, x: Iterate, test: Convergence, update: Update | None) -> None:
         self.x, self._work, self._test, self._update = x, x.work, test, update
         self._settings, self._log = x.preconditioner.context.settings, x.preconditioner.context.log
-        self.cg, self.lanczos = AugmentedCG(x.work), Lanczos()
+        self.cg, self.lanczos = AugmentedCG(x.work, test.uses_true_norm), Lanczos()
         self._reduced: ReducedSolver | None = None
         self.was_hindered = False  # by the space
 

@@ -15,6 +15,7 @@ from .workspace import Workspace
 # petsc4py's names for these reasons depend on the version.
 NEGATIVE_CURVATURE, ITERATION_LIMIT, NAN_OR_INF, PC_FAILED = 5, -3, -9, -11
 Reason = PETSc.KSP.ConvergedReason
+CANCELLED, TINY = 1e-5, 1e-290  # a share of a square that still has ten digits; a square that has all
 
 
 class Breakdown(Exception):
@@ -29,10 +30,12 @@ class AugmentedCG:
 
     Each direction is made A-orthogonal to the bases. With `short`, CG's recurrence does the same for
     the earlier directions; without, the caller appends them to one of the bases. An iteration makes
-    two reductions. Like PETSc's CG, it accepts A or M of either sign, but no change of sign.
+    two reductions, and with `tells_norm` the second also gives ‖r‖. Like PETSc's CG, it accepts A or M of
+    either sign, but no change of sign.
     """
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, tells_norm: bool = False) -> None:
+        self._tells_norm = tells_norm and not work.operator.collectives.alone
         self._work, self.direction, self.image = work, work.operator.vector(), work.operator.vector()
         self.restart(short=True)
 
@@ -58,16 +61,25 @@ class AugmentedCG:
         work.operator.apply_in_iteration(p, w)  # w <- A p
 
         # pᴴr equals ρ while r is orthogonal to the bases, and is the safe step length when it is not.
-        if work.bases:
-            gamma, descent = collectives.sum(dot(p.array, w.array), dot(p.array, r.array))
-        else:
-            (gamma,), descent = collectives.sum(dot(p.array, w.array)), work.rho
+        pairs = [(p, w)] + [(p, r)] * bool(work.bases) + [(r, r), (r, w), (w, w)] * self._tells_norm
+        gamma, *sums = collectives.sum(*[dot(left.array, right.array) for left, right in pairs])
+        descent = sums.pop(0) if work.bases else work.rho
         _require_sign(gamma.real, self.gamma, Reason.DIVERGED_INDEFINITE_MAT)
         self.rho, self.gamma, self.drift = work.rho, gamma.real, abs(descent / work.rho - 1)
         self.alpha = descent / self.gamma
         if work.x is not None:
             work.x.axpy(self.alpha, p.vec)  # x <- x + α p
         r.vec.axpy(-self.alpha, w.vec)  # r <- r − α w
+        work.r_norm = _norm_after(self.alpha, *sums) if sums else None
+
+
+def _norm_after(alpha: complex, rr: complex, rw: complex, ww: complex) -> float | None:
+    """‖r − α w‖ from the products of r and w. None if too much cancels, or a square is out of range."""
+    terms = rr.real + abs(alpha) * ww.real * abs(alpha)
+    square = terms - 2 * (alpha * rw).real
+    return (
+        math.sqrt(square) if CANCELLED * terms < square < math.inf and min(rr.real, ww.real) > TINY else None
+    )
 
 
 def _require_sign(value: float, previous: float, reason: int) -> None:

@@ -41,7 +41,8 @@ class Convergence:
 
     def measure(self, work: Workspace) -> float:
         if self.uses_true_norm:
-            return self._operator.norm(work.r.array)
+            norm, work.r_norm = work.r_norm, None
+            return norm or self._operator.norm(work.r.array)
         if not self.has_norm:
             return 0.0
         work.precondition()

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.arrays import Array, dot
 from ..backend.events import Stopwatch
-from ..backend.likeness import is_same_product
+from ..backend.likeness import sameness
 from ..backend.owned import owned
 from ..backend.vectors import Vector, copy_entries, is_on_host
 from ..matrix.diagonal import Diagonal, diagonal_of
@@ -172,7 +172,7 @@ class Operator:
     def still_maps(self, column: Array, image: Array) -> bool:
         """For a random column, that shows the matrix to be the one that gave `image`."""
         found = self.image_of(column, self.apply_in_iteration)
-        self.was_found_unchanged = is_same_product(found, image, column, self.scales, self.collectives)
+        self.was_found_unchanged = sameness(found, image, column, self.scales, self.collectives)()
         return self.was_found_unchanged
 
     def part_in_null_space(self, values: Array) -> Array | None:

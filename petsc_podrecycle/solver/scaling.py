@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 from petsc4py import PETSc
 
 from ..backend import capi
 from ..backend.arrays import Array
-from ..backend.likeness import signature_of
 from ..matrix.diagonal import diagonal_of
 from .operator import Operator
 
@@ -28,9 +25,9 @@ class Scaling:
             self._found = diagonal_of(pmat, operator.collectives)
         self.diagonal = self._found.scales if self._found else None
 
-    @functools.cached_property
+    @property
     def signature(self) -> Array | None:
-        return signature_of(self._found.logs) if self._found else None
+        return self._found.signature if self._found else None
 
     def square(self, residual: Array) -> float:
         """This rank's share of ‖D⁻¹r‖²."""
@@ -51,9 +48,9 @@ class Scaling:
 
     def fixed_values(self, residual: Array) -> Array | None:
         """D⁻¹r in the rows whose huge diagonal is all that counts, and 0 elsewhere. None if that is 0."""
-        if self.diagonal is None or not self._is_operators:
+        if self._found is None or self.diagonal is None or not self._is_operators:
             return None
-        least, most = self._operator.collectives.extremes(self.diagonal)
+        least, most = self._found.extremes()
         if not most > WIDE * least:
             return None
         probe = 1 + np.random.default_rng(0).random(len(residual))

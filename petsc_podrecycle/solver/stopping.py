@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 from ..backend.arrays import EPSILON
 from ..space.recycled import LastSolve
@@ -20,6 +21,7 @@ class Stopping:
     def __init__(self, test: Convergence, x: Iterate, scaling: Scaling) -> None:
         self.test, self._x, self._scaling = test, x, scaling
         self.may_be_repeat, self._rounding = False, 0.0
+        self._terms: Callable[[], list[float]] | None = None
         self.norm = x.operator.norm(x.first_residual)
         if math.isfinite(self.norm) and not test.uses_true_norm:
             self.norm = test.measure(x.work)
@@ -40,9 +42,8 @@ class Stopping:
     def ask(self, point: Point, step: float = math.inf, last: LastSolve | None = None) -> Status:
         """`step` is the length of the one that led here, and `last` the solve that this one repeats."""
         x, test, before = self._x, self.test, self.norm
-        is_sampled = point is Point.STEP and x.course.iterations % 8 == 2  # it changes little
-        if test.is_guarded and (is_sampled or point in (Point.REPEAT, Point.BREAKDOWN)):
-            self._rounding = EPSILON * math.sqrt(x.operator.collectives.sum(self._scaling.terms(x.values))[0])
+        if test.is_guarded:
+            self._follow_rounding(point)
         if point is not Point.GUESS:
             self.norm = test.measure(x.work)
         x.publish()
@@ -63,6 +64,15 @@ class Stopping:
             v.reason, v.is_known_good = int(Reason.CONVERGED_ATOL), True
         return check(v)
 
+    def _follow_rounding(self, point: Point) -> None:
+        """ε ‖D x‖ changes little, so it is taken at every eighth step, and summed within the next."""
+        x, is_due = self._x, point in (Point.REPEAT, Point.BREAKDOWN)
+        phase = x.course.iterations % 8 if point is Point.STEP else None
+        if is_due or phase == 1 or (phase == 2 and self._terms is None):
+            self._terms = x.operator.collectives.later(self._scaling.terms(x.values))
+        if (is_due or phase == 2) and self._terms is not None:
+            self._rounding, self._terms = EPSILON * math.sqrt(self._terms()[0]), None
+
     def values(self, point: Point = Point.BREAKDOWN, reason: int = 0) -> Values:
         return Values(self._x, self.test, self._scaling, point, self.norm, reason, self._rounding)
 
@@ -72,4 +82,4 @@ class Stopping:
 
     def back_to_guess(self) -> None:
         self._x.back_to_guess()
-        self.norm, self._rounding = self.initial_norm, 0.0
+        self.norm, self._rounding, self._terms = self.initial_norm, 0.0, None

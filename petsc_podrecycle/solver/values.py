@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 from functools import cached_property
 from typing import NamedTuple
@@ -89,9 +90,14 @@ class Values:
         self.contrast, self.lag, self.has_diagonal = state.contrast, state.lag, scaling.diagonal is not None
         self.fresh_contraction = state.lag.fresh_contraction if state.lag else 1.0
 
+    def _later_norms(self, vector: Array) -> Callable[[], Norms]:
+        squares = self._operator.collectives.later(
+            self._operator.square(vector), self._scaling.square(vector)
+        )
+        return lambda: Norms(*map(math.sqrt, squares()))
+
     def norms(self, vector: Array) -> Norms:
-        squares = self._operator.square(vector), self._scaling.square(vector)
-        return Norms(*map(math.sqrt, self._operator.collectives.sum(*squares)))
+        return self._later_norms(vector)()
 
     @cached_property
     def sizes(self) -> Sizes:
@@ -108,13 +114,25 @@ class Values:
         return self.residual if self.point.has_true_residual else self._x.true_residual()
 
     @cached_property
-    def true(self) -> Norms:
-        return self.norms(self.true_residual)
+    def _difference(self) -> Array:
+        return np.asarray(self.true_residual - self.residual)
 
     @cached_property
+    def _true(self) -> Callable[[], Norms]:
+        return self._later_norms(self.true_residual)
+
+    @cached_property
+    def _gap(self) -> Callable[[], Norms]:
+        return self._later_norms(self._difference)
+
+    @property
+    def true(self) -> Norms:
+        return self._true()
+
+    @property
     def gap(self) -> Norms:
         """Between b − A x and the recurrence."""
-        return self.norms(self.true_residual - self.residual)
+        return self._gap()
 
     @cached_property
     def noise(self) -> Norms:
@@ -168,7 +186,8 @@ class Values:
     @property
     def error_in_space(self) -> float:
         """Of x, which the recurrence has missed."""
-        return self._x.work.error_in_bases(self.true_residual - self.residual)
+        _ = self._true, self._gap  # the rule asks for these next, so they ride along
+        return self._x.work.error_in_bases(self._difference)
 
     def energies(self, residual: Array) -> tuple[float, float]:
         """|xᴴA x| by this residual, and xᴴ D x."""

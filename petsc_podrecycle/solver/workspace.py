@@ -24,12 +24,13 @@ class Workspace:
         self.r, self.z = operator.vector(), operator.vector()
         self.bases: Sequence[ConjugateBasis] = ()
         self.has_z = False  # for the present r
+        self.r_norm: float | None = None  # if the last step has told it
         self.z_norm, self.rho, self.z_in_bases = math.inf, 0.0, list[Array]()
 
     def start(self, residual: Array | None = None, bases: Sequence[ConjugateBasis] = ()) -> None:
         if residual is not None:
             self.r.assign(residual)
-        self.bases, self.has_z, self.z_in_bases = bases, False, []
+        self.bases, self.has_z, self.z_in_bases, self.r_norm = bases, False, [], None
 
     def precondition(self) -> Vector:
         """z <- M⁻¹r, with ‖z‖, ρ = rᴴz and z's parts in the bases, by one reduction. Once for each r."""
@@ -74,4 +75,5 @@ class Workspace:
                     self.operator.remove_null_space(update.vec)
                 self.x.axpy(1.0, update.vec)
         self.r.changed()
+        self.r_norm = None
         return corrections

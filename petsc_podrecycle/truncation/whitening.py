@@ -5,11 +5,12 @@ It takes the place of the Cholesky factors in Algorithms 2 and 3 of Carlberg, Fo
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.arrays import Array, adjoint, with_identity
+from ..backend.arrays import Array, adjoint, dot, with_identity
 
 DEPENDENT = 1e-12  # of the largest eigenvalue
 NOISE_MARGIN = 10  # on the asymmetry, which shows the rounding in A Y; a smaller eigenvalue would magnify it
@@ -64,12 +65,12 @@ def orthonormalised(columns: Array, tolerance: float = 1e-11) -> Array:
     """Gram-Schmidt in order, without the columns that the earlier ones span to `tolerance`."""
     result = np.empty_like(columns, order="F")
     size = 0
-    for column in columns.T:
-        length = np.linalg.norm(column)
+    for column, length in zip(np.asfortranarray(columns).T, np.linalg.norm(columns, axis=0).tolist()):
+        earlier = result[:, :size]
         for _ in range(2):
-            column = column - result[:, :size] @ (column.conj() @ result[:, :size]).conj()
-        remainder = np.linalg.norm(column)
+            column = column - earlier.dot(column.conj().dot(earlier).conj())
+        remainder = math.sqrt(dot(column, column).real)
         if remainder > tolerance * length:
-            result[:, size] = column / remainder
+            np.divide(column, remainder, out=result[:, size])
             size += 1
     return result[:, :size]
