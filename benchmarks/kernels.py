@@ -7,6 +7,7 @@ import statistics
 import time
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from petsc_podrecycle import RecycledGAMG
 from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.cli.display import markdown_table
+from petsc_podrecycle.matrix.program import Program
 from petsc_podrecycle.preconditioner.recycled import multigrid_of
 
 from .bricks import BRICKS
@@ -67,6 +69,7 @@ def main() -> None:
             with local_rows(system.matrix) as rows:
                 half.load(rows, diagonal)
 
+        program = partial(Program, collectives=half.collectives)
         kernels = {
             "PETSc's MatMult": (
                 lambda: system.matrix.mult(system.rhs, system.solution),
@@ -77,10 +80,9 @@ def main() -> None:
                 lambda: half.multiply_block(block, images),
                 6 * doubles + 2 * block.nbytes,
             ),
-            "forward pass": (lambda: smoother.before(x), singles + 3 * vector),
-            "backward pass": (lambda: smoother.after(y), singles + 4 * vector),
-            "restriction": (lambda: interpolation.restrict(smoother.residual), interpolating),
-            "interpolation": (lambda: interpolation.interpolate(smoother.correction), interpolating),
+            "both sweeps": (program(smoother.steps(x, y)), 2 * singles + 7 * vector),
+            "restriction": (program(interpolation.restriction_steps(smoother.residual)), interpolating),
+            "interpolation": (program(interpolation.interpolation_steps(smoother.correction)), interpolating),
             "copy and check of a new matrix": (load, 12 * entries + 2 * doubles + singles),
             "Galerkin product": (lambda: interpolation.update(None), doubles + interpolating),
         }

@@ -18,7 +18,7 @@ from ..matrix.halo import Addresses, fetched
 from ..matrix.kernels import PADDED, Blocks, Pattern, zero_blocks
 from ..matrix.symmetric_blocks import DEFINITE, SymmetricBlocks, typical_size
 from .prolongator import Prolongator
-from .threshold import usual_threshold
+from .threshold import threshold_to_spread, usual_threshold
 
 DAMPING, STEPS = 1.4, 6  # ω times the greatest eigenvalue of D⁻¹A; Lanczos steps that estimate it
 DEPENDENT = 1e-10  # share of its length below which a mode adds nothing to the others on an aggregate
@@ -54,8 +54,9 @@ def smoothed_aggregation(
     if matrix.comm.size > 1:
         tentative[matrix.nodes :] = fetched(tentative[: matrix.nodes], matrix.ghosts, matrix.comm)
         factors = fetched(factors, Addresses.of(numbers, count, matrix.comm), matrix.comm)
+    spreading = threshold if is_mesh else threshold_to_spread(threshold, matrix.blocks_a_row())
     graph = matrix.lower, upper, places, matrix.coupling
-    strong = strengths, matrix.ghost_strengths(), _amplitudes(matrix, modes), threshold
+    strong = strengths, matrix.ghost_strengths(), _amplitudes(matrix, modes), spreading
     pattern = Pattern("strong_pattern", matrix.nodes, len(numbers), *graph, *strong, aggregates, is_skipped)
     matrix.tally.borrow(passing + (4 * size * width + 4) * pattern.count + 32 * width**2 * len(numbers))
     blocks = pattern.stored()
@@ -141,10 +142,20 @@ def _aggregates(
             is_candidate,
             aggregates,
         )
-    lines = count
+    return (
+        aggregates,
+        grow_aggregates(matrix.lower, upper, places, links, threshold, count, aggregates),
+        count,
+    )
+
+
+def grow_aggregates(
+    lower: Blocks, upper: Blocks, places: Array, links: Array, threshold: float, count: int, aggregates: Array
+) -> int:
+    """Of the FREE nodes, along the strong `links` and then along all. They are numbered on from `count`."""
     for least in (threshold, -1):
-        count = kernels.run("aggregate", matrix.lower, upper, places, links, float(least), count, aggregates)
-    return aggregates, count, lines
+        count = kernels.run("aggregate", lower, upper, places, links, float(least), count, aggregates)
+    return count
 
 
 def _times(blocks: Array, values: Array) -> Array:

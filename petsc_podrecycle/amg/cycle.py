@@ -21,6 +21,10 @@ Coarsening = Callable[[SymmetricBlocks], Prolongator | None]
 # A coarse level gets at most so many times the entries of the finest, or a million. Where links reach far, a
 # smoothed P would fill it: test_links_between_random_nodes_…
 MOST_GROWTH, ALWAYS_ALLOWED = 2, 1e6
+# A second visit saves a tenth of the iterations. `benchmarks.ranks` shows that it costs as much once the
+# waiting in it exceeds this share of a pass over the finest level, and it nearly doubles the chain of messages.
+MOST_WAITING = 0.25
+MESSAGES = 1e4  # entries that a rank could read while it waits for those of one level
 
 
 class Level(NamedTuple):
@@ -63,6 +67,7 @@ class Cycle:
     ) -> None:
         self.levels, self._depth = [level], 0  # the depth counts the interpolations in use
         self.coarsest: CoarsestSolver | None = None
+        self._compiled: object = None  # all that can change the steps of the cycle
         self.spreads = [Spread.of(level.matrix)]  # of the coarsest level too
         most = max(ALWAYS_ALLOWED, MOST_GROWTH * self.spreads[0].entries)
         while self.coarsest is None and (prolongator := coarsen(self.levels[-1].matrix)):
@@ -102,17 +107,23 @@ class Cycle:
         return has_changed
 
     def _compile(self) -> None:
-        (matrix, smoother, _), correct = self.levels[0], self._correction_steps(0)
+        key = self._depth, self.coarsest and [step.words.tolist() for step in self.coarsest.steps()]
+        if key == self._compiled:
+            return
+        self._compiled, (matrix, smoother, _), correct = key, self.levels[0], self._correction_steps(0)
         self.apply = Program(smoother.steps(SOURCE, TARGET, correct), matrix.collectives)
-        self._correct = Program(correct, matrix.collectives)
+        residual, own = smoother.residual, matrix.nodes
+        into = (
+            kernel(f"pad_{matrix.size}", own, SOURCE, residual),
+            kernel("clear", residual[own:].size, residual[own:]),
+        )
+        out = kernel(f"unpad_{matrix.size}", own, smoother.correction, TARGET)
+        self._correct = Program([*into, *correct, out], matrix.collectives)
 
     def roughly(self, residual: Array) -> Array:
         """A Jacobi step plus the coarse correction. At half the cost it treats slow modes as `apply` does."""
-        matrix, smoother, _ = self.levels[0]
-        nodes = residual.reshape(-1, matrix.size)
-        smoother.residual[: matrix.nodes, : matrix.size], smoother.residual[matrix.nodes :] = nodes, 0
-        self._correct()
-        return np.ravel(nodes / matrix.main_diagonal + smoother.correction[: matrix.nodes, : matrix.size])
+        self._correct(residual, result := np.empty(len(residual)))
+        return np.asarray(result + residual / self.levels[0].matrix.main_diagonal.ravel())
 
     def _correction_steps(self, number: int) -> list[Step]:
         """From the residual of a level's smoother to its correction."""
@@ -126,16 +137,21 @@ class Cycle:
         restrict = interpolation.restriction_steps(smoother.residual)
         return [*restrict, *solve, *interpolation.interpolation_steps(smoother.correction)]
 
+    @property
+    def visits_twice(self) -> bool:
+        """The first coarse level, unless the ranks would mostly wait there for the busiest, or for messages."""
+        ranks, (finest, *coarse) = self.levels[0].matrix.comm.size, self.spreads
+        waiting = sum(each.most - each.entries / ranks + MESSAGES * (each.ranks > 1) for each in coarse)
+        return len(self.levels) > 1 and waiting <= MOST_WAITING * finest.most
+
     def _level_steps(self, rhs: Array, solution: Array, number: int) -> list[Step]:
-        """The first coarse level gets two cycles, which cost little and come near an exact solve.
+        """Two cycles on the first coarse level come near an exact solve.
 
         Those levels are all of one matrix, so the cycle converges, and two of it are positive definite.
         """
         (matrix, smoother, _), correct = self.levels[number], self._correction_steps(number)
         first = smoother.steps(rhs, solution, correct)
-        import os
-
-        if number > 1 or os.environ.get("X_V"):
+        if number > 1 or not self.visits_twice:
             return first
         rest, step = np.empty((2, len(rhs)))
         return [

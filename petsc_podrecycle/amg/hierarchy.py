@@ -178,9 +178,9 @@ class Hierarchy:
             ),
         )
         last = FactorSize(steps[-1].total, coarsest.factor_entries) if coarsest else FactorSize()
-        # A cycle passes twice through the coarse levels, and multiplies once between.
+        below *= 2.5 if self.cycle.visits_twice else 1  # with a product between the two visits
         return LevelSizes(
-            rows, finest, finest + 2.5 * below, transfers, galerkin, last, fine.comm.size, bool(self.why_gamg)
+            rows, finest, finest + below, transfers, galerkin, last, fine.comm.size, bool(self.why_gamg)
         )
 
     def description(self, rows: int) -> list[str]:

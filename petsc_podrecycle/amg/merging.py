@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-
 import numpy as np
 
 from ..backend.arrays import Array
@@ -14,10 +12,10 @@ from ..matrix.symmetric_blocks import SymmetricBlocks
 
 # Ranks merge while their part of a level stays below a share of a part of the finest level, and below what
 # takes as long as a few messages. `benchmarks.virtual_ranks` shows what these give on 10,000 ranks.
-SHARE_OF_FINEST, MOST_ENTRIES = float(os.environ.get("X_SHARE", 1 / 4)), float(os.environ.get("X_MOST", 4e5))
-LEAST_NODES = int(
-    os.environ.get("X_LEAST", 60)
-)  # that may always merge; in a smaller part aggregates are cut short, and the next level fills in
+SHARE_OF_FINEST, MOST_ENTRIES = 1 / 4, 2e5
+LEAST_NODES = (
+    60  # that may always merge; in a smaller part aggregates are cut short, and the next level fills
+)
 FILL = 1.5  # blocks in a row of a coarse level, over those of the level above
 
 

@@ -15,6 +15,9 @@ from ..matrix.symmetric_blocks import SymmetricBlocks, typical_size
 
 # A link below a share of a typical node's strongest is weak. GAMG's larger aggregates need more.
 WEAK, WEAK_FOR_GAMG, MOST_THRESHOLD = 1 / 5, 1 / 3, 0.08
+# Beyond so many blocks a row P needs stronger links. On 1,000 of `benchmarks.virtual_ranks` that spares the
+# densest level a quarter of its blocks.
+SPARSE, MOST_STRICTER = 35, 3
 UNIFORM = 24  # ratio of diagonal entries in one material: 8 from a corner to the interior, 3 from flat cells
 SCALAR_LOSS = 0.01  # share of the rows that a scalar field can spare, since smoothing P all but restores them
 
@@ -31,6 +34,11 @@ def usual_threshold(strongest: Array, collectives: Collectives, share: float = W
     count = np.count_nonzero(strongest)
     total, count = collectives.sum(typical_size(strongest) * count, count)
     return float(round(min(MOST_THRESHOLD, share * total / max(count, 1)), 3))
+
+
+def threshold_to_spread(threshold: float, blocks_a_row: float) -> float:
+    """For the links of a coarse level along which P is smoothed. The next level fills in with its reach."""
+    return threshold * float(np.clip(blocks_a_row / SPARSE, 1, MOST_STRICTER))
 
 
 def threshold_for_gamg(matrix: SymmetricBlocks, collectives: Collectives) -> Threshold:

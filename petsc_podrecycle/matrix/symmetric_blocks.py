@@ -66,6 +66,7 @@ class SymmetricBlocks:
         ends = np.cumsum([len(lower.columns), self.nodes, len(coupling.columns)])
         self.values = zero_blocks(ends[-1], (size, size))
         of_lower, self.diagonal, of_coupling = np.split(self.values, ends[:2])
+        self.main_diagonal: Array = np.einsum("iaa->ia", self.diagonal)  # a view
         for part, doubles in ((lower, of_lower), (coupling, of_coupling)):
             part.hold(doubles)
             part.hold(zero_blocks(len(doubles), (size, size), np.float32))
@@ -87,13 +88,14 @@ class SymmetricBlocks:
         """Of this rank's rows, with the zeros that fill blocks."""
         return (len(self.values) + len(self.lower.columns)) * self.size**2
 
+    def blocks_a_row(self) -> float:
+        """The mean over all ranks."""
+        entries, nodes = self.collectives.sum(self.entries, self.nodes)
+        return float(entries / self.size**2 / max(nodes, 1))
+
     @property
     def fits_single_precision(self) -> bool:
         return not self._beyond_range()[0]
-
-    @property
-    def main_diagonal(self) -> Array:
-        return np.einsum("iaa->ia", self.diagonal)
 
     @property
     def degrees(self) -> Array:

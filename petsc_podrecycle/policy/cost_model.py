@@ -42,6 +42,7 @@ class CycleRates(NamedTuple):
     fixed: float = 3e5  # for each iteration: Python, and the calls of the kernels
     latency: float = 2e4  # of one hop of a message
     messages: int = 15  # reductions and halo exchanges that an iteration waits for
+    rebuild: float = 5.0  # iterations whose fixed cost and messages a new coarse problem has
 
     def waiting(self, ranks: int) -> float:
         """What an iteration costs however small it is. A reduction takes log₂(ranks) hops."""
@@ -164,6 +165,7 @@ class LevelSizes:
         cycle += self.ranks * self.coarsest.substitution
         iteration = product + cycle + CYCLE.per_row * self.rows + CYCLE.waiting(self.ranks)
         values = self.galerkin + self.ranks * self.coarsest.factorisation
+        values += CYCLE.rebuild * CYCLE.waiting(self.ranks)
         coarsening = (CYCLE.coarsening_by_gamg if self.is_by_gamg else CYCLE.coarsening) * self.finest_entries
         return Prices(iteration, product, cycle, CYCLE.column, values, coarsening + values)
 

@@ -68,21 +68,26 @@ def affordable_modes(room: int, solutions: int, forecast: Forecast) -> int:
     return int(np.argmin(iterations + forecast.costs.overhead(solutions + modes, iterations)))
 
 
-def choose_mix(keep: int, history: Array, forecast: Forecast) -> Mix:
-    """`history` holds the solutions in A-orthonormal coordinates, newest first."""
-    most = max(1, 2 * keep // 3)
-    present = 0 if forecast.mix is None else min(most, forecast.mix.solutions)
+def _proven_solutions(keep: int, most: int, present: int, history: Array, forecast: Forecast) -> int:
+    """The number, up to `most`, that would have made the recent solves cheapest."""
     # Older solutions are known only as projections on a space that holds the newer, and would flatter.
     gains = predicted_digits(history[:, : present + 1], most, forecast.digits)
     solutions, modes = np.ogrid[: most + 1, : keep + 1]
     saved = forecast.iterations_per_digit * (gains - gains[present])[:, None]
     iterations = np.maximum(0, forecast.iterations - saved) * _slowdown(modes, forecast)
     cost = iterations + forecast.costs.overhead(solutions + modes, iterations)
-    proven = np.where(solutions + modes <= keep, cost, np.inf).min(axis=1).argmin()
+    return int(np.where(solutions + modes <= keep, cost, np.inf).min(axis=1).argmin())
+
+
+def choose_mix(keep: int, history: Array, forecast: Forecast) -> Mix:
+    """`history` holds the solutions in A-orthonormal coordinates, newest first."""
+    most, wanted = max(1, 2 * keep // 3), history.shape[1]
     # What is dropped cannot come back, so keep all at first and then shrink by one at a time.
-    known = history.shape[1]
-    wanted = known if known <= FIRST_SOLUTIONS else max(int(proven) + SPARE_SOLUTIONS, present - 1)
-    wanted = min(wanted, known, most)
+    if wanted > FIRST_SOLUTIONS:
+        present = 0 if forecast.mix is None else min(most, forecast.mix.solutions)
+        proven = _proven_solutions(keep, most, present, history, forecast)
+        wanted = min(wanted, max(proven + SPARE_SOLUTIONS, present - 1))
+    wanted = min(wanted, most)
     count = affordable_modes(keep - wanted, wanted, forecast)
     if forecast.mix is not None:
         count = min(keep - wanted, max(count, forecast.mix.size - forecast.mix.solutions - 2))

@@ -109,7 +109,8 @@ class SolveMeter:
         if self._space.last_solve is None:
             return False
         last, old_energy = self._space.last_solve.increment, self._space.last_solve.energy
-        products = (np.vdot(last, other) for other in (self._operator.image_of(last), self._x.first_residual))
+        image = self._operator.image_of(last, self._operator.apply_in_iteration)
+        products = (np.vdot(last, other) for other in (image, self._x.first_residual))
         new_energy, overlap = map(abs, self._operator.collectives.sum(*products))
         if not (old_energy and new_energy and energy):
             return False

@@ -14,11 +14,12 @@ from petsc_podrecycle.amg import aggregation
 from petsc_podrecycle.amg.aggregation import smoothed_aggregation
 from petsc_podrecycle.amg.interpolation import Interpolation
 from petsc_podrecycle.amg.prolongator import Prolongator
-from petsc_podrecycle.amg.smoother import Smoother
+from petsc_podrecycle.amg.smoother import COVERED, Smoother
 from petsc_podrecycle.backend.collectives import Collectives
 from petsc_podrecycle.backend.csr import local_rows
 from petsc_podrecycle.matrix.assembly import AijForm
 from petsc_podrecycle.matrix.inspection import asymmetry, random_pair
+from petsc_podrecycle.matrix.program import Program, kernel
 from petsc_podrecycle.matrix.symmetric_blocks import DEFINITE, BlockCopy
 from petsc_podrecycle.matrix.tally import Tally
 
@@ -76,6 +77,10 @@ def test_one_unsymmetric_entry_is_noticed(size, node, load):
     assert load(dense, size)[2] > 1e-6
 
 
+def run(steps, half):
+    Program(steps, half.collectives)()
+
+
 @pytest.mark.parametrize("units", [1, 1e-50, 1e50])
 def test_the_two_passes_are_gauss_seidel_around_a_correction(size, units, load):
     dense = units * random_matrix(size)
@@ -86,20 +91,26 @@ def test_the_two_passes_are_gauss_seidel_around_a_correction(size, units, load):
         np.sqrt(np.diag(dense)),
         rank_of[:, None] == rank_of,
     )
-    sweep = dense * is_local * (node_of[:, None] >= node_of) + np.diag(
-        roots * (abs(dense) * ~is_local @ (1 / roots)) / 2
-    )
+    scaled = abs(dense) / roots / roots[:, None]
+    margins = (2 - (scaled * (node_of[:, None] == node_of)).sum(1)).reshape(-1, size).min(1).repeat(size)
+    excess = ((scaled * ~is_local).sum(1) - COVERED * margins.clip(0)).clip(0) / 2
+    sweep = dense * is_local * (node_of[:, None] >= node_of) + np.diag(roots**2 * excess)
+    assert np.linalg.eigvalsh(sweep + sweep.T - dense)[0] > 0  # so the sweep converges
     rhs, correction = np.random.default_rng(0).standard_normal((2, len(dense))) * [[units], [1]]
     first = scipy.linalg.solve(sweep, rhs)
 
     smoother, result = Smoother(half), np.empty(mine.stop - mine.start)
     assert smoother.update() == DEFINITE
-    smoother.before(rhs[mine])
-    np.testing.assert_allclose(
-        gathered(smoother.residual[:, :size].ravel()), rhs - dense @ first, atol=1e-6 * units
+    on_nodes = correction.reshape(-1, size)
+    smoother.correction[:, :size] = np.vstack(
+        [on_nodes[half.first :][: half.nodes], on_nodes[half.ghost_numbers]]
     )
-    smoother.correction[: half.nodes, :size] = correction[mine].reshape(-1, size)
-    smoother.after(result)
+    seen = half.padded_vector()
+    look = kernel("add", seen.size, seen, 1, smoother.residual, seen)
+    run(smoother.steps(rhs[mine], result, [look]), half)
+    residual = np.zeros((NODES, size))
+    residual[np.append(half.first + np.arange(half.nodes), half.ghost_numbers)] = seen[:, :size]
+    np.testing.assert_allclose(WORLD.allreduce(residual).ravel(), rhs - dense @ first, atol=1e-6 * units)
     expected = first + correction + scipy.linalg.solve(sweep.T, rhs - dense @ (first + correction))
     np.testing.assert_allclose(gathered(result), expected, atol=1e-6)
 
@@ -127,13 +138,15 @@ def test_restriction_interpolation_and_galerkin_product(size, width, coarse, loa
     fine, padded = random.standard_normal(len(dense)), half.padded_vector()
 
     padded[: half.nodes, :size] = fine[mine].reshape(-1, size)
-    interpolation.restrict(padded)
+    run(interpolation.restriction_steps(padded), half)
     np.testing.assert_allclose(gathered(interpolation.rhs), weights.T @ fine, atol=1e-12)
     interpolation.solution[:] = interpolation.rhs
-    interpolation.interpolate(padded)
+    run(interpolation.interpolation_steps(padded), half)
     np.testing.assert_allclose(
         gathered(padded[: half.nodes, :size].ravel()), weights @ (weights.T @ fine), atol=1e-12
     )
+    on_ghosts = (weights @ (weights.T @ fine)).reshape(-1, size)[half.ghost_numbers]
+    np.testing.assert_allclose(padded[half.nodes :, :size], on_ghosts, atol=1e-12)
     interpolation.update(None)
     expected = dense_of(
         sparse_mat(sp.csr_matrix(dense), block=size).transposeMatMult(given).transposeMatMult(given)
@@ -189,5 +202,5 @@ def test_the_prolongator_is_one_damped_jacobi_step_on_the_relaxed_modes(size, co
     expected -= aggregation.DAMPING / greatest * jacobi @ expected
     for coarse, fine in zip(coarse_modes.T, expected.T):
         interpolation.solution[:] = coarse
-        interpolation.interpolate(padded)
+        run(interpolation.interpolation_steps(padded), half)
         np.testing.assert_allclose(gathered(padded[: half.nodes, :size].ravel())[rows], fine[rows], atol=1e-6)
