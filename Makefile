@@ -9,7 +9,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: demo test lint test-clients test-builds test-builds-serial test-builds-parallel test-current test-newest test-matrix test-differential test-sanitized test-firedrake bench paper
+.PHONY: demo test lint test-clients test-builds test-builds-serial test-builds-parallel test-current test-newest test-matrix test-differential test-sanitized test-hosts test-firedrake bench paper
 
 demo: .venv/installed-demo
 	mpiexec -n $(RANKS) $(BIN)/podrecycle demo $(ARGS)
@@ -69,6 +69,11 @@ test-sanitized: .venv/installed-test
 	cd build/sanitized && LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) libstdc++.so.6" ASAN_OPTIONS=detect_leaks=0 \
 	  $(LAUNCH) $(CURDIR)/$(BIN)/python -m pytest -q $(ARGS) $(addprefix tests/,amg direct matrix preconditioner) \
 	  --ignore tests/preconditioner/test_budget.py
+
+# It needs root, for two network namespaces.
+test-hosts: .venv/installed-test
+	scripts/apt-install iproute2
+	$(STACK)/bin/python tests/two_hosts.py
 
 test-firedrake:
 	scripts/setup-firedrake .venv-firedrake

@@ -1,7 +1,7 @@
 """The solver's aggregation and merging on the graph of a solid, for more ranks than any one machine has.
 
-A scalar matrix stands for the blocks. Every rank has the same part, a cube with wavy faces, so the first coarse
-level is made on 27 parts and repeated. The ranks are numbered at random. The times are predictions.
+A scalar matrix stands for the blocks. Every rank has the same part, a cube with wavy faces, so the first
+coarse level is made on 27 parts and repeated. The ranks are numbered at random. The times are predictions.
 """
 
 from __future__ import annotations

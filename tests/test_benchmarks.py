@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from launching import ROOT, python
 
+from benchmarks import virtual_ranks
+from benchmarks.critical_path import END, ENTER, LEAVE, RECEIVE, SEND, critical_path
 from benchmarks.large import GAMG
 from benchmarks.peers import INDEFINITE, MODELS
 from benchmarks.taylor_hood import kept_fieldsplit, taylor_hood
@@ -98,4 +100,26 @@ def test_quick_run_of_the_benchmark(sequence, tmp_path):
 
 
 def test_quick_run_of_the_kernel_benchmark():
-    assert python("-m", "benchmarks.kernels", "--size", 0.2, cwd=ROOT).stdout.count("% |") == 9
+    assert python("-m", "benchmarks.kernels", "--size", 0.2, cwd=ROOT).stdout.count("% |") == 8
+
+
+def test_the_critical_path_follows_the_latest_message_and_the_slowest_rank():
+    early = [
+        (1, 0.5, SEND, 1, 7, 0),
+        (4, 0.6, ENTER, 1, 0, 0),
+        (6, 0.6, LEAVE, 1, 0, 0),
+        (7, 2.6, END, 0, 0, 0),
+    ]
+    late = [
+        (2, 0.1, RECEIVE, 0, 7, 0),
+        (5, 1.1, ENTER, 1, 0, 0),
+        (6, 1.1, LEAVE, 1, 0, 0),
+        (7, 1.4, END, 0, 0, 0),
+    ]
+    assert critical_path([np.array(early), np.array(late)]) == pytest.approx((0.5 + 1 + 2, 1, 1, 1.3), 1e-4)
+
+
+def test_no_virtual_rank_holds_much_of_a_coarse_level():
+    finest, first, *deep = virtual_ranks.hierarchy(216, 20000)
+    assert max(level.entries.max() for level in (first, *deep)) <= finest.entries.min() / 3
+    assert max(level.blocks_a_row for level in deep) < 120 and np.count_nonzero(deep[0].entries) < 216 / 2

@@ -22,7 +22,7 @@ Coarsening = Callable[[SymmetricBlocks], Prolongator | None]
 # smoothed P would fill it: test_links_between_random_nodes_…
 MOST_GROWTH, ALWAYS_ALLOWED = 2, 1e6
 # A second visit saves a tenth of the iterations. `benchmarks.ranks` shows that it costs as much once the
-# waiting in it exceeds this share of a pass over the finest level, and it nearly doubles the chain of messages.
+# waiting in it exceeds this share of a pass over the finest level, and it adds half to the chain of messages.
 MOST_WAITING = 0.25
 MESSAGES = 1e4  # entries that a rank could read while it waits for those of one level
 
@@ -139,7 +139,7 @@ class Cycle:
 
     @property
     def visits_twice(self) -> bool:
-        """The first coarse level, unless the ranks would mostly wait there for the busiest, or for messages."""
+        """The first coarse level, unless the ranks would wait long there, for messages or the busiest."""
         ranks, (finest, *coarse) = self.levels[0].matrix.comm.size, self.spreads
         waiting = sum(each.most - each.entries / ranks + MESSAGES * (each.ranks > 1) for each in coarse)
         return len(self.levels) > 1 and waiting <= MOST_WAITING * finest.most

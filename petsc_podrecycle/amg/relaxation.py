@@ -10,6 +10,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 from ..matrix.nodes import are_scaled
+from ..matrix.program import Program
 from ..matrix.symmetric_blocks import SymmetricBlocks
 from .cycle import Level
 
@@ -38,11 +39,11 @@ def relaxed_modes(level: Level) -> Array:
     modes = np.ascontiguousarray(starts.T) / np.sqrt(abs(fine.main_diagonal).ravel())
     image, step = np.empty((2, modes.shape[1]))
     smoother.correction.fill(0)
+    sweep = Program(smoother.steps(image, step), fine.collectives)
     for mode in modes:
         for _ in range(SWEEPS):
             fine.multiply(mode, image)
-            smoother.before(image)
-            smoother.after(step)
+            sweep()
             mode -= step
         mode /= fine.collectives.extremes(abs(mode))[1] or 1
     return modes.T

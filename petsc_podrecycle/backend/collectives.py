@@ -139,7 +139,7 @@ class Collectives:
             self.sum()
         return Later(values, lambda: self._queues().sums, self.sum)
 
-    def later_extremes(self, values: Array) -> Callable[[], tuple[float, float]]:
+    def later_extremes(self, values: Array) -> Callable[[], tuple[Any, Any]]:
         """As `extremes`, but it rides with the next `greatest` or `extremes`."""
         own = [-float(values.min(initial=np.inf)), float(values.max(initial=-np.inf))]
         bounds = (lambda: own) if self.alone else Later(own, lambda: self._queues().maxima, self.greatest)

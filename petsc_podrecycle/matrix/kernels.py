@@ -39,7 +39,7 @@ def word(value: Any) -> int:
     """The address of an array or a structure, or else the integer itself."""
     if isinstance(value, np.ndarray):
         try:  # many times quicker than NumPy's own `ctypes`
-            return ctypes.addressof(ctypes.c_char.from_buffer(value))
+            return ctypes.addressof(ctypes.c_char.from_buffer(value))  # type: ignore[arg-type]
         except (TypeError, ValueError):  # it is read-only, empty or not in C's order
             return int(value.ctypes.data)
     return ctypes.addressof(value) if isinstance(value, ctypes.Structure) else int(value or 0)

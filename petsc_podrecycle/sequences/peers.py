@@ -18,6 +18,7 @@ TUNED_GAMG = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "sor",
 }
+POD_GUESS = {"ksp_guess_type": "pod", "ksp_guess_pod_Ainner": 1}
 # Low complexity, as hypre's manual advises in three dimensions.
 BOOMERAMG = {"coarsen_type": "HMIS", "agg_nl": 1, "interp_type": "ext+i", "P_max": 4, "strong_threshold": 0.5}
 COARSE_SOLVERS: dict[str | None, dict[str, Any]] = {
@@ -70,11 +71,10 @@ def kept_factor(package: str, is_definite: bool = True) -> Contender:
 
 def kept_multigrids(gamg: Contender) -> list[Contender]:
     """That GAMG, and BoomerAMG if PETSc has it. Each is kept while that pays, and gets PETSc's POD guess."""
-    guess = {"ksp_guess_type": "pod", "ksp_guess_pod_Ainner": 1}
     boomer = {f"pc_hypre_boomeramg_{name}": value for name, value in BOOMERAMG.items()}
-    field = [with_options(gamg, "kept GAMG, guess", **guess)]
+    field = [with_options(gamg, "kept GAMG, guess", **POD_GUESS)]
     if PETSc.Sys.hasExternalPackage("hypre"):
-        field.append(with_options(CG, "kept BoomerAMG, guess", pc_type="hypre", **boomer, **guess))
+        field.append(with_options(CG, "kept BoomerAMG, guess", pc_type="hypre", **boomer, **POD_GUESS))
     return [replace(each, lags_up_to=200) for each in field]
 
 
