@@ -7,10 +7,11 @@ import argparse
 from petsc4py import PETSc
 
 from petsc_podrecycle.cli import display
-from petsc_podrecycle.sequences.peers import BOTH, kept_multigrids, tuned_cg, with_options
+from petsc_podrecycle.sequences.peers import BOTH, tuned_cg, with_options
 from petsc_podrecycle.sequences.race import race
 
 from .bricks import BRICKS
+from .kept_peers import kept_peers
 from .taylor_hood import kept_fieldsplit, taylor_hood
 
 LARGE = {**BRICKS, "taylor_hood": taylor_hood}
@@ -26,8 +27,7 @@ def main() -> None:
     arguments = parser.parse_args()
     rows = [["sequence", "solver", "seconds", "first solve", "iterations", "peak MB", "our lead"]]
     for name in arguments.sequences:
-        # We have no configuration of BoomerAMG for solids that would be fair to it.
-        peers = kept_multigrids(tuned_cg(packages=(), **GAMG))[: 1 + (name == "heat")]
+        peers = kept_peers(tuned_cg(packages=(), **GAMG), is_solid=name != "heat")
         ours = BOTH
         if name == "taylor_hood":
             ours, peers = (

@@ -80,9 +80,8 @@ AUTO, REFRESHED = recycling("auto"), recycling("auto, pc_refresh auto", pc_refre
 
 def contenders(sequence: str) -> list[Contender]:
     directs = [direct(package) for package in ("cholmod", "mumps") if is_offered(package)]
-    directs += [
-        kept_factor(package) for package in [package_for(Form.CHOLESKY, PETSc.COMM_WORLD.size)] if package
-    ]
+    if package := package_for(Form.CHOLESKY, PETSc.COMM_WORLD.size):
+        directs.append(kept_factor(direct(package)))
     return [CG, tuned_cg(**TUNING.get(sequence, {})), *directs, CG_RECYCLED_GAMG, REFRESHED, BOTH]
 
 

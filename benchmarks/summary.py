@@ -22,7 +22,9 @@ Race = dict[str, Result]
 def _speedup(result: Result | None, cg: Result) -> str:
     if result is None:
         return ""
-    return f"{result.failures} failed" if result.failures else f"{result.speedup_over(cg):.1f}"
+    if result.failures:
+        return f"{result.failures} failed"
+    return "solved" if (speedup := result.speedup_over(cg)) is None else f"{speedup:.1f}"
 
 
 def _lead(race: Race) -> str:

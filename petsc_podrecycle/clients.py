@@ -52,7 +52,9 @@ def options(
     # Every PETSc option has an underscore, so a bare unknown word is a slip and gets an error.
     overrides = dict(_flattened(overrides))
     own = {name: value for name, value in overrides.items() if name in OPTIONS or "_" not in name}
-    of_pc = {name: overrides.pop(name) for name in MULTIGRID_OPTIONS if name in overrides}
+    of_pc = {
+        name: overrides.pop(name) for name in MULTIGRID_OPTIONS if name in overrides and name not in OPTIONS
+    }
     own = {name: value for name, value in own.items() if name not in of_pc}
     MultigridSettings().updated(of_pc)
     if (

@@ -197,6 +197,7 @@ class MultigridSettings:
     )
     factor_memory: float = _option(12.0, _FACTOR, "most memory for that factor, over the matrix's own")
     memory: float | None = _option(None, _MEGABYTES, "most memory on each rank")
+    summary: bool = _option(False, _BOOLEAN, "print its time, memory and decisions when the PC ends")
     is_memory_given: bool = False  # the default limit gives way where the fallback needs a factor
 
     def updated(self, given: Mapping[str, Any]) -> MultigridSettings:

@@ -22,6 +22,8 @@ class Summary:
         By part, as means over the ranks. They lack PETSc's set-up of a PC other than RecycledGAMG.
     peak_megabytes : dict of str to float
         By part, summed over the ranks. They are estimates from the parts' sizes.
+    abandoned : dict of str to tuple
+        The iterations and the seconds of each kind of attempt that was given up. The totals hold them too.
     decisions : Counter of str
         What was built, changed or unusual, each with its reason, and in how many solves.
     tips : tuple of str
@@ -52,17 +54,24 @@ class Summary:
     peak_megabytes: dict[str, float] = field(default_factory=dict)
     decisions: Counter[str] = field(default_factory=Counter)
     tips: tuple[str, ...] = ()
+    abandoned: dict[str, tuple[int, float]] = field(default_factory=dict)
+    title: str = field(default="PODRecycle", repr=False)
 
     def __str__(self) -> str:
         total = sum(self.seconds.values())
         methods = ", ".join(f"{count} with {name}" for name, count in self.methods.items())
         lines = [
-            f"PODRecycle summary: {self.solves} solves ({methods}), {self.failures} failed, "
+            f"{self.title} summary: {self.solves} solves ({methods}), {self.failures} failed, "
             f"{self.iterations} iterations, {total:.3g} s",
             "  time",
             *(
                 f"    {part:32}{spent:9.3f} s {spent / (total or 1):4.0%}"
                 for part, spent in self.seconds.items()
+            ),
+            *["  of that, abandoned"] * bool(self.abandoned),
+            *(
+                f"    {attempt:32}{spent:9.3f} s {spent / (total or 1):4.0%}, {iterations} iterations"
+                for attempt, (iterations, spent) in self.abandoned.items()
             ),
             "  peak memory, estimated for all ranks",
             *(f"    {part:32}{size:9.1f} MB" for part, size in self.peak_megabytes.items()),

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 from launching import ROOT, python
+from petsc4py import PETSc
 
 from benchmarks import virtual_ranks
 from benchmarks.critical_path import END, ENTER, LEAVE, RECEIVE, SEND, critical_path
@@ -67,15 +68,19 @@ def test_each_solver_drives_its_own_run_of_a_model():
 )
 def test_the_benchmarks_run_in_small(module, flags):
     lines = python("-m", f"benchmarks.{module}", *flags, "--size", "0.25", cwd=ROOT).stdout.splitlines()
-    assert sum(line.startswith("| ") for line in lines) == 2 + (1 if module == "parts" else 2) and not any(
-        word in lines[-1] for word in ("nan", "failed")
-    )
+    rows = {"wide": 2, "parts": 1, "large": 3 + PETSc.Sys.hasExternalPackage("hypre")}[module]
+    assert sum(line.startswith("| ") for line in lines) == 2 + rows
+    assert not re.search("nan|failed", " ".join(lines))
 
 
 @pytest.mark.every_core
 def test_quick_run_of_the_papers_experiments(tmp_path):
     python("-m", "benchmarks.paper", "--quick", "--output", tmp_path, cwd=ROOT, ranks=2)
-    assert len(list(tmp_path.glob("*.png"))) == 5
+    assert len(list(tmp_path.glob("*.png"))) == 6
+    counts = json.loads((tmp_path / "pancake.json").read_text())["output_weights"]["iterations"]
+    assert set(counts) == {"ideal", "previous", "rbf"} and all(
+        0 < each[1] <= each[0] for each in counts.values()
+    )
     for problem in ("pancake", "ibeam"):
         for result in json.loads((tmp_path / f"{problem}.json").read_text())["runs"].values():
             assert result["costs"]["No truncation"][1] < result["costs"]["FOM"][1]
@@ -95,7 +100,7 @@ def test_quick_run_of_the_benchmark(sequence, tmp_path):
         gain = sum(only[0]["seconds"]) / sum(only[-1]["seconds"])
         is_solved = min(only[0]["reasons"]) > 0
         assert means == [f"{gain:.1f}"] * (only[-1] is results[-1] and is_solved)
-        assert len(re.findall(r"\d+\.\d+|failed", row)) == len(only) + (only[-1] is results[-1])
+        assert len(re.findall(r"\d+\.\d+|failed|solved", row)) == len(only) + (only[-1] is results[-1])
         (tmp_path / "performance.png").unlink()
 
 

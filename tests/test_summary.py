@@ -5,10 +5,12 @@ import time
 
 import numpy as np
 import pytest
-from grids import Grid, buckled, clamped, sparse_mat
+from grids import Grid, buckled, clamped, skewed, sparse_mat
 from problems import IS_COMPLEX, WORLD, Solver, printed
 
-from petsc_podrecycle import RecycledGAMG, release_space
+from petsc_podrecycle import RecycledGAMG, options, release_space
+from petsc_podrecycle.backend.log import Kind
+from petsc_podrecycle.direct.packages import Form, package_for
 
 pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 real = pytest.mark.skipif(IS_COMPLEX, reason="the tuned cycle is real")
@@ -77,3 +79,65 @@ def test_tips_rest_on_the_figures():
     solver.solve(sparse_mat(entries, block=2), np.cos(np.arange(len(FIXED))))
     first, *others = solver.context.summary.tips
     assert first.startswith("1 of the solves failed") and "fallback auto" in first and len(others) == 1
+
+
+@real
+def test_an_attempt_that_was_given_up_shows_with_its_iterations_and_its_time():
+    solver, entries = (
+        Solver(pc=RecycledGAMG(factor="never"), fallback="auto"),
+        clamped(GRID.elasticity(), FIXED),
+    )
+    solver.converges(
+        entries := buckled(entries, 3), np.cos(np.arange(len(FIXED))), sparse_mat(entries, block=2)
+    )
+    summary = solver.context.summary
+    iterations, seconds = summary.abandoned["CG"]
+    assert iterations < summary.iterations and 0 < seconds < sum(summary.seconds.values())
+    assert re.search(rf"abandoned\n +CG +[\d.]+ s +\d+%, {iterations} iterations", str(summary))
+    assert WORLD.allgather(summary) == [summary] * WORLD.size
+
+
+@real
+def test_each_decision_names_its_own_cause():
+    solver = Solver(pc=(context := RecycledGAMG(factor="never", rebuild_above=0)))
+    for step in range(3):
+        if step == 2:
+            context.rebuild()
+        solve(solver, step, step)
+    causes = {each.removeprefix("interpolation: ") for each in solver.context.summary.decisions}
+    assert {"a solve took more than 0 iterations", "the program asked for it"} <= causes
+    if package_for(Form.CHOLESKY, WORLD.size):
+        solve(solver := Solver(pc=RecycledGAMG(factor="always")))
+        assert "method factor: -pc_recycledgamg_factor is always" in solver.context.summary.decisions
+
+
+@real
+def test_no_tip_asks_for_a_symmetric_matrix():
+    solver, entries = (
+        Solver(pc=RecycledGAMG(factor="never"), fallback="auto"),
+        clamped(GRID.elasticity(), FIXED),
+    )
+    solver.converges(entries := skewed(entries, 0.01), 1.0 * ~FIXED, sparse_mat(entries, block=2))
+    assert not solver.context._attached()._log.of(Kind.SET_UP_TIP)
+
+
+@real
+@pytest.mark.parametrize("preset", ["cg", "auto"])
+def test_the_preconditioner_has_a_summary_of_its_own_under_any_solver(preset, capfd):
+    solver = Solver(preset, pc=RecycledGAMG(factor="never", summary=True))
+    iterations = sum(solve(solver, 1e3 * (step == 2), step) for step in range(3))
+    assert not printed(capfd)
+    solver.ksp.destroy()
+    text = printed(capfd)
+    assert text.startswith(
+        f"RecycledGAMG summary: 3 solves (3 with multigrid), 0 failed, {iterations} iterations"
+    )
+    assert "1 x interpolation: there was none" in text and "preconditioner applications" in text
+
+
+def test_a_keyword_of_both_contexts_goes_to_the_solver():
+    chosen = options(multigrid="recycled", summary=True, memory=500)
+    assert {name for name in chosen if name.endswith(("summary", "memory"))} == {
+        "ksp_podrecycle_summary",
+        "ksp_podrecycle_memory",
+    }

@@ -1,4 +1,4 @@
-"""Run the paper's five experiments, and write their plots and numbers."""
+"""Run the paper's six experiments, and write their plots and numbers."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from ..models.pancake import pancake
 from .methods import compare_methods
 from .plots import draw
 from .sequence import StoredSequence
-from .weights import compare_weights
+from .weights import compare_output_weights, compare_weights
 
 # The model; the paper's tolerances as digits, tightest first; and its settings for the POD(5,95) methods.
 PROBLEMS: dict[str, tuple[Any, list[float], dict[str, Any]]] = {
@@ -51,7 +51,10 @@ def _run(problem: str, path: Path, size: float, quick: bool) -> None:
         "ranks": PETSc.COMM_WORLD.size,
     }
     if "weights" not in numbers:
-        numbers["weights"] = compare_weights(sequence, [5, 20] if quick else [5, 10, 20, 40, 60, 80, 100])
+        sizes = [5, 20] if quick else [5, 10, 20, 40, 60, 80, 100]
+        numbers["weights"] = compare_weights(sequence, sizes)
+        if problem == "pancake":  # as in the paper
+            numbers["output_weights"] = compare_output_weights(sequence, sizes)
     for digits in missing:
         progress = partial(_show_progress, f"{problem}, tolerance 1e-{digits}", len(sequence))
         numbers["runs"][str(digits)] = compare_methods(

@@ -41,7 +41,7 @@ def reduced_matrix(matrix: PETSc.Mat, columns: Array) -> Array:
             return matrix.comm.tompi4py().allreduce(columns.conj().T @ images.getDenseArray())
 
 
-def _random_functionals(matrix: PETSc.Mat) -> PETSc.Mat:
+def random_functionals(matrix: PETSc.Mat) -> PETSc.Mat:
     functionals = PETSc.Mat().createDense(((PETSc.DECIDE, OUTPUTS), matrix.getSizes()[1]))
     functionals.setUp()
     for local, row in enumerate(range(*functionals.getOwnershipRange())):
@@ -118,7 +118,7 @@ def compare_methods(
     progress: Callable[[int], None],
 ) -> dict[str, Any]:
     """`in_depth` adds the condition numbers, the output metric and the output errors."""
-    functionals = _random_functionals(sequence.matrix) if in_depth else None
+    functionals = random_functionals(sequence.matrix) if in_depth else None
     methods, observer = dict(METHODS), Observer(sequence, functionals)
     if functionals is not None:
         outputs = PETSc.Mat().createPython(functionals.getSizes(), observer)

@@ -1,4 +1,4 @@
-"""The five figures, from the saved numbers."""
+"""The six figures, from the saved numbers."""
 
 from __future__ import annotations
 
@@ -108,3 +108,12 @@ def draw(numbers: Numbers, folder: Path) -> None:
         left.legend()
         _label_plainly(left.yaxis)
     figure.savefig(folder / "weights.png", dpi=80)
+
+    if weights := numbers.get("pancake", {}).get("output_weights"):
+        figure = Figure(figsize=(5, 3.5), layout="constrained")
+        axes = figure.subplots()
+        for marker, (name, counts) in zip(MARKERS, weights["iterations"].items()):
+            axes.plot(weights["sizes"], counts, marker=marker, fillstyle="none", label=name)
+        axes.set(xlabel="POD vectors kept", ylabel="iterations to an output error of 1e-6", title="pancake")
+        axes.legend()
+        figure.savefig(folder / "output_weights.png", dpi=80)

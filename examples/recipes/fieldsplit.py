@@ -1,4 +1,4 @@
-"""A nearly incompressible solid with a pressure, with this solver on the displacement block."""
+"""A nearly incompressible solid with a pressure: RecycledGAMG in a fieldsplit, and on the whole."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,7 +28,9 @@ for step in range(6):
     systems.append((matrix, vector(matrix, np.pad(load(step), (0, mass.shape[0]))[order])))
 
 OUTER = {
-    "ksp_type": "fgmres",  # since the inner solve is no fixed operator
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_norm_type": "unpreconditioned",
     "ksp_rtol": 1e-8,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "schur",
@@ -42,10 +44,15 @@ OUTER = {
 }
 
 
-def run(inner):
-    ksp = configured(
-        PETSc.KSP().create(), OUTER | {f"fieldsplit_0_{name}": value for name, value in inner.items()}
-    )
+ONE_CYCLE = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": "petsc_podrecycle.RecycledGAMG"}
+
+
+def split(inner):
+    return OUTER | {f"fieldsplit_0_{name}": value for name, value in inner.items()}
+
+
+def run(petsc_options):
+    ksp = configured(PETSc.KSP().create(), petsc_options)
     operator = systems[0][0].copy()
     for matrix, rhs in systems:
         operator.zeroEntries()
@@ -55,4 +62,6 @@ def run(inner):
     return solution.array
 
 
-race("Inside fieldsplit", lambda: run(DIRECT), lambda: run(options(multigrid="recycled", ksp_rtol=1e-2)))
+race("Inside fieldsplit", lambda: run(split(DIRECT)), lambda: run(split(ONE_CYCLE)))
+whole = options(multigrid="recycled", fallback=True, ksp_rtol=1e-8)
+race("Without a fieldsplit", lambda: run(split(ONE_CYCLE)), lambda: run(whole))

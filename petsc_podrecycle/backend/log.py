@@ -22,6 +22,18 @@ class Kind(Enum):
 STANDING = Kind.METHOD, Kind.REFUSAL, Kind.SET_UP_TIP, Kind.ITERATION_TIP  # true until the next set-up
 
 
+Attempts = dict[str, tuple[int, float]]
+
+
+def with_attempts(earlier: Attempts, more: Attempts) -> Attempts:
+    """The iterations and the seconds of both, by kind of attempt."""
+    result = dict(earlier)
+    for attempt, (iterations, seconds) in more.items():
+        before = result.get(attempt, (0, 0.0))
+        result[attempt] = before[0] + iterations, before[1] + seconds
+    return result
+
+
 class Log:
     """The events since the last solve, each with its cause, and what the preconditioner has spent."""
 
@@ -31,6 +43,7 @@ class Log:
         self._said: set[str] = set()
         self.is_monitored = False  # the monitor's line shows the notes
         self.set_up_seconds, self.products, self.pc_bytes = 0.0, 0, 0.0  # on this rank
+        self.abandoned: Attempts = {}  # iterations, and seconds on this rank
 
     def add(self, kind: Kind, subject: str, cause: str = "") -> None:
         self._events.setdefault((kind, subject), cause)
@@ -41,6 +54,9 @@ class Log:
 
     def note(self, text: str) -> None:
         self.add(Kind.NOTE, text)
+
+    def abandon(self, attempt: str, iterations: int, seconds: float) -> None:
+        self.abandoned = with_attempts(self.abandoned, {attempt: (iterations, seconds)})
 
     def warn(self, text: str, aloud: str | None = None) -> None:
         """A note that a user without the monitor must hear too, in its own words or in those of `aloud`."""
@@ -64,7 +80,7 @@ class Log:
 
     def end_solve(self) -> None:
         self._events = {key: cause for key, cause in self._events.items() if key[0] in STANDING}
-        self.set_up_seconds, self.products = 0.0, 0
+        self.set_up_seconds, self.products, self.abandoned = 0.0, 0, {}
 
     def take(self, other: Log) -> None:
         """The solver's log takes over from the preconditioner's."""
@@ -72,4 +88,5 @@ class Log:
         for key, cause in other._events.items():
             self.add(*key, cause)
         self.set_up_seconds += other.set_up_seconds
+        self.abandoned = with_attempts(self.abandoned, other.abandoned)
         other.end_solve()

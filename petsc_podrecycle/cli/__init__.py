@@ -117,7 +117,7 @@ def main(arguments: list[str] | None = None) -> int:
             else "run podrecycle doctor"
         )
     except expected as error:
-        cause = " ".join(str(error).split())
+        cause = re.sub(r"\b(race\d+|rehearsal)_", "", " ".join(str(error).split()))  # a contender's prefix
     if not launched_rank():
         print(f"podrecycle: error: {cause}", file=sys.stderr)
     return 2

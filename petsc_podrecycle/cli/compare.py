@@ -6,7 +6,8 @@ import json
 import math
 import sys
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -18,8 +19,10 @@ from ..backend.collectives import Collectives
 from ..sequences.contender import REUSE, Contender, Result, options_of
 from ..sequences.discovery import Entry, Survey, survey
 from ..sequences.formats import Item
+from ..sequences.peers import BOTH
 from ..sequences.race import race
 from ..sequences.replay import replay
+from ..sequences.system import System
 from . import display, lineup
 
 WORTH_SWITCHING = 1.05
@@ -29,6 +32,15 @@ NO_MODES = (
     "This looks like a solid without rigid-body modes, which handicaps CG with GAMG. "
     "If your program attaches them, give --coordinates."
 )
+
+
+REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")
+}
+
+
+class _FoundIndefinite(Exception):
+    """CG has shown what the diagonal could not. Raised on all ranks."""
 
 
 def _listing(found: Survey, root: Path) -> str:
@@ -57,7 +69,7 @@ def _listing(found: Survey, root: Path) -> str:
 
 def _winner(results: Sequence[Result]) -> int:
     """The fastest solver that took every system and never failed, unless a simpler one is as good."""
-    count = len(results[0].seconds)
+    count = max(len(result.seconds) for result in results)
     times = [
         math.inf if result.failures or len(result.seconds) < count else result.time for result in results
     ]
@@ -68,6 +80,8 @@ def _winner(results: Sequence[Result]) -> int:
 
 def _options_to_paste(contender: Contender, options: Mapping[str, Any], program_reuses_pc: bool) -> str:
     chosen = {**contender.options, **options_of(contender, options)}
+    if chosen.get("ksp_max_it") == lineup.MOST_ITERATIONS:  # the user's own would be text
+        del chosen["ksp_max_it"]
     if contender.lags_up_to:
         chosen[REUSE] = None
     elif program_reuses_pc and contender.decides_on_set_up:
@@ -97,26 +111,80 @@ def _summary(results: Sequence[Result], paste: str | None, norm: str) -> str:
         for result in results
     ]
     summary = {
-        "systems": len(results[0].seconds),
+        "systems": max(len(result.seconds) for result in results),
         "ranks": PETSc.COMM_WORLD.size,
         "norm": norm,
         "solvers": solvers,
     }
+    winner = results[_winner(results)]
     return json.dumps(
-        {**summary, "winner": results[_winner(results)].name, "recommended_options": paste}, indent=1
+        {**summary, "winner": None if winner.failures else winner.name, "recommended_options": paste},
+        indent=1,
     )
 
 
 def _verdict(results: Sequence[Result], paste: str | None) -> str:
     if paste is None:
         if results[0].failures:
-            return "No solver converged on every system. Add -ksp_converged_reason to see why."
-        return "CG is better here."
+            reasons = sorted({REASONS[reason] for each in results for reason in each.reasons if reason < 0})
+            return f"No solver converged on every system. The reasons were {', '.join(reasons)}."
+        return f"{results[0].name} is better here."
     name = "PODRecycle" if "PODRecycle" in paste else results[_winner(results)].name
     hint = " (a C program also needs -python)" if "python" in paste else ""
     if name.startswith(KEPT):
         hint = ", and have the program lower the reuse flag for one solve whenever the iterations rise"
+    if "fieldsplit" in paste:
+        hint += ", with the fields named 0 and 1 in PCFieldSplitSetIS"
     return f"{name} is better here. Use these options{hint}:\n  {paste}"
+
+
+def _race(
+    systems: Iterable[System], contenders: list[Contender], options: Mapping[str, Any], traits: lineup.Traits
+) -> list[Result]:
+    show, reasons = display.progress(traits.count), PETSc.KSP.ConvergedReason
+
+    def watch(results: list[Result]) -> None:
+        """Our own preconditioner is definite wherever the matrix is."""
+        for result in results if not traits.obstacle_to_cg else ():
+            is_ours = result.name == BOTH.name and reasons.DIVERGED_INDEFINITE_PC in result.reasons
+            if is_ours or reasons.DIVERGED_INDEFINITE_MAT in result.reasons:
+                raise _FoundIndefinite
+        show(results)
+
+    return race(systems, contenders, options, watch)
+
+
+def _lineup(
+    arguments: Namespace, recorded: Mapping[str, Any], traits: lineup.Traits, remark: Callable[[str], None]
+) -> tuple[list[Contender], dict[str, Any], int]:
+    """The contenders, the options for all, and how many have the program's preconditioner."""
+    if traits.obstacle_to_cg:
+        fields = ", and have two fields" * traits.has_fields
+        remark(f"The matrices are {traits.obstacle_to_cg}{fields}. GMRES takes the place of CG.")
+    options = lineup.common_options(PETSc.Options().getAll(), recorded, traits, remark)
+    contenders = lineup.with_own_pc(arguments.presets, traits, options)
+    with_own_pc = len(contenders)
+    if arguments.presets is None:
+        if arguments.json is None:  # whose figures for these cover every system
+            contenders[1:] = (replace(each, may_be_dropped=True) for each in contenders[1:])
+        contenders += lineup.with_other_pcs(traits, options, remark)
+    if traits.reuses_pc and REUSE not in options:
+        remark("The solvers on the program's preconditioner reuse it where the program did.")
+    if traits.lacks_modes:
+        remark(NO_MODES)
+    return contenders, options, with_own_pc
+
+
+def _title(baseline: Result, options: Mapping[str, Any]) -> str:
+    name, norm = (
+        f"{baseline.name} with -pc_type {options['pc_type']}",
+        f"all in the {options['ksp_norm_type']} norm",
+    )
+    return (
+        f"{name} failed, so there is no speed-up over it; {norm}:"
+        if baseline.failures
+        else f"Speed-up over {name}, {norm}:"
+    )
 
 
 def run(arguments: Namespace) -> int:
@@ -134,34 +202,32 @@ def run(arguments: Namespace) -> int:
     traits = lineup.Traits()
     for system in systems(remarks.append):  # a bad file shows before any solve
         traits.note(system, collectives)
-
-    options = lineup.common_options(PETSc.Options().getAll(), found.entries[0].recorded, remarks.append)
-    contenders = lineup.with_own_pc(arguments.presets, options)
-    judged = len(contenders)  # by the exit code
-    if arguments.presets is None:
-        if arguments.json is None:  # whose figures for these cover every system
-            contenders[1:] = (replace(each, may_be_dropped=True) for each in contenders[1:])
-        contenders += lineup.with_other_pcs(traits, options, remarks.append)
-    if traits.reuses_pc and REUSE not in options:
-        remarks.append("The solvers on the program's preconditioner reuse it where the program did.")
-    if traits.lacks_modes:
-        remarks.append(NO_MODES)
     root = arguments.folder.parent if arguments.folder.is_file() else arguments.folder
-    display.say(
-        "\n".join([_listing(found, root), *dict.fromkeys(remarks)]), sys.stderr if is_json else sys.stdout
-    )
+    told = {_listing(found, root): False}
+    while True:
+        contenders, options, with_own_pc = _lineup(
+            arguments, found.entries[0].recorded, traits, remarks.append
+        )
+        news = [each for each in dict.fromkeys([*told, *remarks]) if not told.get(each)]
+        display.say("\n".join(news), sys.stderr if is_json else sys.stdout)
+        told |= dict.fromkeys(news, True)
+        try:
+            with closing(systems()) as replayed:
+                results = _race(replayed, contenders, options, traits)
+            break
+        except _FoundIndefinite:
+            traits.is_indefinite = True
 
-    results = race(systems(), contenders, options, display.progress(traits.count))
     winner, norm = _winner(results), options["ksp_norm_type"]
     paste = _options_to_paste(contenders[winner], options, traits.reuses_pc) if winner else None
     if arguments.plot is not None:
         collectives.on_root(display.plot, results, arguments.folder.resolve().name, arguments.plot)
     if json_file is not None:
         collectives.on_root(json_file.write_text, _summary(results, paste, norm))
-    title = f"Speed-up over CG with -pc_type {options['pc_type']}, all in the {norm} norm:"
     display.say(
         _summary(results, paste, norm)
         if is_json
-        else f"\n{title}\n\n{display.table(results)}\n\n{_verdict(results, paste)}"
+        else f"\n{_title(results[0], options)}\n\n{display.table(results)}\n\n{_verdict(results, paste)}"
     )
-    return int(any(result.failures for result in results[:judged]))
+    judged = [results[winner]] if traits.obstacle_to_cg else results[:with_own_pc]
+    return int(any(result.failures for result in judged))

@@ -29,10 +29,11 @@ def on_root(action: Callable[..., object], *arguments: object) -> None:
 def progress(total: int) -> Callable[[list[Result]], None]:
     def show(results: list[Result]) -> None:
         if PETSc.COMM_WORLD.rank == 0:
-            running = [result for result in results if len(result.seconds) == len(results[0].seconds)]
+            done = max(len(result.seconds) for result in results)
+            running = [result for result in results if len(result.seconds) == done]
             counts = ", ".join(f"{result.name} {result.iterations[-1]:3d}" for result in running)
             print(
-                f"system {len(results[0].iterations):3d} of {total}, iterations: {counts}",
+                f"system {done:3d} of {total}, iterations: {counts}",
                 file=sys.stderr,
                 flush=True,
             )
@@ -52,7 +53,7 @@ def markdown_table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def table(results: Sequence[Result]) -> str:
-    """Speed-ups are over the first result. A figure that does not cover every system is left blank."""
+    """Speed-ups are over the first result, unless that failed. A partial figure is left blank."""
     rows = [
         [
             "solver",
@@ -71,13 +72,14 @@ def table(results: Sequence[Result]) -> str:
         if len(result.seconds) < systems:
             rows.append([f"{result.name} (dropped after {len(result.seconds)})", *[""] * 4, failed, "", ""])
             continue
+        speedup = result.speedup_over(results[0])
         counts = (result.iterations, result.matvecs, result.pc_applications)
         rows.append(
             [
                 result.name,
                 *(str(sum(count)) * (len(count) == systems) for count in counts),
                 f"{result.time:.2f}",
-                failed or f"{result.speedup_over(results[0]):.2f}x" * (len(results[0].seconds) == systems),
+                failed if speedup is None else f"{speedup:.2f}x",
                 "" if math.isnan(result.peak_bytes) else f"{result.peak_bytes / 1e6:.0f}",
                 f"{max(result.residuals):.2e}",
             ]

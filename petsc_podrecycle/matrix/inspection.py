@@ -17,7 +17,7 @@ from ..backend.arrays import EPSILON, Array, dot
 from ..backend.collectives import Collectives
 from ..backend.likeness import sameness
 from ..backend.vectors import image_under
-from .diagonal import Diagonal
+from .diagonal import Diagonal, diagonal_of
 
 Product = Callable[[Array], Array]
 FOUND_SINGULAR = "the matrix is singular"  # no inspection tells that, but a factorisation does
@@ -169,6 +169,12 @@ def inspect(
         free = asymmetry((u * ~is_lone, v), (of_free / roots, of_v), collectives)
         found = replace(found, asymmetry=free, keeps_columns=bool(kept))
     return found
+
+
+def inspection_of(matrix: PETSc.Mat, collectives: Collectives) -> Inspection:
+    """Of an assembled matrix. Collective."""
+    diagonal = diagonal_of(matrix, collectives)
+    return inspect(lambda values: image_under(matrix, values), len(diagonal.values), diagonal, collectives)
 
 
 def _kinds_of_rows(probe: Array, image: Array, diagonal: Diagonal | None) -> tuple[Array, bool, bool]:

@@ -17,6 +17,8 @@ from .cost_model import CostEstimate, Prices
 from .payoff import Payoff
 from .reuse import Progress
 
+SLOW, STALLED = "a solve was slow with the old one", "the iteration has stalled"
+
 
 class Route(Enum):
     DIRECT = auto()  # x = M⁻¹b, by a fresh factor
@@ -42,6 +44,7 @@ class Controller:
         self._prices, self._set_up_work = Prices(), 0.0
         self._is_new_matrix = self._may_choose = False
         self.needs_factor = self.needs_skew = False
+        self._cause_of_request = SLOW
         self._failures_of_cg, self._cause_of_failure = Backoff(), ""
         self.negative_direction: Array | None = None  # of the matrix on which CG last failed
 
@@ -67,7 +70,10 @@ class Controller:
         if not allowed:
             return None
         method, was_asked = (wanted or allowed)[0], self._ageing.requested & REBUILT
-        cause = "a solve was slow, or the program asked" if was_asked else "the old one no longer pays"
+        cause, self._cause_of_request = (
+            self._cause_of_request if was_asked else "the old one no longer pays",
+            SLOW,
+        )
         return Plan(method, self._ageing.due, cause=cause)
 
     def note_closed(self, is_exact: bool = False) -> None:
@@ -84,7 +90,8 @@ class Controller:
         self._prices, self._set_up_work = prices, self._set_up_work + work
         self._ageing.note_built(parts, prices, has_region_moved)
 
-    def request_rebuild(self) -> None:
+    def request_rebuild(self, cause: str) -> None:
+        self._cause_of_request = cause
         self._ageing.requested |= Part.STRUCTURE
 
     @property
@@ -125,7 +132,7 @@ class Controller:
         elif may_factor:
             self.needs_factor = True
         elif self._ageing.has_old_structure:
-            self.request_rebuild()
+            self.request_rebuild(STALLED)
         elif omits_skew:
             self.needs_skew = True
         else:

@@ -40,6 +40,9 @@ class Signature(NamedTuple):
     stride: int
 
 
+IN_WORDS = "the block size", "the number of modes", "the null space", "the option coarse_ranks"
+
+
 class Multigrid(FinestLevel):
     def __init__(self, comm: PETSc.Comm) -> None:
         self._hierarchy, self.region = Hierarchy(), KeptRegion(comm)
@@ -125,9 +128,10 @@ class Multigrid(FinestLevel):
         modes = max(problem.request.given_modes, self._signature.given_modes)
         signature = Signature(self._level.matrix.size, modes, recipe.is_singular, recipe.coarsest.stride)
         if signature != self._signature:
+            changed = [name for name, new, old in zip(IN_WORDS, signature, self._signature) if new != old]
             self._signature = signature
             self.region.forget()
-            return "the nodes, the modes or the options are new" if self.matrices else "there was none"
+            return f"{changed[0]} has changed" if self.matrices else "there was none"
         if has_outgrown():
             self.region.forget()
             return "it knows too few of the linked rows"

@@ -22,7 +22,7 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.database import Database
 from ..backend.layout import Layout
-from ..backend.log import Log
+from ..backend.log import Log, with_attempts
 from ..backend.owned import owned
 from ..backend.signals import deliver_interrupt, interrupts_deferred
 from ..direct.packages import Form, is_offered, package_for
@@ -42,6 +42,7 @@ from ..policy.budget import (
 )
 from ..policy.controller import Controller
 from ..policy.interleaving import Interleaving
+from ..policy.ledger import APPLICATIONS, SET_UP, Ledger, Spent, decisions_in
 from ..policy.reuse import Progress
 from ..settings import MULTIGRID_PREFIX, PREFIX, MultigridSettings, Settings
 from ..space.block import SCALAR
@@ -91,6 +92,7 @@ class RecycledPC:
         self._first_rho = self._last_rho = 0.0
         self._applications = 0
         self._is_measured = False  # by the solver
+        self._ledger = Ledger(comm.rank == 0, "RecycledGAMG")  # with this rank's times
 
     def configure(self, given: Mapping[str, Any]) -> None:
         settings = self.settings.updated(given)
@@ -127,6 +129,7 @@ class RecycledPC:
         capi.compose_function(pc, "PCSetCoordinates_C", None)
         if not capi.has_function(pc, "PCPythonSetType_C"):  # it is destroyed, or gets another type
             self.reset()
+            self._ledger.release()
             if self._finalizer is not None:  # it could run when the communicator is gone
                 self._finalizer.detach()
             self._finalizer = None
@@ -155,6 +158,7 @@ class RecycledPC:
         self._has_built = self._has_served = False
         self.broken, start = None, time.perf_counter()
         self._log.drop_standing()
+        told, self._log.abandoned, earlier = decisions_in(self._log), {}, self._log.abandoned
         try:
             with interrupts_deferred(), ExitStack() as cleanup:
                 operator, matrix = (cleanup.enter_context(owned(each)) for each in pc.getOperators())
@@ -168,7 +172,13 @@ class RecycledPC:
             if not self._has_built:  # PETSc has already noted this matrix as done
                 capi.forget_set_up(self._handle)
             capi.set_failed(pc, self.broken is not None)
-            self._log.set_up_seconds += time.perf_counter() - start
+            seconds, abandoned = time.perf_counter() - start, self._log.abandoned
+            self._log.set_up_seconds += seconds
+            self._log.abandoned = with_attempts(earlier, abandoned)
+        if self.settings.summary:
+            megabytes = {"preconditioner": self._collectives.sum(self._own_bytes)[0] / MB}
+            decisions = [each for each in decisions_in(self._log) if each not in told]
+            self._ledger.add_work(Spent({SET_UP: seconds}, megabytes, abandoned), decisions, True)
 
     def _sequences_of_space(self, operator: PETSc.Mat, matrix: PETSc.Mat) -> Interleaving | None:
         space = self._space()
@@ -277,8 +287,11 @@ class RecycledPC:
         if self.broken:
             target.set(np.inf)
         else:
+            start = time.perf_counter()
             with events.PC_APPLY:
                 self.selector.method.apply(source, target, transposed)
+            if self.settings.summary:
+                self._ledger.add_work(Spent({APPLICATIONS: time.perf_counter() - start}, {}, {}), (), True)
             if not self._is_measured and not self.selector.is_last_resort:
                 with source.getBuffer(readonly=True) as residual, target.getBuffer(readonly=True) as result:
                     self._last_rho = float(residual @ result)
@@ -297,6 +310,8 @@ class RecycledPC:
 
     def after_solve(self, ksp: PETSc.KSP) -> None:
         self.lease.is_busy = self._is_inner
+        if self.settings.summary:
+            self._ledger.add_solve(ksp.getIterationNumber(), ksp.getConvergedReason(), self._log)
         if not self.is_set_up:
             return
         selector, is_stationary = self.selector, ksp.getType() in STATIONARY
@@ -309,7 +324,7 @@ class RecycledPC:
                 selector.note_solve(Progress(self._applications - 1, digits))
         limit = self.settings.rebuild_above
         if limit is not None and ksp.getIterationNumber() > limit:
-            self.controller.request_rebuild()
+            self.controller.request_rebuild(f"a solve took more than {limit} iterations")
         # A fresh factor that needs more steps suggests values that changed without a set-up.
         is_doubtful = selector.built.state.is_exact and ksp.getIterationNumber() > 2
         if (self.controller.is_due or is_doubtful) and not self._is_inner and not is_stationary:
@@ -318,7 +333,7 @@ class RecycledPC:
 
     def rebuild(self) -> None:
         """At the user's request."""
-        self.controller.request_rebuild()
+        self.controller.request_rebuild("the program asked for it")
         if self._is_inner:
             self._log.say("rebuild() waits for the next matrix, since an enclosing solve may be running")
         elif not self.lease.is_busy:

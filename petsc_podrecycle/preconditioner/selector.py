@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -24,9 +25,10 @@ from ..matrix.inspection import Inspection, Symmetry, inspect
 from ..matrix.mass import has_light_row
 from ..matrix.structure import Structure
 from ..policy.ageing import REBUILT, Part
-from ..policy.controller import Controller
+from ..policy.controller import STALLED, Controller
 from ..policy.cost_model import SMALL, CostEstimate, Prices
 from ..policy.reuse import USUAL_DIGITS, Progress
+from ..settings import MULTIGRID_PREFIX
 from .block_triangle import BlockTriangle
 from .factor import KeptFactor
 from .method import Broken, Built, InnerPC, Method, OverBudget, Problem, Refusal, Request, obstacle_to_kernels
@@ -95,6 +97,7 @@ class Selector:
             self.close()
             self._layout = layout
         problem = self._analyse(matrix, diagonal or diagonal_of(matrix, self._collectives), request)
+        has_stalled = self.controller.needs_factor
         before, failed, estimates = self.name, dict[str, Refusal](), self._estimates(problem)
         while True:
             plan = self.controller.plan_set_up(estimates, problem.wants_factor)
@@ -106,14 +109,20 @@ class Selector:
                 raise request.budget.refusal(least)
             if self.name not in ("", plan.method) and (plan.method != DIRECT or request.budget.option):
                 self._drop(self.name)  # to make room, unless the new method is likely to refuse
+            start = time.perf_counter()
             built = self._build(plan.method, problem, plan.parts, plan.cause)
             if isinstance(built, Built):
                 break
+            request.log.abandon(f"a set-up of {plan.method}", 0, time.perf_counter() - start)
             failed[plan.method], self._refusals[plan.method] = built, built.cause
             del estimates[plan.method]
             self._drop(plan.method)
         self._adopt(plan.method, built, problem, list(failed))
-        self._tell(problem, before, list(failed))
+        if plan.method != before and not request.is_inner:
+            refused = [name for name in (*failed, before or USUAL) if name not in estimates]
+            cause = self._cause_of_choice(problem, before, refused, has_stalled)
+            request.log.add(Kind.CHOICE, f"method {plan.method}", cause)
+        self._tell(problem)
         return built
 
     def _analyse(self, matrix: PETSc.Mat, diagonal: Diagonal, request: Request) -> Problem:
@@ -219,18 +228,20 @@ class Selector:
         )
         self._may_factor = problem.request.settings.factor != "never" and not problem.needs_factor
 
-    def _tell(self, problem: Problem, before: str, failed: list[str]) -> None:
-        log, name = problem.request.log, self.name
+    def _cause_of_choice(self, problem: Problem, before: str, refused: list[str], has_stalled: bool) -> str:
+        if self.is_direct and problem.request.settings.factor == "always":
+            return f"-{MULTIGRID_PREFIX}factor is always"
+        if self.is_direct and problem.needs_factor:
+            return STALLED if has_stalled else "the matrix has constraints, but no second field was found"
+        if refused:
+            return f"no {refused[0]}, since {self._refusals[refused[0]]}"
+        return f"{before} has cost more" if before else "it looks cheapest"
+
+    def _tell(self, problem: Problem) -> None:
+        log = problem.request.log
         if problem.request.is_inner:
             return
-        log.add(Kind.METHOD, name)
-        if name != before:
-            cause = f"{before} has cost more" if before else "it looks cheapest"
-            if self.is_direct and problem.wants_factor:
-                cause = "the options or the matrix ask for it"
-            elif (other := (failed or [before])[0]) in self._refusals:
-                cause = f"no {other}, since {self._refusals[other]}"
-            log.add(Kind.CHOICE, f"method {name}", cause)
+        log.add(Kind.METHOD, self.name)
         if not self.is_direct:
             self._tell_why_not_direct(log, problem)
         if self.is_last_resort and problem.matrix.getSize()[0]:

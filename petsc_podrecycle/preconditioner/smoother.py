@@ -29,7 +29,8 @@ from .interface import FastCopy, State
 from .method import Broken, Built, Problem, Refusal, obstacle_to_kernels
 
 MOST_FILL = 2.0  # entries of the blocks over those of the matrix
-COPIED = "A symmetric AIJ or BAIJ matrix with a block size would not be copied first."
+REORDERED = "The matrix would not be copied first if the unknowns of each node followed each other."
+CONVERTED = "As AIJ, the matrix would not be copied first."
 NOT_DEFINITE = "the matrix is not positive definite"
 
 
@@ -60,7 +61,9 @@ class FinestLevel:
             return Refusal(obstacle_to_kernels(problem.matrix) or "the matrix is far from symmetric")
         if obstacle := obstacle_to_kernels(problem.matrix):
             return Refusal(obstacle)
-        if problem.coupling.is_second is not None or (problem.inspection.has_constraints and has_fallback):
+        if problem.coupling.is_second is not None:
+            return Refusal("the matrix has two fields")
+        if problem.inspection.has_constraints and has_fallback:
             return Refusal(NOT_DEFINITE)
         return None if problem.coupling.factors is None else Refusal("its rows are scaled")
 
@@ -148,8 +151,11 @@ class FinestLevel:
     def _built(self, problem: Problem, prices: Prices, other_bytes: float = 0.0) -> Built:
         fine, found = self.matrix, problem.inspection
         assert fine is not None
-        if self._is_copied:
-            problem.request.log.add(Kind.SET_UP_TIP, COPIED)
+        if self._is_copied and not (
+            found.symmetry or problem.request.is_inner
+        ):  # else no program can help it
+            tip = CONVERTED if self._structure.nodes.places is None else REORDERED
+            problem.request.log.add(Kind.SET_UP_TIP, tip)
         copy: FastCopy = ReorderedCopy(fine, self._structure) if self._is_copied else fine
         least, most = fine.linked_extremes()
         state = State(

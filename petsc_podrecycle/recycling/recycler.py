@@ -23,6 +23,7 @@ from ..backend.signals import interrupts_deferred
 from ..backend.threads import BlasLimit
 from ..matrix.bodies import Bodies
 from ..policy.budget import LARGE, MB, default_bound, watch_default_bound
+from ..policy.ledger import Ledger, decisions_in
 from ..preconditioner.interface import Context, ReusablePC
 from ..preconditioner.recycled import multigrid_of
 from ..preconditioner.users_pc import UsersPC
@@ -38,7 +39,6 @@ from ..space.sharing import companion, note_use, shared_space
 from ..storage.persistence import Persistence
 from ..storage.recording import PC_OPTIONS, record_system
 from ..truncation.eigensolvers import eigensolver_named
-from .ledger import Ledger
 from .output_metric import attach_output_matrix
 from .sizing import shared_out, within_budget
 from .solve import Solve
@@ -184,7 +184,8 @@ class Recycler:
                     record_system(folder, ksp, *system, pc_options, reuses_pc)
                 solve = self._new_solve(context, is_nested, cleanup)
                 report, spent = solve.run(self.last_solve.number + 1 if self.last_solve else 0)
-                self.ledger.add(report, spent, log, self.settings)
+                self.ledger.add_work(spent, [*decisions_in(log), *report.notes], self.settings.summary)
+                self.ledger.add_solve(report.iterations, report.reason, log, self.settings.space is None)
                 if solve.gmres_vectors:  # a shorter basis might not converge, so it may exceed the bound
                     self._watch_default_bound(matrix, sum(spent.megabytes.values()) * MB)
                 for failure in log.of(Kind.FAILURE):

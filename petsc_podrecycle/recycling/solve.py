@@ -13,6 +13,7 @@ from ..backend.log import Kind
 from ..backend.owned import owned
 from ..policy.budget import MB
 from ..policy.controller import Plan, Route
+from ..policy.ledger import APPLICATIONS, PRODUCTS, REST, SET_UP, TRUNCATION, Spent
 from ..policy.payoff import Payoff
 from ..preconditioner.interface import Outcome
 from ..report import SolveReport
@@ -32,7 +33,6 @@ from ..space.block import SCALAR
 from ..space.recycled import LastSolve, RecycledSpace
 from . import causes
 from .gcr_update import keep_after_gcr
-from .ledger import APPLICATIONS, PRODUCTS, REST, SET_UP, TRUNCATION, Spent
 from .metering import SolveMeter
 from .output_metric import OUTPUT_MATRIX
 from .repeats import sketch_of, solution_factor
@@ -164,6 +164,7 @@ class Solve:
             if (reason := self._solve_directly()) not in (0, NAN_OR_INF):
                 return reason
             if not stopping.norm < stopping.initial_norm:
+                x.abandon("a solve with a fresh factor")
                 stopping.back_to_guess()
             if self._has_fallback and (cause := causes.obstacle_to_cg(x)):
                 return self._fall_back(cause, None)
@@ -178,6 +179,7 @@ class Solve:
             self._diagnose("CG", reason, cause)
         elif self._has_fallback and cause is not None:
             self._note_failure_of_cg(cause)
+            x.abandon("CG")
             reached = x.values.copy()
             self._cg.leave_space()
             stopping.back_to_guess()
@@ -227,6 +229,7 @@ class Solve:
         self._vectors_used, reason = space.size, gcr.solve()
         self._gcr_vectors = 2 * len(gcr.transform)
         if reason in (0, NAN_OR_INF):
+            x.abandon("GCR")
             x.move_to(x.values.copy())
             self._stopping.measure()
             if not self._operator.norm(x.work.r.array) < self._operator.norm(x.first_residual) / 10:
@@ -238,6 +241,8 @@ class Solve:
                 keep_after_gcr(space, gcr, x, self._settings.keep)
             space.note_solve(self._operator.version, None, {})
         elif reason == ITERATION_LIMIT:
+            if not self._operator.norm(x.true_residual()) <= self._operator.norm(x.first_residual):
+                self._stopping.back_to_guess()  # as on a singular matrix, where x can blow up
             self._diagnose("GCR", reason, cause)
         return reason
 
@@ -284,12 +289,14 @@ class Solve:
     def _spent(self, seconds: float) -> Spent:
         operator, log = self._operator, self._log
         parts = log.set_up_seconds, self._pc.watch.seconds, operator.watch.seconds, self._truncation.seconds
+        lost = {each: operator.collectives.later(spent) for each, (_, spent) in log.abandoned.items()}
         *times, pc_bytes = operator.collectives.sum(*parts, max(0.0, seconds - sum(parts)), log.pc_bytes)
         names, ranks = (SET_UP, APPLICATIONS, PRODUCTS, TRUNCATION, REST), operator.collectives.comm.size
         sizes = {"vectors and the space": self._peak_vectors * SCALAR * operator.matrix.getSize()[0] / MB}
         return Spent(
             {name: each / ranks for name, each in zip(names, times)},
             sizes | ({"preconditioner": pc_bytes / MB} if pc_bytes else {}),
+            {each: (log.abandoned[each][0], spent()[0] / ranks) for each, spent in lost.items()},
         )
 
     def _eigenvalues(self, deflated: tuple[float, float] | None) -> tuple[float, float] | None:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 from ..clients import GAMG, SOLVER
 from ..settings import PREFIX
 from ..storage.recording import PC_OPTIONS
+from .system import System
 
 REUSE = "ksp_reuse_preconditioner"
 
@@ -21,6 +23,7 @@ class Contender:
     systems: int | None = None  # it stops after this many
     may_be_dropped: bool = False  # once it has failed, or clearly lost
     lags_up_to: int = 0  # iterations, after which a solve gives up an old PC; 0 if it keeps none
+    adapted: Callable[[System], AbstractContextManager[System]] = nullcontext  # as its program would give it
 
     @property
     def decides_on_set_up(self) -> bool:
@@ -29,6 +32,7 @@ class Contender:
 
 
 CG = Contender("CG", {"ksp_type": "cg"})
+GMRES = Contender("GMRES", {"ksp_type": "gmres", "ksp_gmres_restart": 100})
 
 
 def recycling(name: str, **settings: Any) -> Contender:
@@ -60,8 +64,10 @@ class Result:
     def time(self) -> float:
         return sum(self.seconds)
 
-    def speedup_over(self, other: Result) -> float:
-        """On the systems that this solver was given."""
+    def speedup_over(self, other: Result) -> float | None:
+        """On the systems that this solver was given. None unless both solved all of those."""
+        if self.failures or other.failures or len(other.seconds) < len(self.seconds):
+            return None
         return sum(other.seconds[: len(self.seconds)]) / self.time
 
 

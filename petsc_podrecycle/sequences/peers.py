@@ -49,21 +49,21 @@ def tuned_cg(packages: tuple[str, ...] = ("cholmod", "mumps"), **more: Any) -> C
     return with_options(CG, "CG, tuned GAMG", **{**TUNED_GAMG, **COARSE_SOLVERS.get(package, {}), **more})
 
 
-def direct(package: str, is_definite: bool = True) -> Contender:
-    """Cholesky or LU, with its analysis reused. A sequential package runs whole on every rank."""
-    factor = {"pc_type": "cholesky" if is_definite else "lu", "pc_factor_mat_solver_type": package}
+def direct(package: str, is_symmetric: bool = True) -> Contender:
+    """Cholesky, MUMPS's LDLᵀ, or LU, with its analysis reused. A sequential package runs on every rank."""
+    factor = {"pc_type": "cholesky" if is_symmetric else "lu", "pc_factor_mat_solver_type": package}
     if package == "cholmod":
         factor |= CHOLMOD
     if package == "petsc":
         factor["pc_factor_mat_ordering_type"] = "nd"
     if package != "mumps" and PETSc.COMM_WORLD.size > 1:
         factor = {"pc_type": "redundant", **{f"redundant_{name}": value for name, value in factor.items()}}
-    name = "Cholesky" if package == "petsc" else package.upper()
+    name = ("Cholesky" if is_symmetric else "LU") if package == "petsc" else package.upper()
     return Contender(name, {"ksp_type": "preonly", "ksp_norm_type": "none", **factor})
 
 
-def kept_factor(package: str, is_definite: bool = True) -> Contender:
-    solver = direct(package, is_definite)
+def kept_factor(solver: Contender, is_definite: bool = True) -> Contender:
+    """Of that direct solver."""
     options = {**solver.options, "ksp_type": "cg" if is_definite else "gmres"}
     del options["ksp_norm_type"]
     return Contender(f"kept factor, {solver.name}", options, lags_up_to=25)  # worth about a new factor

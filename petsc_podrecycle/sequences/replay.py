@@ -13,13 +13,22 @@ from petsc4py import PETSc
 from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
-from ..backend.vectors import image_under
+from ..matrix.inspection import inspection_of
 from .discovery import Entry
 from .formats import Item, contents
 from .rows import block_size_beside, coordinate_rows, matrix_rows, own_rows, require_matrix, vector_rows
 from .system import System
 
 ASYMMETRIC, LEAST_LOADS = 1e-6, 10
+
+
+def _with_diagonal(rows: Any, first: int) -> Any:
+    """Files leave out the zeros of a saddle point's diagonal, and PETSc's factorisations need them stored."""
+    if rows.diagonal(first).all():
+        return rows
+    entries, own = rows.tocoo(), np.arange(rows.shape[0])
+    places = np.append(entries.row, own), np.append(entries.col, first + own)
+    return type(rows)((np.append(entries.data, 0 * own), places), rows.shape)
 
 
 class _MatrixSlot:
@@ -37,6 +46,7 @@ class _MatrixSlot:
         rows, was_mirrored = self._collectives.everywhere(matrix_rows, item, block_size)
         if was_mirrored:
             self._remark("Matrices that store one triangle were mirrored.")
+        rows = _with_diagonal(rows, own_rows(rows.shape[1], block_size).start)
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         pattern = [np.array([*rows.shape, block_size]), *csr[:2]]
         is_same = bool(self._pattern) and all(map(np.array_equal, pattern, self._pattern))
@@ -47,18 +57,12 @@ class _MatrixSlot:
             self.matrix.setValuesCSR(*csr)
         self.matrix.assemble()
         self._item, self._pattern = item, pattern
-        self._require_symmetry(item.path)
+        self.matrix.setOption(PETSc.Mat.Option.HERMITIAN, self._is_hermitian())
         return self.matrix
 
-    def _require_symmetry(self, path: Path) -> None:
-        probe = np.random.default_rng(self._collectives.comm.rank).standard_normal(
-            self.matrix.getLocalSize()[0]
-        )
-        image, adjoint = (image_under(self.matrix, probe, transposed) for transposed in (False, True))
-        defect, size = self._collectives.sum(*(np.vdot(v, v).real for v in (adjoint.conj() - image, image)))
-        if defect > ASYMMETRIC**2 * size:
-            raise ValueError(f"{path}: the matrix is not symmetric, which CG and PODRecycle need")
-        self.matrix.setOption(PETSc.Mat.Option.HERMITIAN, True)
+    def _is_hermitian(self) -> bool:
+        found = inspection_of(self.matrix, self._collectives)
+        return found.asymmetry <= ASYMMETRIC and not found.keeps_columns
 
     def destroy(self) -> None:
         self.matrix.destroy()

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import io
 import math
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, redirect_stderr
@@ -17,15 +18,18 @@ from petsc4py import PETSc
 from ..backend import capi
 from ..backend.database import was_used
 from ..backend.owned import owned
+from ..settings import PREFIX
 from ..solver.cg import PC_FAILED
 from ..storage.recording import PC_OPTIONS
 from .contender import REUSE, Contender, Result, options_of
 from .counting import WorkCounter
+from .fieldsplit import give_fields
 from .lagging import LaggedPC
 from .memory_meter import MemoryMeter
 from .system import System
 
-REHEARSED = (*PC_OPTIONS, "ksp_type", "ksp_python_type", "ksp_norm_type")  # the others may print or store
+# The other options may print or store.
+REHEARSED = (*PC_OPTIONS, "ksp_type", "ksp_python_type", "ksp_norm_type", PREFIX + "fallback")
 BRIEFLY = {"ksp_max_it": 8, "ksp_convergence_test": "skip"}  # with a positive reason, so that a solver learns
 
 
@@ -69,6 +73,9 @@ class Runner:
         if self._size not in (0, solution.getSize()):
             ksp.reset()
             self._lagged.forget()
+        if self._size != solution.getSize() and self._options["pc_type"] == "fieldsplit":
+            with owned(ksp.getPC()) as pc:
+                give_fields(pc, system.matrix, system.preconditioning_matrix or system.matrix)
         self._size = solution.getSize()
         ksp.setTolerances(**{k: v for k, v in system.tolerances.items() if f"ksp_{k}" not in self._options})
         ksp.setInitialGuessNonzero(system.guess is not None and ksp.getType() != "preonly")
@@ -107,6 +114,16 @@ class Runner:
         result.iterations.append(ksp.getIterationNumber() + self._lagged.abandoned_iterations)
 
     def solve(self, system: System, solution: PETSc.Vec) -> None:
+        """What the solver says is passed on under the contender's name, and without its prefix."""
+        try:
+            with redirect_stderr(io.StringIO()) as said, self.contender.adapted(system) as adapted:
+                self._solve(adapted, solution)
+        finally:
+            for line in said.getvalue().replace(self._ksp.getOptionsPrefix(), "").splitlines():
+                print(f"[{self.contender.name}] {line}", file=sys.stderr, flush=True)
+        self.result.residuals.append(relative_residual(system, solution))
+
+    def _solve(self, system: System, solution: PETSc.Vec) -> None:
         ksp, result, comm = self._ksp, self.result, PETSc.COMM_WORLD.tompi4py()
         self._prepare(system, solution)
         with self._meter.watching():
@@ -124,7 +141,6 @@ class Runner:
         result.peak_bytes = comm.allreduce(self._meter.peak)
         self._note_work(system)
         result.reasons.append(int(ksp.getConvergedReason()))
-        result.residuals.append(relative_residual(system, solution))
 
 
 def rehearse(system: System, contenders: Sequence[Contender], options: Mapping[str, Any]) -> None:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..backend.arrays import EPSILON, Array
+from ..backend.log import Kind
 from ..backend.vectors import copy_entries, entries_of, is_on_host
 from ..policy.reuse import Progress
 from ..preconditioner.interface import Cause
@@ -61,6 +63,7 @@ class Iterate:
         self.first_residual = self.rhs if self.guess is None else self._residual()
         self.work.start(self.first_residual)
         self._rhs_norms: dict[int, float] = {}  # ‖M⁻¹b‖, by the generation of M
+        self._attempt = 0, time.perf_counter()  # the iterations and the clock when it began
 
     @property
     def values(self) -> Array:
@@ -98,6 +101,13 @@ class Iterate:
             entries[:] = 0 if self.guess is None else self.guess
         self.work.start(self.first_residual)
 
+    def abandon(self, attempt: str) -> None:
+        """Tell the summary what that has cost. The next attempt begins here."""
+        (iterations, start), self._attempt = self._attempt, (self.course.iterations, time.perf_counter())
+        self.preconditioner.context.log.abandon(
+            attempt, self._attempt[0] - iterations, self._attempt[1] - start
+        )
+
     def publish(self) -> None:
         """Make x current for monitors and convergence tests."""
         if self.vec is not self._users:
@@ -118,9 +128,14 @@ class Iterate:
 
     def refresh_pc(self, cause: Cause) -> bool:
         """True if the preconditioner has changed, so that the Krylov method must restart."""
+        log = self.preconditioner.context.log
         if cause is not Cause.STALL:
-            self.preconditioner.context.log.note(f"kept preconditioner {cause.value}")
+            log.note(f"kept preconditioner {cause.value}")
+        method, spent = "".join(log.of(Kind.METHOD)), time.perf_counter() - self._attempt[1]
         has_changed = self.preconditioner.refresh(cause, self.progress)
+        if method not in log.of(Kind.METHOD):  # x stays, but the next method would have been quicker alone
+            log.abandon(f"a solve with {method}", self.course.iterations - self._attempt[0], spent)
+            self._attempt = self.course.iterations, time.perf_counter()
         if has_changed or cause is not Cause.STALL:
             self.course.steps_with_pc, self.course.digits_with_pc = 0, 0.0
         self.work.has_z &= not has_changed

@@ -101,6 +101,7 @@ class Recovery:
         norm = stopping.norm
         if x.work.bases and count > self._most_with_space:
             self._method.leave_space("the solve takes far longer than one without it did")
+            x.abandon("CG with the space")
             stopping.back_to_guess()
             self._method.restart()
             self._best_norm = math.inf
@@ -144,6 +145,7 @@ class Recovery:
         elif not self._operator.drop_stale_copy():
             return reason
         method.leave_space()
+        x.abandon("CG with what was kept")
         x.back_to_guess()
         method.restart()
         return 0

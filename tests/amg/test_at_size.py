@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from elements import Body, rigid_body_modes
-from grids import clamped, skewed, sparse_mat
+from grids import clamped, sparse_mat
+from petsc4py import PETSc
 from problems import IS_COMPLEX, WORLD, Solver
 
 from petsc_podrecycle import RecycledGAMG
@@ -64,9 +65,11 @@ def test_a_solid_of_300_000_unknowns():
 
 
 def test_a_matrix_that_needs_more_than_the_usual_bound_says_so_once(capfd):
-    """An unsymmetric one is copied."""
-    entries = skewed(laplacian(840, 840), 1e-4)
+    """SBAIJ is copied."""
+    entries = laplacian(840, 840)
     solver, matrix = Solver(pc=RecycledGAMG(), rtol=1e-4), sparse_mat(entries)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix = matrix.convert("sbaij")
     for scale in (1, 2):
         solver.converges(scale * entries, np.ones(840**2), matrix)
         matrix.scale(2.0)

@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pytest
 import scipy.io
-from grids import Grid, buckled, clamped, run_sequence
+from coupled import coupled
+from grids import Grid, buckled, clamped, run_sequence, skewed, stokes
 from launching import podrecycle
 
 from petsc_podrecycle.cli.display import table
@@ -179,9 +180,49 @@ def test_memory_does_not_depend_on_the_order_of_the_rows(beam):
 
 
 def test_a_direct_solver_that_fails_in_its_set_up_spoils_neither_the_race_nor_the_json(beam):
-    scipy.io.mmwrite(beam / "K1.mtx", buckled(SYSTEMS[1][0], 3))
-    direct = summary(beam, status=None)["solvers"][6]
-    assert direct["reasons"][:2] == [4, -11] and direct["failures"] == 1
+    scipy.io.mmwrite(beam / "K1.mtx", -SYSTEMS[1][0])  # which CG takes
+    direct = summary(beam, "-pc_type", "jacobi", status=None)["solvers"][6]
+    assert direct["reasons"][:2] == [4, -11] and direct["failures"] == 1 and direct["speedup"] is None
+
+
+def saved(folder, systems):
+    for step, (matrix, rhs, *_) in enumerate(systems):
+        scipy.io.mmwrite(folder / f"K{step}.mtx", matrix, precision=17)
+        np.savetxt(folder / f"f{step}.txt", rhs)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("kind", "ranks", "remark", "peers"),
+    [
+        ("rubber", 2, "indefinite, and have two fields", ["LDLT by MUMPS", "kept fieldsplit"]),
+        ("stokes", 1, "indefinite, and have two fields", ["LDLT by MUMPS", "kept fieldsplit"]),
+        ("thermal", 1, "not symmetric, and have two fields", ["LU by MUMPS", "kept fieldsplit"]),
+        ("skewed", 2, "not symmetric. GMRES", ["LU by MUMPS", "GMRES, tuned GAMG"]),
+        ("buckled", 1, "indefinite. GMRES", ["LDLT by MUMPS", "kept factor, LDLT by MUMPS"]),
+    ],
+)
+def test_systems_that_cg_cannot_take_get_a_race_of_their_own(kind, ranks, remark, peers, tmp_path):
+    made = {
+        "stokes": lambda step: (stokes(8), np.cos(step + np.arange(stokes(8).shape[0]))),
+        "skewed": lambda step: (skewed(SYSTEMS[step][0], 0.01), SYSTEMS[step][1]),
+        "buckled": lambda step: (buckled(SYSTEMS[step][0], 3 * step), SYSTEMS[step][1]),
+    }.get(kind, lambda step: coupled(kind, Grid(16, 8), step))
+    done = podrecycle("compare", saved(tmp_path, map(made, range(2))), "--json", ranks=ranks)
+    solvers = {each["name"]: each for each in json.loads(done.stdout)["solvers"]}
+    for name in (*peers, "PODRecycle, RecycledGAMG"):
+        assert not solvers[name]["failures"] and solvers[name]["worst_residual"] < 1.01e-6, name
+    assert f"The matrices are {remark}" in done.stderr and not re.search(
+        r"(?i)error|warning|race\d+_", done.stderr
+    )
+
+
+def test_no_speed_up_is_given_over_a_solver_that_failed(beam):
+    done = podrecycle(
+        "compare", beam, "-pc_type", "none", "-ksp_max_it", 50, "-ksp_podrecycle_fallback", "auto", status=1
+    )
+    assert "CG with -pc_type none failed" in done.stdout and not re.search(r"\dx ", done.stdout)
+    assert "raise -ksp_max_it" in done.stderr and "is better here" in done.stdout
 
 
 def test_a_dropped_solver_shows_no_totals():

@@ -30,21 +30,26 @@ ksp.solve(b, x)
 ksp.view()
 assert ksp.getConvergedReason() > 0
 """,
-    "DOLFINx": f"""
+    "DOLFINx": """
 from mpi4py import MPI
 import dolfinx, ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
-make = getattr(fem, "functionspace", fem.FunctionSpace)
-V = make(mesh.create_unit_square(MPI.COMM_WORLD, 20, 20), ("Lagrange", 1))
-bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
-{POISSON}
-if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 10):  # as the README says
-    source = {{snippet!r}}.replace(', petsc_options_prefix="u_"', "")
+from petsc4py import PETSc
+cube = mesh.create_unit_cube(MPI.COMM_WORLD, 8, 8, 8)
+if hasattr(fem, "functionspace"):
+    V = fem.functionspace(cube, ("Lagrange", 1, (3,)))
 else:
-    source = {{snippet!r}}
+    V = fem.VectorFunctionSpace(cube, ("Lagrange", 1))
+bcs = [fem.dirichletbc(fem.Function(V), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9))]
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a, L = ufl.inner(ufl.sym(ufl.grad(u)), ufl.sym(ufl.grad(v))) * ufl.dx, v[0] * ufl.dx
+if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 10):  # as the README says
+    source = {snippet!r}.replace(', petsc_options_prefix="u_"', "")
+else:
+    source = {snippet!r}
 exec(source)
-assert abs(problem.solve().x.array.max() - 0.5) < 1e-3
+assert abs(problem.solve().x.array.max() - 0.5) < 1e-2 and len(problem.A.getNearNullSpace().getVecs()) == 6
 problem.solver.view()
 """,
     "Firedrake": f"""

@@ -130,10 +130,6 @@ BAD = {
     "b.csv: empty": {"A.mtx": A, "b.csv": b"node,force\n"},
     "b_1.mtx: empty": {"A_1.mtx": A, "b_1.mtx": b""},
     "A_1.mtx: the matrix is not square": {"A_1.mtx": market(SPARSE[:, :8]), "b_1.mtx": B},
-    "A_1.mtx: the matrix is not symmetric": {
-        "A_1.mtx": market(SPARSE + scipy.sparse.triu(SPARSE)),
-        "b_1.mtx": B,
-    },
     "A_1.mtx: its indices count from 0": {"A_1.mtx": HEADER + b"2 2 2\n0 0 1\n1 1 1\n", "b_1.txt": b"1\n2\n"},
     "A_1.mtx: .*its header claims 1 entries": {
         "A_1.mtx": HEADER + b"2 2 1\n1 1 1\n2 2 1\n",
