@@ -23,7 +23,7 @@ Coarsening = Callable[[SymmetricBlocks], Prolongator | None]
 MOST_GROWTH, ALWAYS_ALLOWED = 2, 1e6
 # A second visit saves a tenth of the iterations. `benchmarks.ranks` shows that it costs as much once the
 # waiting in it exceeds this share of a pass over the finest level, and it adds half to the chain of messages.
-MOST_WAITING = 0.25
+MOST_WAITING = 0.15
 MESSAGES = 1e4  # entries that a rank could read while it waits for those of one level
 
 
