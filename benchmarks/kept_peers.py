@@ -31,8 +31,13 @@ BOOMERAMG_FOR_SOLIDS = {
 def with_half_the_operator(system: System) -> Iterator[System]:
     """CG multiplies by SBAIJ. A program would assemble that, so the copy is not timed or counted."""
     system.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    with owned(system.matrix.convert("sbaij", PETSc.Mat())) as half:
-        yield replace(system, matrix=half, preconditioning_matrix=system.matrix)
+    with ExitStack() as cleanup:
+        half = cleanup.enter_context(owned(system.matrix.convert("sbaij", PETSc.Mat())))
+        if (kept := system.matrix.query("half")) is None:
+            system.matrix.compose("half", kept := half)
+        else:  # into the same Mat, since PETSc's guess knows a new matrix only by its state
+            half.copy(cleanup.enter_context(owned(kept)), PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+        yield replace(system, matrix=kept, preconditioning_matrix=system.matrix)
 
 
 @contextmanager

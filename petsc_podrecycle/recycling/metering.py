@@ -75,7 +75,7 @@ class SolveMeter:
         test = self._stopping.test
         digits = max(1.0, _digits(self._stopping.initial_norm, test.target))
         plain = self._payoff.plain_cost_per_digit * digits or math.inf
-        spare = test.max_iterations - MUCH_SLOWER * plain
+        spare = max(test.max_iterations - MUCH_SLOWER * plain, (test.max_iterations - plain) / 2)
         return max(LEAST_PATIENCE, min(FAR_SLOWER * plain, spare if spare > LEAST_PATIENCE else math.inf))
 
     def was_slower_than_cg(self, lost: float) -> bool:

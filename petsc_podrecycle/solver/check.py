@@ -138,6 +138,9 @@ def _is_accurate_without_cg(v: Values) -> bool:
             v, 1 if is_last else CAUTION
         ):
             return True
+        # Where r is all rounding, M⁻¹r scatters: test_a_run_of_gmres_that_gains_nothing_near_the_floor…
+        if is_last and v.true.plain <= v.noise.plain and _passes_cg_test(v, MARGIN):
+            return True
         # A null vector leaves only ‖r‖ to go by.
         return point is not Point.STALL and (_passes_cg_test(v, 1.0) or (is_last and v.finds_null_vector))
     if point is Point.FACTOR and not test.uses_true_norm:

@@ -104,10 +104,10 @@ def test_recycled_gamg_by_options_alone(program, ranks, kind, factor, path):
 
 
 def test_the_benchmark_of_many_ranks_counts_every_message(ranks):
-    flags = "--ranks", ranks, "--size", 0.3, "--systems", 3
+    flags = "--ranks", ranks, "--unknowns", 2000
     rows = python("-m", "benchmarks.ranks", *flags, cwd=ROOT).stdout.splitlines()[2:]
     assert len(rows) == 2
     for row in rows:
-        iterations, _, messages, kilobytes = (int(cell) for cell in row.split("|")[4:8])
-        assert messages >= iterations > 0 if ranks > 1 else messages == 0
-        assert (kilobytes > 0) == (ranks > 1)
+        iterations, collectives, chain, imbalance, milliseconds = map(float, row.split("|")[3:8])
+        assert min(collectives, chain) >= 2 * iterations > 0 if ranks > 1 else chain == collectives == 0
+        assert 1 <= imbalance <= ranks and milliseconds > 0

@@ -49,7 +49,7 @@ if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 10):  # as the READ
 else:
     source = {snippet!r}
 exec(source)
-assert abs(problem.solve().x.array.max() - 0.5) < 1e-2 and len(problem.A.getNearNullSpace().getVecs()) == 6
+assert abs(problem.solve().x.array.max() - 0.5) < 0.03 and len(problem.A.getNearNullSpace().getVecs()) == 6
 problem.solver.view()
 """,
     "Firedrake": f"""

@@ -1,5 +1,7 @@
 """Sequences on which a simpler stopping rule falls short of CG. `noise` seeds their random fields."""
 
+import re
+
 import pytest
 from differential import check, check_named
 from grids import MULTIGRID
@@ -147,6 +149,12 @@ def test_a_stiff_composite_without_supports_gets_no_positive_reason_in_the_preco
     outcome = check(2409, "fallback")
     assert all(trait in outcome.description for trait in ("contrast=1000000000.0", "balance=none"))
     assert outcome.fault is None
+
+
+def test_gcr_gives_back_no_x_that_has_blown_up_on_a_singular_matrix(capfd):
+    holds_for(463, "fallback", "fault=singular")
+    residuals = re.findall(r"GCR ended .* relative residual of (\S+);", WORLD.bcast(capfd.readouterr().err))
+    assert max(map(float, residuals), default=0) <= 1
 
 
 def holds_for(seed, lineup, *traits):
