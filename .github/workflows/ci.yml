@@ -12,7 +12,7 @@ jobs:
   test:
     runs-on: ubuntu-latest
     container: debian:12  # the tests use its PETSc 3.18, DOLFINx and FEniCS
-    timeout-minutes: 90
+    timeout-minutes: 60
     steps:
       - name: Install git, make and Python
         run: apt-get update && apt-get install -y --no-install-recommends bzip2 ca-certificates curl git make python3

@@ -1,4 +1,23 @@
-"""The file format of a recycled space, described in docs/checkpoints.md."""
+"""The file format of a recycled space, version 1. Every release must open tests/data/space-v1.pod.
+
+The file has three parts:
+
+1. The columns of Y as PETSc binary Vecs, written and read with MPI-IO.
+2. A description, as JSON in UTF-8.
+3. A big-endian footer of 54 bytes: the SHA-256 of the description (32), its length (8), the version (4)
+   and PODRECYCLE (10).
+
+The description has these keys:
+
+- `rows`, `scalar`, `index`: n, and NumPy's names for PETSc's types.
+- `is_direct`: for each column, whether it is in W.
+- `history`, `slowness`: earlier solutions in the coordinates of Y, and YᴴMY. Each has a `shape`, and
+  row-major `real` and `imag`.
+- `truncations`, `solves_since_truncation`, `last_growth`: counters.
+- `experience`: the running figures of the preset auto.
+- `checksum`: number the 64-bit words of Y from 1, column by column. It is the sum modulo 2⁶⁴ of SplitMix64's
+  finaliser of word + number × 0x9E3779B97F4A7C15. A sum does not depend on who holds which rows.
+"""
 
 from __future__ import annotations
 
