@@ -35,7 +35,9 @@ def load_steps(petsc_options):
         load.value = share * EULER
         problem.solve()
     if petsc_options["ksp_type"] == "python":
-        PETSc.Sys.Print("The last solve:", *problem.solver.getKSP().getPythonContext().last_solve.notes)
+        for decision, solves in problem.solver.getKSP().getPythonContext().summary.decisions.items():
+            if decision.startswith("GCR"):
+                PETSc.Sys.Print(f"{solves} solves by {decision}")
     return u.x.petsc_vec.copy()
 
 

@@ -91,6 +91,7 @@ def compare_output_weights(sequence: StoredSequence, sizes: list[int]) -> dict[s
         modes, counts = training.modes(weights, outputs), result["iterations"].setdefault(name, [])
         for size in sizes:
             with owned(training.solver(modes[:, :size], observer)) as ksp:
+                ksp.setTolerances(rtol=TIGHT_TOLERANCE / 10)  # so that the outputs get to theirs first
                 samples = observer.solve(
                     ksp, System(sequence.matrix, training.rhs, training.solution), training.exact
                 )

@@ -125,7 +125,7 @@ def test_a_long_solve_has_bounded_memory_and_leaves_a_useful_space(options, boun
     assert second.iterations < first.iterations / 2
 
 
-def test_three_reductions_an_iteration_and_traffic_that_does_not_grow_with_n():
+def test_two_reductions_an_iteration_and_traffic_that_does_not_grow_with_n():
     def traffic(side, iterations):
         solver = Solver(keep=10)
         first, second = sequence(2, side)
@@ -134,7 +134,7 @@ def test_three_reductions_an_iteration_and_traffic_that_does_not_grow_with_n():
         solver.solve(*second)
         return solver.report.collectives, solver.report.collective_bytes
 
-    assert traffic(10, 9)[0] - traffic(10, 4)[0] == 3 * 5
+    assert traffic(10, 9)[0] - traffic(10, 4)[0] == 2 * 5
     assert traffic(10, 4) == traffic(20, 4)
 
 
