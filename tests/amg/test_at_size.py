@@ -67,9 +67,11 @@ def test_a_solid_of_300_000_unknowns():
 def test_a_matrix_that_needs_more_than_the_usual_bound_says_so_once(capfd):
     """SBAIJ is copied."""
     entries = laplacian(840, 840)
-    solver, matrix = Solver(pc=RecycledGAMG(), rtol=1e-4), sparse_mat(entries)
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    matrix = matrix.convert("sbaij")
+    # In parallel, PETSc 3.18 takes many minutes to convert an AIJ matrix of this size.
+    solver, matrix = Solver(pc=RecycledGAMG(), rtol=1e-4), PETSc.Mat().createSBAIJ(840**2, 1, nnz=(3, 2))
+    upper = sp.triu(entries, format="csr")[slice(*matrix.getOwnershipRange())]
+    matrix.setValuesCSR(upper.indptr.astype(PETSc.IntType), upper.indices.astype(PETSc.IntType), upper.data)
+    matrix.assemble()
     for scale in (1, 2):
         solver.converges(scale * entries, np.ones(840**2), matrix)
         matrix.scale(2.0)

@@ -199,7 +199,7 @@ def test_the_space_gives_way_to_a_hierarchy_that_grows():
     plain = laplacian(300)
     linked = with_links(plain, *np.random.default_rng(0).integers(size, size=(2, size // 2)))
     matrices = [sparse_mat(plain)] * 12 + [sparse_mat(linked)] * 2
-    budget = 260 / WORLD.size**0.5
+    budget = 184 if WORLD.size == 2 else 260  # three ranks cut most of the links, and need more again
     solver = Solver(pc=RecycledGAMG(factor="never"), memory=budget, rtol=1e-10)
     assert peak_over(solver, matrices) < 1.1 * budget
 
