@@ -11,12 +11,12 @@ import pytest
 import scipy.io
 import scipy.sparse
 from petsc4py import PETSc
-from problems import diffusion, to_mat, to_vec
+from problems import IS_COMPLEX, diffusion, to_mat, to_vec
 
 from petsc_podrecycle.sequences.discovery import find_systems, survey
 from petsc_podrecycle.sequences.replay import replay
 
-MATRIX, RHS = diffusion(side=3), np.linspace(-1e-3, 1, 9)
+MATRIX, RHS = diffusion(side=3).real, np.linspace(-1e-3, 1, 9)
 SPARSE = scipy.sparse.csr_matrix(MATRIX)
 
 
@@ -93,6 +93,18 @@ def test_every_form_gives_the_same_system(form, tmp_path):
     np.testing.assert_allclose(matrix, MATRIX, rtol=1e-15)
     np.testing.assert_allclose(rhs, RHS, rtol=1e-15)
     assert block_size == (3 if form == "petsc" else 1)
+
+
+@pytest.mark.builds
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
+@pytest.mark.parametrize("symmetry", ["general", "hermitian"])
+def test_imaginary_parts_are_read(symmetry, tmp_path):
+    expected, load = diffusion(side=3), (1 + 2j) * RHS
+    entries = market(scipy.sparse.csr_matrix(expected), symmetry=symmetry)
+    ((matrix, rhs, _),) = read(tmp_path, {"A.mtx": entries, "b.mtx": market(load[:, None])})
+    assert expected.imag.any()
+    np.testing.assert_allclose(matrix, expected, rtol=1e-15)
+    np.testing.assert_allclose(rhs, load, rtol=1e-15)
 
 
 def test_numeric_order(tmp_path):
