@@ -104,8 +104,9 @@ def test_doctor_spots_a_launcher_of_another_mpi(foreign_is_on_path, bare_python,
     on_path, beside_python = tmp_path / "mpiexec", bare_python.with_name("mpiexec")
     foreign, matching = (on_path, beside_python) if foreign_is_on_path else (beside_python, on_path)
     foreign.write_text('#!/bin/sh\nshift 2\n"$@"\n"$@"\n')  # starts two singletons
-    foreign.chmod(0o755)
-    matching.symlink_to(shutil.which("mpiexec", path=ENVIRONMENT["PATH"]))
+    matching.write_text(f'#!/bin/sh\nexec {shutil.which("mpiexec", path=ENVIRONMENT["PATH"])} "$@"\n')
+    for launcher in (foreign, matching):
+        launcher.chmod(0o755)
     environment = {"PATH": f"{tmp_path}:{ENVIRONMENT['PATH']}", "PYTHONPATH": os.pathsep.join(sys.path)}
     output = run(bare_python, "-m", "petsc_podrecycle", "doctor", cwd=ROOT, environment=environment, status=1)
     assert f"PROBLEM: {foreign} started two separate programs" in output.stdout

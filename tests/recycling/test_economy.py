@@ -134,7 +134,8 @@ def test_two_reductions_an_iteration_and_traffic_that_does_not_grow_with_n():
         solver.solve(*second)
         return solver.report.collectives, solver.report.collective_bytes
 
-    assert traffic(10, 9)[0] - traffic(10, 4)[0] == 2 * 5
+    per_iteration = 2 if WORLD.size > 1 else 3  # one rank sends nothing, so it fuses nothing
+    assert traffic(10, 9)[0] - traffic(10, 4)[0] == per_iteration * 5
     assert traffic(10, 4) == traffic(20, 4)
 
 
