@@ -13,7 +13,6 @@ from ..backend.arrays import Array
 from ..backend.collectives import Collectives
 from ..backend.owned import owned
 from ..backend.vectors import view_of
-from ..space.block import dense_view
 from . import kernels
 from .halo import Addresses, fetched
 
@@ -75,14 +74,10 @@ class FieldBlocks:
         return self._work[i][1]
 
     def times_block(self, i: int, j: int, columns: Array) -> Array:
-        block = self.blocks[i, j]
-        (rows, total), comm = block.getSizes()[0], block.getComm()
-        columns, images = np.asfortranarray(columns), np.empty((rows, columns.shape[1]), columns.dtype, "F")
-        with (
-            owned(dense_view(columns, block.getSize()[1], comm)) as source,
-            owned(dense_view(images, total, comm)) as target,
-        ):
-            block.matMult(source, target)
+        """Column by column, since MatMatMult on these blocks can crash in PETSc 3.25 on several ranks."""
+        images = np.empty((self.blocks[i, j].getLocalSize()[0], columns.shape[1]), columns.dtype, "F")
+        for k, column in enumerate(columns.T):
+            images[:, k] = self.times(i, j, column)
         return images
 
     def solved(self, apply: Application, i: int, values: Array, transposed: bool) -> Array:

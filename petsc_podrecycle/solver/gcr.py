@@ -137,7 +137,8 @@ class RecycledGCR:
             if not self._extend(z):
                 break
             before, norm = norm, self._project() if norm > STAGNANT * before else self._step(norm)
-            course.count_step(math.log10(before / norm) if 0 < norm < math.inf else 0.0)
+            gain = before / norm if norm > 0 else 0.0  # after many steps, either norm may underflow
+            course.count_step(math.log10(gain) if gain > 0 else 0.0)
             status = stopping.ask(Point.GCR)
             if status.reason or (status.restarts and course.restarts):
                 return status.reason, norm
