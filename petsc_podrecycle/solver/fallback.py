@@ -200,7 +200,8 @@ class Fallback:
             return not 0 < norm < math.inf
         if step == self._steps:  # GMRES has restarted
             return False
-        x.course.count_step(math.log10(self._last / norm) if 0 < norm < math.inf else 0.0)
+        gain = self._last / norm if norm > 0 else 0.0  # after many steps, either norm may underflow
+        x.course.count_step(math.log10(gain) if gain > 0 else 0.0)
         self._steps, self._last = step, norm
         must_stop = bool(stopping.limit) or self._is_overdue
         is_on_the_way = norm > self._goal and not must_stop
