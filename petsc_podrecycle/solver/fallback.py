@@ -18,7 +18,7 @@ from ..backend.arrays import Array, dot
 from ..backend.owned import owned
 from ..preconditioner.interface import Cause
 from .cg import ITERATION_LIMIT, NAN_OR_INF, Reason
-from .iterate import Iterate
+from .iterate import Iterate, digits_gained
 from .stopping import Stopping
 from .values import Norms, Point
 
@@ -200,8 +200,7 @@ class Fallback:
             return not 0 < norm < math.inf
         if step == self._steps:  # GMRES has restarted
             return False
-        gain = self._last / norm if norm > 0 else 0.0  # after many steps, either norm may underflow
-        x.course.count_step(math.log10(gain) if gain > 0 else 0.0)
+        x.course.count_step(digits_gained(self._last, norm))
         self._steps, self._last = step, norm
         must_stop = bool(stopping.limit) or self._is_overdue
         is_on_the_way = norm > self._goal and not must_stop

@@ -16,7 +16,7 @@ from ..preconditioner.interface import Cause
 from ..space.block import local_gram
 from ..space.recycled import RecycledSpace
 from ..truncation.whitening import whiten
-from .iterate import Iterate
+from .iterate import Iterate, digits_gained
 from .stopping import Stopping
 from .values import Point
 
@@ -137,8 +137,7 @@ class RecycledGCR:
             if not self._extend(z):
                 break
             before, norm = norm, self._project() if norm > STAGNANT * before else self._step(norm)
-            gain = before / norm if norm > 0 else 0.0  # after many steps, either norm may underflow
-            course.count_step(math.log10(gain) if gain > 0 else 0.0)
+            course.count_step(digits_gained(before, norm))
             status = stopping.ask(Point.GCR)
             if status.reason or (status.restarts and course.restarts):
                 return status.reason, norm

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +38,12 @@ class Course:
     def count_step(self, digits: float = 0.0) -> None:
         self.iterations, self.steps_with_pc = self.iterations + 1, self.steps_with_pc + 1
         self.digits_with_pc += digits
+
+
+def digits_gained(before: float, after: float) -> float:
+    """By a step between these norms. After many steps either may underflow, and then it counts as 0."""
+    gain = before / after if after > 0 else 0.0
+    return math.log10(gain) if gain > 0 else 0.0
 
 
 class Iterate:
