@@ -1,6 +1,7 @@
 """Small systems that every rank knows densely, so that NumPy can be the judge."""
 
 import ctypes
+import re
 from contextlib import contextmanager
 
 import numpy as np
@@ -171,14 +172,19 @@ class Solver:
 
 @contextmanager
 def raises(kind, match):
-    """Current petsc4py wraps an exception from a Python KSP in a PETSc.Error."""
-    with pytest.raises(kind, match=match):
-        try:
-            yield
-        except PETSc.Error as error:
-            while isinstance(error, PETSc.Error) and error.__cause__:
-                error = error.__cause__
-            raise error from None
+    """Current petsc4py wraps an exception from a Python KSP in a PETSc.Error.
+
+    To raise the cause anew would make a cycle, which each rank would collect at another time.
+    """
+    try:
+        yield
+    except (kind, PETSc.Error) as error:
+        while isinstance(error, PETSc.Error) and error.__cause__:
+            error = error.__cause__
+        if not (isinstance(error, kind) and re.search(match, str(error))):
+            raise
+    else:
+        pytest.fail(f"no error says {match!r}")
 
 
 def printed(capfd):

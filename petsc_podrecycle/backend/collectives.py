@@ -120,7 +120,8 @@ class Collectives:
             try:
                 self.sum()
             finally:
-                del _watched[self._key]
+                # Its traceback leads back here, and each rank would collect that cycle at another time.
+                _watched.pop(self._key).failure = None
 
     def roll_call(self) -> None:
         """Ahead of any other collective call. Outside `failing_together` it costs nothing."""

@@ -123,10 +123,12 @@ class Fallback:
         if self.method == "GMRES":
             self.vectors = max(self.vectors, min(self._restart, x.course.iterations - count))
         if self._failure is not None:
-            raise self._failure
-        if (
-            count == x.course.iterations
-        ):  # r is 0 or not finite, and a fixed count of steps must still run out
+            try:
+                raise self._failure
+            finally:  # a cycle through its traceback would keep the program's objects
+                self._failure = None
+        # Where r is 0 or not finite no step is taken, and a fixed count of steps must still run out.
+        if count == x.course.iterations:
             x.course.count_step(0.0)
             self._reason = self._stopping.ask(Point.FALLBACK).reason
         if not self._reason and self._is_overdue:

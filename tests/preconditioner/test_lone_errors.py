@@ -1,5 +1,6 @@
 """An error on one rank, anywhere in a set-up, and Ctrl-C anywhere in the numerics."""
 
+import gc
 import signal
 import sys
 from contextlib import contextmanager
@@ -68,6 +69,14 @@ def run_out_of_memory():
     raise MemoryError("on one rank")
 
 
+@pytest.fixture(autouse=True)
+def without_collector():
+    """PETSc destroys collectively, so nothing of PETSc's may wait for a rank's own collector."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
 @pytest.mark.parametrize("kind", ["quadratic", "by component", "stiff", "factor"])
 def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
     if kind == "factor" and (WORLD.size == 1 or not package_for(Form.CHOLESKY, WORLD.size)):
@@ -93,6 +102,7 @@ def test_a_rank_that_runs_out_of_memory_in_a_set_up_ends_it_on_all(kind):
         except Exception as error:
             cause = str(error.__cause__ or error)
         assert set(WORLD.allgather(cause)) in ({"on one rank"}, {None})  # a direct solver's is a refusal
+        assert solver.ksp.getPC().getRefCount() == 2  # the KSP's and this one
         failures += cause is not None
     assert failures > 20
     assert solver.converges(entries, np.ones(entries.shape[0]), matrix) < 60
@@ -114,10 +124,11 @@ def test_ctrl_c_on_one_rank_ends_the_solve_on_all_and_the_next_one_works(kind):
         for share in np.linspace(0.05, 0.8, 12):  # after the last iteration it reaches one rank only
             solver = new_solver()
             with (
-                raises(KeyboardInterrupt, None),
+                raises(KeyboardInterrupt, ""),
                 at_call(int(share * count), lambda: signal.raise_signal(signal.SIGINT), is_in_numerics),
             ):
                 solver.solve(matrix, load)
+            assert solver.ksp.getRefCount() == 1
             solver.converges(entries, load, matrix)
         assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
     finally:
