@@ -43,11 +43,13 @@ test-builds-parallel: .venv-complex/installed .venv-64/installed
 	PODRECYCLE_MARKED=$(MARKED) .venv-complex/bin/python -m pytest tests/test_ranks.py -k 2-ranks
 	PODRECYCLE_MARKED=$(MARKED) .venv-64/bin/python -m pytest tests/test_ranks.py -k 2-ranks
 
-# What needs current DOLFINx. The rest runs on the newest PETSc.
+# What needs current DOLFINx, MPICH or PETSc 3.25. The rest runs on the newest PETSc.
 test-current:
 	scripts/setup-current .venv-current
 	.venv-current/bin/python -m pytest $(ARGS) tests/clients/test_examples.py tests/clients/test_readme.py \
 	  tests/test_benchmarks.py -k '(examples or readme or quadratic_beam) and not (firedrake or legacy)'
+	.venv-current/bin/python -m pytest tests/clients/test_packaging.py -k 'existing_petsc4py and venv'
+	.venv-current/bin/mpiexec -n 2 .venv-current/bin/python -m pytest -q tests/matrix/test_blocks.py
 
 test-newest:
 	scripts/setup-current .venv-newest newest

@@ -74,6 +74,7 @@ class Outcome:
     is_refused: bool = False
     is_rounding: bool = False
     iterations: tuple = (0, 0)
+    residuals: tuple = ()  # ours, where no peer is asked
 
 
 def systems(random, **named):
@@ -371,6 +372,7 @@ def against_gmres(kind, sequence, ours):
 def without_an_answer(kind, sequence, options):
     """No peer is asked: the spoilt systems must get a negative reason."""
     outcome, run = Outcome(described(kind, options)), run_sequence(sequence, options)
+    outcome.residuals = tuple(run.residuals)
     if any(reason > 0 and is_spoilt(k) for k, reason in enumerate(run.reasons)):
         outcome.fault = f"reasons {run.reasons}"
     return outcome

@@ -74,7 +74,7 @@ class FieldBlocks:
         return self._work[i][1]
 
     def times_block(self, i: int, j: int, columns: Array) -> Array:
-        """Column by column, since MatMatMult on these blocks can crash in PETSc 3.25 on several ranks."""
+        """By columns, since MatMatMult of PETSc 3.25 crashes on a rank with rows but no columns."""
         images = np.empty((self.blocks[i, j].getLocalSize()[0], columns.shape[1]), columns.dtype, "F")
         for k, column in enumerate(columns.T):
             images[:, k] = self.times(i, j, column)

@@ -306,6 +306,23 @@ def test_what_petsc_itself_writes(style, names, tmp_path):
     assert_three(read(tmp_path, {}), 1e-5)
 
 
+@pytest.mark.builds
+@pytest.mark.skipif(not IS_COMPLEX, reason="needs complex scalars")
+@pytest.mark.parametrize("kind", ["aij", "dense"])
+@pytest.mark.parametrize("style", ["DEFAULT", "ASCII_MATLAB", "ASCII_DENSE"])
+def test_imaginary_parts_as_petsc_writes_them(style, kind, tmp_path):
+    expected, load = diffusion(side=3), np.arange(9) * (1 - 2j)
+    given = to_mat(expected).convert(kind)
+    for name, item in ("A.out", given), ("b.out", to_vec(given, load)):
+        viewer = PETSc.Viewer().createASCII(str(tmp_path / name), "w")
+        viewer.pushFormat(getattr(PETSc.Viewer.Format, style))
+        item.view(viewer)
+        viewer.destroy()
+    ((matrix, rhs, _),) = read(tmp_path, {})
+    np.testing.assert_allclose(matrix, expected, rtol=1e-5)
+    np.testing.assert_allclose(rhs, load, rtol=1e-5)
+
+
 def test_a_single_file_and_what_goes_with_it(tmp_path):
     read(tmp_path, {"out": SEQUENCES["binaryoutput"]["binaryoutput"]})
     assert len(find_systems(tmp_path / "out")) == 3

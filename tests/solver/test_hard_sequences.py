@@ -1,7 +1,5 @@
 """Sequences on which a simpler stopping rule falls short of CG. `noise` seeds their random fields."""
 
-import re
-
 import pytest
 from differential import check, check_named
 from grids import MULTIGRID
@@ -151,16 +149,15 @@ def test_a_stiff_composite_without_supports_gets_no_positive_reason_in_the_preco
     assert outcome.fault is None
 
 
-def test_gcr_gives_back_no_x_that_has_blown_up_on_a_singular_matrix(capfd):
-    holds_for(463, "fallback", "fault=singular")
-    residuals = re.findall(r"GCR ended .* relative residual of (\S+);", WORLD.bcast(capfd.readouterr().err))
-    assert max(map(float, residuals), default=0) <= 1
+def test_gcr_gives_back_no_x_that_has_blown_up_on_a_singular_matrix():
+    assert max(holds_for(463, "fallback", "fault=singular", "balance=none").residuals) <= 1
 
 
 def holds_for(seed, lineup, *traits):
     outcome = check(seed, lineup)
     assert all(trait in outcome.description for trait in traits)
     assert outcome.has_reference and outcome.fault is None
+    return outcome
 
 
 @pytest.mark.parametrize(("seed", "lineup"), [(956, "multigrid"), (674, "mixed"), (1187, "mixed")])

@@ -22,14 +22,15 @@ MARKET = re.compile(
     r"(?:\s*%.*\n)*\s*(\d+)[^\S\n]*(\d*)[^\S\n]*(\d*)[^\S\n]*(?:%.*)?\n"
 )
 NO_VALUES = re.compile(r"^[ \t]*(%.*|(mat|vec) object:.*|type:.*|process \[.*|.*=.*|\];)?\n", re.MULTILINE)
+IMAGINARY_UNIT = re.compile(r"(?<=[\d.]) ?i(?!nf)")
 BARE_NUMBER = re.compile(r"^[ \t]*[^\s%]+[ \t]*$", re.MULTILINE)
 
 
 def _numbers(body: str) -> Array:
     """A row for each line. Fortran writes 1.5d3, and PETSc 1. + 2. i."""
     body = body.replace("d", "e")
-    if is_complex := re.search(r"i$", body, re.MULTILINE) is not None:
-        body = body.replace(" ", "").replace("i\n", "j\n")
+    if is_complex := IMAGINARY_UNIT.search(body) is not None:
+        body = IMAGINARY_UNIT.sub("j ", body.replace(" ", "")).replace("+-", "-")
     lines = io.TextIOWrapper(io.BytesIO(body.encode()), "utf-8")
     try:
         return np.loadtxt(lines, complex if is_complex else float, comments="%", ndmin=2)
@@ -101,7 +102,7 @@ def _viewed(text: str) -> list[Stored]:
     if "zzz = [" in text and (size := re.search(r"% size = (\d+) (\d+)", text)):
         shape = int(size[1]), int(size[2])
         return [Stored(lambda: _triplets(_numbers(body), shape), shape, True, rows)]
-    width = 1 if first.endswith("i") else sum(1 for _ in re.finditer(r"\S+", first))
+    width = sum(1 for _ in re.finditer(IMAGINARY_UNIT if first.endswith("i") else r"\S+", first))
     return [Stored(partial(_numbers, body), (rows, width), False, rows * width)] if rows else []
 
 
