@@ -243,9 +243,10 @@ def described(kind, options):
 def error_of_direct_solve(system):
     """With refinement in working precision. What that leaves is rounding, which no solver can avoid."""
     matrix, rhs, _, exact = system[:4]
-    if callable(exact) or not matrix.diagonal().all():  # a singular system, or one with constraints
+    if callable(exact):  # a singular system, or one with constraints
         return 0.0
-    return relative_error(direct_solution(matrix, rhs, float), exact)
+    used = matrix.tocsr().getnnz(axis=1) > 0
+    return relative_error(direct_solution(matrix.tocsr()[used][:, used], rhs[used], float), exact[used])
 
 
 def compare(kind, sequence, cg, options):
