@@ -206,7 +206,7 @@ def _rules_out_slow_modes(v: Values) -> bool:
     share = CAUTION**is_plain * CAUTION**may_hide if differs else 1.0
     if may_hide:
         slowness = min(course.slowest, course.known_slowest) / SLOW
-        if has_own_norm and not v.test.uses_natural_norm:  # ‖M⁻¹r‖ alone: test_an_island_goes_…
+        if v.contrast and not v.test.uses_natural_norm:  # test_an_island_goes_…, test_a_stiff_island_…
             slowness *= CAUTION
         share = min(share, max(slowness, DEEPEST))
     return (share == 1 and not differs) or _passes_cg_test(v, share)
@@ -218,11 +218,8 @@ def _rules_out_slow_modes(v: Values) -> bool:
 def _objection_to_recurrence(v: Values) -> Status | None:
     """Where b − A x can be brought nearer to what was asked for, that comes before an end at the floor."""
     test, is_guarded_space = v.test, v.is_augmented and v.test.is_default
-    if is_guarded_space and not (v.course.restarts or v.is_last_chance):
-        # A projection leaves its rounding in the slow modes, where only the space can see it.
-        allowed = IN_SPACE * test.relative_target * v.sizes.x
-        if v.error_in_space > allowed > 0 or v.course.longest_step > BACKTRACK * v.sizes.x > 0:
-            return RESTART
+    if test.is_default and not (v.course.restarts or v.is_last_chance) and _rounding_has_left_an_error(v):
+        return RESTART
     if not test.uses_true_norm:  # ‖M⁻¹r‖ is blind to rows with a huge diagonal, where a basis leaves errors
         if not (is_guarded_space and v.sizes.terms):
             return None
@@ -234,6 +231,16 @@ def _objection_to_recurrence(v: Values) -> Status | None:
         return GO_ON
     is_within_reach = v.noise.plain < 4 * test.target and v.course.restarts < ATTEMPTS
     return RESTART if is_within_reach and not v.is_last_chance else None
+
+
+def _rounding_has_left_an_error(v: Values) -> bool:
+    """It lies in the slow modes, where b − A x hardly shows it, but the space or M⁻¹ does."""
+    if not (v.is_augmented or v.contrast > ONE_MATERIAL):
+        return False
+    allowed = IN_SPACE * v.test.relative_target * v.sizes.x
+    if not v.is_augmented:  # test_a_first_solve_at_a_high_contrast_…
+        return v.preconditioned_gap > allowed > 0
+    return v.error_in_space > allowed > 0 or v.course.longest_step > BACKTRACK * v.sizes.x > 0
 
 
 def _true_residual_agrees(v: Values) -> bool:

@@ -189,6 +189,11 @@ class Values:
         _ = self._true, self._gap  # the rule asks for these next, so they ride along
         return self._x.work.error_in_bases(self._difference)
 
+    @property
+    def preconditioned_gap(self) -> float:
+        """‖M⁻¹(b − A x − r)‖, which stands for that error where there is no space."""
+        return self._operator.norm(self._x.preconditioned(self._difference))
+
     def energies(self, residual: Array) -> tuple[float, float]:
         """|xᴴA x| by this residual, and xᴴ D x."""
         x, collectives = self._x, self._operator.collectives

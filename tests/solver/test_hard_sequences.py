@@ -170,6 +170,14 @@ def test_a_support_is_added_whose_columns_are_kept(seed):
     holds_for(seed, "forms", "change=support added", "form=kept columns")
 
 
+def test_a_first_solve_at_a_high_contrast_removes_the_rounding_that_it_has_gathered():
+    holds_for(658, "stiff", "contrast=1000000.0", "ties_stiffness=100000.0")
+
+
+def test_a_stiff_island_forms_and_its_slow_mode_is_solved_as_well_as_by_cg():
+    holds_for(1194, "stiff", "change=island forms")
+
+
 def test_a_smoother_of_the_users_does_not_keep_the_bounds_that_it_found_while_it_lagged():
     holds_for(144, "gamg", "change=mass removed", "pc_refresh=auto")
 
