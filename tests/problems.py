@@ -2,7 +2,6 @@
 
 import ctypes
 import re
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -170,21 +169,24 @@ class Solver:
         return gathered(self.space.basis)
 
 
-@contextmanager
-def raises(kind, match):
-    """Current petsc4py wraps an exception from a Python KSP in a PETSc.Error.
+class raises:
+    """As pytest's, for an exception from a Python KSP, which current petsc4py wraps in a PETSc.Error.
 
-    To raise the cause anew would make a cycle, which each rank would collect at another time.
+    It leaves no cycle through the traceback, which each rank would collect at another time. To raise the
+    cause anew would, and in Python 3.12 so would a generator.
     """
-    try:
-        yield
-    except (kind, PETSc.Error) as error:
+
+    def __init__(self, kind, match):
+        self.kind, self.match = kind, match
+
+    def __enter__(self):
+        pass
+
+    def __exit__(self, _, error, traceback):
+        assert error is not None, f"no error says {self.match!r}"
         while isinstance(error, PETSc.Error) and error.__cause__:
             error = error.__cause__
-        if not (isinstance(error, kind) and re.search(match, str(error))):
-            raise
-    else:
-        pytest.fail(f"no error says {match!r}")
+        return isinstance(error, self.kind) and bool(re.search(self.match, str(error)))
 
 
 def printed(capfd):
