@@ -74,6 +74,7 @@ class Outcome:
     is_refused: bool = False
     is_rounding: bool = False
     iterations: tuple = (0, 0)
+    error: float = 0.0  # our largest with a positive reason
     residuals: tuple = ()  # ours, where no peer is asked
 
 
@@ -258,7 +259,7 @@ def compare(kind, sequence, cg, options):
     ours, rtol = run_sequence(sequence, options), options["ksp_rtol"]
     outcome.iterations = sum(cg.iterations), sum(ours.iterations)
     error = max((error for error, reason in zip(ours.errors, ours.reasons) if reason > 0), default=0)
-    is_worse = error > max(WORSE * max(cg.errors), rtol)
+    outcome.error, is_worse = error, error > max(WORSE * max(cg.errors), rtol)
     outcome.is_rounding = is_worse and error <= WORSE * (direct := max(map(error_of_direct_solve, sequence)))
     if is_worse and not outcome.is_rounding:
         outcome.fault = f"error {error:.1e}, CG's {max(cg.errors):.1e}, a direct solve's {direct:.1e}"
@@ -337,13 +338,13 @@ def check_coupled(seed):
     return outcome
 
 
-def check(seed, lineup):
+def check(seed, lineup, **named):
     if lineup == "coupled":
         return check_coupled(seed)
     random, traits = np.random.default_rng(seed), fallback_traits(seed) if lineup == "fallback" else {}
     traits |= {"ties_stiffness": 10.0 ** (2 + seed % 5)} if lineup == "stiff" else {}
     traits |= sudden_traits(seed) if traits.get("fault") != "singular" else {}
-    (kind, sequence), (of_cg, ours) = systems(random, **traits), solver_options(random, lineup)
+    (kind, sequence), (of_cg, ours) = systems(random, **traits | named), solver_options(random, lineup)
     if lineup == "forms":
         kind["form"] = random.choice(FORMS)
         cg = run_sequence(sequence, of_cg)

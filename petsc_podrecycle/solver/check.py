@@ -51,8 +51,8 @@ def check(v: Values) -> Status:
         return GO_ON
     if v.point.is_of_cg and not v.is_known_good and (objection := _objection_to_recurrence(v)):  # 8
         return objection
-    if v.point is Point.GCR and not v.course.restarts and (_may_hide_errors(v) or not _recurrence_holds(v)):
-        return RESTART  # 8
+    if v.point is Point.GCR and ((_may_hide_errors(v) and not v.course.restarts) or not _recurrence_holds(v)):
+        return RESTART  # 8; penalty rows can hide a gap from the test: test_gcr_accepts_no_x_…
     return Status(v.reason or int(Reason.CONVERGED_RTOL)) if _true_residual_agrees(v) else RESTART  # 9, 10
 
 
