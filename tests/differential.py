@@ -259,7 +259,8 @@ def compare(kind, sequence, cg, options):
     ours, rtol = run_sequence(sequence, options), options["ksp_rtol"]
     outcome.iterations = sum(cg.iterations), sum(ours.iterations)
     error = max((error for error, reason in zip(ours.errors, ours.reasons) if reason > 0), default=0)
-    outcome.error, is_worse = error, error > max(WORSE * max(cg.errors), rtol)
+    outcome.error = error
+    is_worse = error > max(WORSE * max(cg.errors), rtol)
     outcome.is_rounding = is_worse and error <= WORSE * (direct := max(map(error_of_direct_solve, sequence)))
     if is_worse and not outcome.is_rounding:
         outcome.fault = f"error {error:.1e}, CG's {max(cg.errors):.1e}, a direct solve's {direct:.1e}"

@@ -107,6 +107,13 @@ def test_imaginary_parts_are_read(symmetry, tmp_path):
     np.testing.assert_allclose(rhs, load, rtol=1e-15)
 
 
+def test_a_comment_among_the_entries_is_not_taken_for_an_imaginary_part(tmp_path):
+    *lines, last = market(SPARSE).splitlines(keepends=True)
+    entries = b"".join([*lines, b"% row 9 is the last\n", last])
+    ((matrix, _, _),) = read(tmp_path, {"A.mtx": entries, "b.mtx": market(RHS[:, None])})
+    np.testing.assert_allclose(matrix, MATRIX, rtol=1e-15)
+
+
 def test_numeric_order(tmp_path):
     files = {f"A{i}.mtx": market(i * SPARSE) for i in (10, 2)} | {
         f"b{i}.mtx": market(i * RHS[:, None]) for i in (10, 2)

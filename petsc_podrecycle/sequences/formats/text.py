@@ -29,7 +29,7 @@ BARE_NUMBER = re.compile(r"^[ \t]*[^\s%]+[ \t]*$", re.MULTILINE)
 def _numbers(body: str) -> Array:
     """A row for each line. Fortran writes 1.5d3, and PETSc 1. + 2. i."""
     body = body.replace("d", "e")
-    if is_complex := IMAGINARY_UNIT.search(body) is not None:
+    if is_complex := re.search(r"i *$", body, re.MULTILINE) is not None:
         body = IMAGINARY_UNIT.sub("j ", body.replace(" ", "")).replace("+-", "-")
     lines = io.TextIOWrapper(io.BytesIO(body.encode()), "utf-8")
     try:
