@@ -51,8 +51,8 @@ def check(v: Values) -> Status:
         return GO_ON
     if v.point.is_of_cg and not v.is_known_good and (objection := _objection_to_recurrence(v)):  # 8
         return objection
-    if v.point is Point.GCR and ((_may_hide_errors(v) and not v.course.restarts) or not _recurrence_holds(v)):
-        return RESTART  # 8; penalty rows can hide a gap from the test: test_gcr_accepts_no_x_…
+    if v.point is Point.GCR and _gcr_has_lost_the_residual(v):  # 8
+        return RESTART
     return Status(v.reason or int(Reason.CONVERGED_RTOL)) if _true_residual_agrees(v) else RESTART  # 9, 10
 
 
@@ -206,9 +206,11 @@ def _rules_out_slow_modes(v: Values) -> bool:
     share = CAUTION**is_plain * CAUTION**may_hide if differs else 1.0
     if may_hide:
         slowness = min(course.slowest, course.known_slowest) / SLOW
-        if v.contrast and not v.test.uses_natural_norm:  # test_an_island_goes_…, test_a_stiff_island_…
+        if v.contrast:  # test_an_island_goes_…, test_a_stiff_island_…
             slowness *= CAUTION
         share = min(share, max(slowness, DEEPEST))
+    if may_hide and v.contrast and v.step * v.contraction > CAUTION * v.test.allowed_for(v.sizes.x):
+        return False
     return (share == 1 and not differs) or _passes_cg_test(v, share)
 
 
@@ -231,6 +233,17 @@ def _objection_to_recurrence(v: Values) -> Status | None:
         return GO_ON
     is_within_reach = v.noise.plain < 4 * test.target and v.course.restarts < ATTEMPTS
     return RESTART if is_within_reach and not v.is_last_chance else None
+
+
+def _gcr_has_lost_the_residual(v: Values) -> bool:
+    """Penalty rows can hide a gap from the test: test_gcr_accepts_no_x_…"""
+    if _may_hide_errors(v) and (not v.course.restarts or _gap_hides_an_error(v)):
+        return True
+    return not _recurrence_holds(v)
+
+
+def _gap_hides_an_error(v: Values) -> bool:
+    return v.preconditioned_gap > IN_SPACE * v.test.relative_target * v.sizes.x > 0
 
 
 def _rounding_has_left_an_error(v: Values) -> bool:
