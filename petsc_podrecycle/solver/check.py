@@ -19,7 +19,7 @@ CAUTION = 0.1  # of the tolerance, for each thing that may hide an error: test_o
 SLOW = 0.03  # a Rayleigh quotient of M⁻¹A below which a step says little of the error: test_a_dip_…
 DEEPEST = 1e-5  # of the tolerance, once slow modes have shown: test_our_cycle_…
 ONE_MATERIAL = 300  # contrast of the diagonal up to which no stiff part can float: test_our_cycle_…
-IN_SPACE = 0.3  # of the tolerance, for the error within the space: test_rounding_in_the_slow_modes_…
+MISSED = 0.3  # of the tolerance, for an error that the recurrence misses: test_rounding_in_the_slow_modes_…
 BACKTRACK = 10  # a step of so many times ‖x‖ has undone a projection, but not its rounding: that test too
 BACKWARD = 100  # ‖r‖ ≤ this · rtol (‖D x‖ + ‖b‖) holds for CG unasked: test_rows_that_the_…
 ATTEMPTS = 2  # restarts from b − A x before less is asked: test_a_tolerance_within_the_noise_…
@@ -208,9 +208,9 @@ def _rules_out_slow_modes(v: Values) -> bool:
         slowness = min(course.slowest, course.known_slowest) / SLOW
         if v.contrast:  # test_an_island_goes_…, test_a_stiff_island_…
             slowness *= CAUTION
+            if v.point is Point.STEP and v.step * v.contraction > CAUTION * v.test.allowed_for(v.sizes.x):
+                return False  # x still moves: test_a_long_step_…
         share = min(share, max(slowness, DEEPEST))
-    if may_hide and v.contrast and v.step * v.contraction > CAUTION * v.test.allowed_for(v.sizes.x):
-        return False
     return (share == 1 and not differs) or _passes_cg_test(v, share)
 
 
@@ -237,23 +237,21 @@ def _objection_to_recurrence(v: Values) -> Status | None:
 
 def _gcr_has_lost_the_residual(v: Values) -> bool:
     """Penalty rows can hide a gap from the test: test_gcr_accepts_no_x_…"""
-    if _may_hide_errors(v) and (not v.course.restarts or _gap_hides_an_error(v)):
+    if _may_hide_errors(v) and (not v.course.restarts or _exceeds_its_share(v, v.preconditioned_gap)):
         return True
     return not _recurrence_holds(v)
 
 
-def _gap_hides_an_error(v: Values) -> bool:
-    return v.preconditioned_gap > IN_SPACE * v.test.relative_target * v.sizes.x > 0
-
-
 def _rounding_has_left_an_error(v: Values) -> bool:
     """It lies in the slow modes, where b − A x hardly shows it, but the space or M⁻¹ does."""
-    if not (v.is_augmented or v.contrast > ONE_MATERIAL):
-        return False
-    allowed = IN_SPACE * v.test.relative_target * v.sizes.x
-    if not v.is_augmented:  # test_a_first_solve_at_a_high_contrast_…
-        return v.preconditioned_gap > allowed > 0
-    return v.error_in_space > allowed > 0 or v.course.longest_step > BACKTRACK * v.sizes.x > 0
+    if v.is_augmented:
+        return _exceeds_its_share(v, v.error_in_space) or v.course.longest_step > BACKTRACK * v.sizes.x > 0
+    # test_a_first_solve_at_a_high_contrast_…
+    return v.contrast > ONE_MATERIAL and _exceeds_its_share(v, v.preconditioned_gap)
+
+
+def _exceeds_its_share(v: Values, missed_error: float) -> bool:
+    return missed_error > MISSED * v.test.relative_target * v.sizes.x > 0
 
 
 def _true_residual_agrees(v: Values) -> bool:

@@ -24,7 +24,7 @@ from .values import Norms, Point
 
 LOOK_EVERY = 100  # steps, after which b − A x is looked at in any case
 CHECK_EVERY = 0.1  # fall of ‖M⁻¹r‖ between two checks; b − A x must halve meanwhile, or the method restarts
-STAGNANT = 0.9  # of ‖M⁻¹r‖ after so many steps of MINRES, whose recurrence rounding has then spoilt
+STAGNANT = 0.9  # of MINRES's norm after so many steps, once rounding has spoilt its recurrence
 MOST_STALLS = 3  # runs in a row without a gain; near the floor one may be bad luck: test_a_run_of_gmres_…
 UNSEEN = Norms(math.inf, math.inf)
 
@@ -196,7 +196,7 @@ class Fallback:
     def _is_done(self, ksp: PETSc.KSP, step: int, norm: float) -> bool:
         x, stopping = self._x, self._stopping
         if not step:
-            self._steps, self._last, self._checked, self._before = 0, norm, UNSEEN, norm
+            self._steps, self._last, self._checked, self._minimised = 0, norm, UNSEEN, math.inf
             self._scale = stopping.norm / (norm or 1)
             self._goal = norm * min(CHECK_EVERY, stopping.test.reduction_from(stopping.norm))
             return not 0 < norm < math.inf
@@ -218,8 +218,15 @@ class Fallback:
         self._reason, checked = stopping.ask(Point.FALLBACK, error).reason, self._checked
         if is_on_the_way:  # rounding may keep the goal out of reach
             self._reason = self._reason or stopping.ask(Point.STALL).reason
-            is_stagnant, self._before = self.method == "MINRES" and norm > STAGNANT * self._before, norm
-            return bool(self._reason) or x.refresh_pc(Cause.STALL) or is_stagnant
+            return bool(self._reason) or x.refresh_pc(Cause.STALL) or self._minres_is_stagnant()
         self._checked = stopping.latest.true
         self._goal, self._scale = CHECK_EVERY * norm, stopping.norm / (norm or 1)
         return bool(self._reason or must_stop or not norm > 0 or not _has_halved(self._checked, checked))
+
+    def _minres_is_stagnant(self) -> bool:
+        """By (rᴴM⁻¹r)^½ for b − A x, since its own estimate may fall as that rises: test_minres_…"""
+        if self.method != "MINRES":
+            return False
+        self._x.work.precondition()
+        before, self._minimised = self._minimised, math.sqrt(abs(self._x.work.rho))
+        return self._minimised > STAGNANT * before

@@ -153,8 +153,8 @@ def test_gcr_gives_back_no_x_that_has_blown_up_on_a_singular_matrix():
     assert max(holds_for(463, "fallback", "fault=singular", "balance=none").residuals) <= 1
 
 
-def holds_for(seed, lineup, *traits):
-    outcome = check(seed, lineup)
+def holds_for(seed, lineup, *traits, **named):
+    outcome = check(seed, lineup, **named)
     assert all(trait in outcome.description for trait in traits)
     assert outcome.has_reference and outcome.fault is None
     return outcome
@@ -176,6 +176,16 @@ def test_a_first_solve_at_a_high_contrast_removes_the_rounding_that_it_has_gathe
 
 def test_a_stiff_island_forms_and_its_slow_mode_is_solved_as_well_as_by_cg():
     holds_for(1194, "stiff", "change=island forms")
+
+
+def test_a_long_step_shows_that_a_dip_is_not_the_end():
+    holds_for(4832, "stiff", "change=island goes")
+
+
+def test_a_plateau_in_the_natural_norm_ends_no_solve_with_slow_modes():
+    """CG with GAMG fails here on PETSc 3.18, so the peer has a factor, and the tolerance bounds the error."""
+    traits = {"cells": (20, 15), "contrast": 1e9, "penalty": 1e9, "load": "point", "pace": 0.5}
+    holds(({"pc_type": "cholesky"}, MULTIGRID), 1e-3, "natural", **traits, ties_stiffness=1e6, noise=3299)
 
 
 def test_a_smoother_of_the_users_does_not_keep_the_bounds_that_it_found_while_it_lagged():
@@ -211,6 +221,16 @@ def test_gcr_accepts_no_x_that_its_recurrence_has_lost_behind_penalty_rows(load_
     """The strip is singular to working precision, so GMRES errs by 150%, and rounding decides each case."""
     outcome = check(2386, "fallback", load_size=load_size)
     assert "penalty=1e+30" in outcome.description and 0 < outcome.error < 1e5
+
+
+@pytest.mark.parametrize("load_size", [1e9 * (1 + k / 11) for k in range(4)])
+def test_gcr_accepts_no_x_whose_gap_has_outlived_a_restart(load_size):
+    holds_for(4273, "fallback", "penalty=1e+30", "fault=indefinite", load_size=load_size)
+
+
+@pytest.mark.parametrize("seed", [6244, 6444])
+def test_minres_restarts_once_its_estimate_falls_without_the_true_residual(seed):
+    holds_for(seed, "fallback", "fault=singular", "balance=exact")
 
 
 def test_gcr_leaves_a_nearly_singular_strip_to_minres():
