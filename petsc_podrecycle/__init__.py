@@ -7,4 +7,4 @@ from .report import SolveReport
 from .summary import Summary
 
 __all__ = ["PODRecycle", "RecycledGAMG", "SolveReport", "Summary", "options", "release_space"]
-__version__ = "0.4.0"
+__version__ = "0.5.0"

@@ -73,6 +73,7 @@ class Outcome:
     has_reference: bool = True
     is_refused: bool = False
     is_rounding: bool = False
+    is_peer_short: bool = False  # of this solver, by the same measure of the error
     iterations: tuple = (0, 0)
     error: float = 0.0  # our largest with a positive reason
     residuals: tuple = ()  # ours, where no peer is asked
@@ -260,6 +261,7 @@ def compare(kind, sequence, cg, options):
     outcome.iterations = sum(cg.iterations), sum(ours.iterations)
     error = max((error for error, reason in zip(ours.errors, ours.reasons) if reason > 0), default=0)
     outcome.error = error
+    outcome.is_peer_short = min(ours.reasons) > 0 and max(cg.errors) > max(WORSE * error, rtol)
     is_worse = error > max(WORSE * max(cg.errors), rtol)
     outcome.is_rounding = is_worse and error <= WORSE * (direct := max(map(error_of_direct_solve, sequence)))
     if is_worse and not outcome.is_rounding:
@@ -405,6 +407,7 @@ def summarise(outcomes, lineup):
                 "refused": outcome.is_refused,
                 "short": bool(outcome.fault),
                 "rounding": bool(outcome.is_rounding),
+                "peer short": bool(outcome.is_peer_short),
                 "iterations of CG": outcome.iterations[0],
                 "ours": outcome.iterations[1],
             }
