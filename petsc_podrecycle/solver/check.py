@@ -123,8 +123,11 @@ def _is_as_accurate_as_cg(v: Values) -> bool:
     is_norm_enough = not (test.uses_true_norm or (test.uses_natural_norm and (v.lag or v.is_repeat)))
     if point is Point.GUESS:
         return is_norm_enough or not v.norm or _is_far_below(v, 1.0)
-    if v.is_repeat or v.is_last_chance:
+    if v.is_last_chance:
         return is_norm_enough or _error_is_small(v)
+    if v.is_repeat:  # what hides an error can hide a change of the load too: test_a_load_that_moves_…
+        may_end = is_norm_enough or _error_is_small(v)
+        return may_end and (not _may_hide_errors(v) or _rules_out_slow_modes(v))
     return _has_overshot(v) and (is_norm_enough or _error_is_small(v)) and _rules_out_slow_modes(v)
 
 

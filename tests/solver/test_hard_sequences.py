@@ -188,6 +188,10 @@ def test_a_plateau_in_the_natural_norm_ends_no_solve_with_slow_modes():
     holds(({"pc_type": "cholesky"}, MULTIGRID), 1e-3, "natural", **traits, ties_stiffness=1e6, noise=3299)
 
 
+def test_a_load_that_moves_behind_penalty_rows_is_no_repeat():
+    holds_for(7751, "gamg", "load=point", "pace=0 ")
+
+
 def test_a_smoother_of_the_users_does_not_keep_the_bounds_that_it_found_while_it_lagged():
     holds_for(144, "gamg", "change=mass removed", "pc_refresh=auto")
 
