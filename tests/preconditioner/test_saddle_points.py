@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.ranks, pytest.mark.builds]
 @pytest.mark.parametrize("kind", ["rubber", "piezo"])
 def test_a_hermitian_saddle_point(kind):
     systems = [coupled(kind, Grid(16, 12), step) for step in range(2)]
-    turn = sp.diags(np.where(systems[0].is_second, np.exp(1j) if IS_COMPLEX else -1, 1))
+    turn = sp.diags(np.where(systems[0].is_second, np.exp(1j) if IS_COMPLEX else -1.0, 1))
 
     def turned(system):
         matrix, rhs, _, error = system.for_a_run()
