@@ -5,6 +5,10 @@ for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
 import launching  # noqa: E402, F401  (notes the environment before MPI adds to it)
+
+# UCX, under MPI, keeps a record of each munmap, which the tests of memory would take for our leak.
+os.environ.setdefault("UCX_MEM_EVENTS", "no")
+
 import pytest  # noqa: E402
 from mpi4py import MPI  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
