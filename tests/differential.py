@@ -73,7 +73,7 @@ class Outcome:
     has_reference: bool = True
     is_refused: bool = False
     is_rounding: bool = False
-    is_peer_short: bool = False  # of this solver, by the same measure of the error
+    is_peer_short: bool = False  # its error is above the tolerance and WORSE times ours
     iterations: tuple = (0, 0)
     error: float = 0.0  # our largest with a positive reason
     residuals: tuple = ()  # ours, where no peer is asked
